@@ -62,7 +62,7 @@ def problem_of(options: Namespace) -> Problem:
     forms = {"dyson": options.dyson, "self_energy": options.self_energy, "density": options.density}
 
     def problem(model: Model, vertex: Any) -> Problem:
-        box = None if options.n in (None, "auto") or model.default_box(options.scheme) is None else Box(options.n)
+        box = None if options.n in (None, "auto") or not model.has_box else Box(options.n)
         return Problem(model, options.scheme, vertex, box, **forms)
 
     if options.vertex is None or options.vertex in VERTICES:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..matsubara.frequencies import CHANNELS, fermionic, middle
-from ..matsubara.tails import fitted_tail
+from ..matsubara.tails import extend
 from .base import Concern, Finding
 
 
@@ -48,10 +48,10 @@ def short_tail(
         return
     nu = fermionic(np.arange(size // 2, 4 * size), beta)
     outer = 1 / (1 / G[-1] + 1j * (nu - fermionic(size // 2 - 1, beta)))
-    change = fitted_tail(middle(sigma, inner), 8 * size) - fitted_tail(sigma, 8 * size)
+    change = extend(middle(sigma, inner), 8 * size, xp=np) - extend(sigma, 8 * size, xp=np)
     error = abs(2 * (np.r_[G[size // 2 :], outer] @ change[4 * size :]).real / beta / U)
     if error > tolerated * max(double_occupancy, 0.07):
-        reason = f"the box is too small for the double occupancy, whose error is {error:.1g} or more"
+        reason = f"the box is too small for the double occupancy, whose error is about {error:.1g}"
         yield Finding(Concern.SHORT_TAIL, f"{reason}; use a larger n, or box='auto' (--n auto)")
 
 

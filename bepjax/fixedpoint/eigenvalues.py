@@ -59,7 +59,8 @@ class Spectrum:
 
     def __str__(self) -> str:
         count = f"{self.n_unstable}" if self.complete else f"at least {self.n_unstable} (the work limit was reached)"
-        rightmost = ", ".join(f"{j.real:.5g}" if abs(j.imag) < 1e-9 else f"{j:.5g}" for j in self.eigenvalues[:6])
+        shown = self.eigenvalues[:6].round(5) + 0  # what is left of the cluster at zero is noise
+        rightmost = ", ".join(f"{j:.5g}" if j.imag else f"{j.real:.5g}" for j in shown)
         return (
             f"unstable directions: {count}\np(c = 1) = {self.p_threshold:.4g}, ε = {self.epsilon:.4g}\n"
             f"rightmost eigenvalues: {rightmost}"

@@ -100,9 +100,8 @@ class Result(eqx.Module):
         return f"{self.outcome()}\nstate: {state}" + ("" if self.converged else f"\n{self.message}")
 
     def outcome(self) -> str:
-        return (
-            f"{self.status}: residual {float(self.residual):.1e} ({self.steps} steps, {self.evaluations} evaluations)"
-        )
+        steps = f"{self.steps} step{'' if int(self.steps) == 1 else 's'}"
+        return f"{self.status}: residual {float(self.residual):.1e} ({steps}, {self.evaluations} evaluations)"
 
     def amended(self, failed: Any, status: Any, evaluations: Any) -> Self:
         """With more evaluations counted, and with `status` as the reason where it `failed` and has not converged."""

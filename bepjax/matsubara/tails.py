@@ -31,22 +31,16 @@ def _power_fit(size: int, target: int, powers: tuple[int, ...]) -> tuple[np.ndar
     return fit, (x[-1] / beyond) ** np.array(powers)[:, None]
 
 
-def extend(values: Array, target: int, powers: tuple[int, ...] = (1, 2, 3, 4)) -> Array:
+def extend(values: Any, target: int, powers: tuple[int, ...] = (1, 2, 3, 4), xp: Any = jnp) -> Any:
     """Continue the last axis to `target` points by Σ_p a_p / x^p, fitted to the outer third of its frequencies x."""
     size = values.shape[-1]
     if target <= size:
         return middle(values, target)
     fit, basis = _power_fit(size, target, powers)
     if size * target <= _LARGEST_MATRIX:  # one product, which needs no compiled code
-        return jnp.asarray(values) @ np.insert(fit.T @ basis, [(target - size) // 2], np.eye(size), axis=1)
-    below, above = jnp.split(jnp.asarray(values) @ fit.T @ basis, 2, axis=-1)
-    return jnp.concatenate([below, values, above], axis=-1)
-
-
-def fitted_tail(values: np.ndarray, target: int) -> np.ndarray:
-    """`extend` for one axis, in NumPy."""
-    fit, basis = _power_fit(len(values), target, (1, 2, 3, 4))
-    return np.insert(values @ fit.T @ basis, (target - len(values)) // 2, values)
+        return xp.asarray(values) @ np.insert(fit.T @ basis, [(target - size) // 2], np.eye(size), axis=1)
+    below, above = xp.split(xp.asarray(values) @ fit.T @ basis, 2, axis=-1)
+    return xp.concatenate([below, values, above], axis=-1)
 
 
 def constant_at_infinity(values: Array) -> Array:

@@ -29,6 +29,7 @@ class Model(eqx.Module):
     parameters: ClassVar[tuple[str, ...]] = ("U", "dmu", "beta")
     # Whether `exact_state` and the exact vertex are known at every value of the parameters.
     closed_form: ClassVar[bool] = False
+    has_box: ClassVar[bool] = True  # False for a model without frequencies
     default_self_energy: ClassVar[str] = "cm"
     # The command's flags that `from_flags` takes. A model without any cannot be named by --model.
     flags: ClassVar[tuple[str, ...]] = ("U", "dmu", "beta")

@@ -130,8 +130,11 @@ class Impurity(Model):
 
 
 def _require_room(grid: Grid, settings: Settings) -> None:
-    entries = 40 * state_size(grid, settings.scheme) + 20 * grid.W * grid.bubble
+    """The factors are fitted to the peak memory of solves with 3 to 8 GB, of which compiling takes a further one."""
+    entries = 64 * state_size(grid, settings.scheme) + 22 * grid.W * grid.bubble
+    if settings.scheme != "trilex":
+        entries += 60 * grid.transfer * grid.legs
     if settings.scheme != "trilex" and settings.vertex == "exact":
-        entries += 40 * grid.hedin[0] * grid.hedin[1] ** 2
+        entries += 100 * grid.hedin[0] * grid.hedin[1] ** 2
     if entries > 1e7:
         require_memory(16 * entries, f"{settings.scheme} on this box", "Use a smaller n.")

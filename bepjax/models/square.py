@@ -110,7 +110,7 @@ class SquareLattice(Model):
                 raise InputError("a lattice has no exact vertex; use 'perturbative', or an impurity from load_impurity")
             settings = super().settings(choices)
         else:
-            if not isinstance(impurity, SolvedModel) or impurity.default_box("mbe") is None:
+            if not isinstance(impurity, SolvedModel) or not impurity.has_box:
                 raise InputError(
                     f"a lattice's vertex is 'perturbative' or an impurity with a known vertex, not {impurity!r}"
                 )

@@ -26,6 +26,7 @@ class ZeroPoint(SolvedModel):
     """
 
     closed_form: ClassVar[bool] = True
+    has_box: ClassVar[bool] = False
     equations_type: ClassVar[type[LocalEquations]] = PointEquations
 
     def __init__(self, U: Any, dmu: Any = 0.0) -> None:

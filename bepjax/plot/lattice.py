@@ -31,9 +31,8 @@ def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:
     if quantity.startswith("chi"):
         values = np.real(solution.susceptibility(quantity[-1]))
     else:
-        values = {"sigma": solution.self_energy.imag, "real_sigma": solution.self_energy.real, "G": -solution.G.imag}[
-            quantity
-        ]
+        sigma = solution.self_energy
+        values = {"sigma": sigma.imag, "real_sigma": sigma.real, "G": -solution.G.imag}[quantity]
     return np.asarray(values)[..., values.shape[-1] // 2]
 
 

@@ -98,9 +98,8 @@ def _exact_lines(ax: Axes, problem: Problem, parameter: str, grid: np.ndarray, q
     for name in rows[0]:
         y = np.array([row[name] for row in rows])
         steps = np.diff(y)
-        y[1:-2][(y[1:-2] * y[2:-1] < 0) & (steps[1:-1] * steps[:-2] < 0) & (steps[1:-1] * steps[2:] < 0)] = (
-            np.nan
-        )  # poles
+        at_pole = (y[1:-2] * y[2:-1] < 0) & (steps[1:-1] * steps[:-2] < 0) & (steps[1:-1] * steps[2:] < 0)
+        y[1:-2][at_pole] = np.nan
         ax.plot(float(problem.model.beta) * grid, y, color=STYLES[name][0], ls=STYLES[name][1], lw=1)
 
 

@@ -63,7 +63,7 @@ def divergences(
     require_integer("max_omega", max_omega, 0)
     require_integer("frequencies", frequencies, max_omega + 4)
     require_positive("step", step)
-    shape = (1, 1) if model.default_box("mbe") is None else (2 * max_omega + 1, frequencies + frequencies % 2)
+    shape = (2 * max_omega + 1, frequencies + frequencies % 2) if model.has_box else (1, 1)
     labels = [("2PI", channel, m) for channel in CHANNELS for m in range(shape[0] // 2 + 1)]
     labels += [("SBE", channel, 0) for channel in CHANNELS[:3]]
 

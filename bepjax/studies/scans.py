@@ -101,12 +101,8 @@ def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: C
 
 def _record(scan: Scan, chunk: np.ndarray, rows: list[Row]) -> None:
     for (i, j), row in zip(chunk.tolist(), rows, strict=True):
-        scan.p_threshold[i, j], scan.epsilon[i, j], scan.lower_bound[i, j] = (
-            row.p_threshold,
-            row.epsilon,
-            row.lower_bound,
-        )
-        scan.n_unstable[i, j] = row.n_unstable
+        scan.p_threshold[i, j], scan.epsilon[i, j] = row.p_threshold, row.epsilon
+        scan.n_unstable[i, j], scan.lower_bound[i, j] = row.n_unstable, row.lower_bound
         scan.errors.pop((i, j), None)
         if row.error is not None:
             scan.errors[i, j] = row.error
