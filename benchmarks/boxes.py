@@ -7,7 +7,7 @@ import bepjax as bj
 
 from .common import header, row, timed
 
-LARGEST_REFERENCE = {"trilex": 256, "sbe": 128, "mbe": 56}
+LARGEST_REFERENCE = {"trilex": 450, "sbe": 200, "mbe": 108}
 
 
 def largest_error(solution: bj.Solution, reference: bj.Solution) -> float:

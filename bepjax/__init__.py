@@ -9,7 +9,7 @@ from typing import Any
 
 from . import _config, fixedpoint
 from ._version import __version__
-from .api import SolutionWarning, scan, solve, sweep
+from .api import scan, solve, sweep
 from .checks import InputError, MemoryLimitError
 from .data.checking import check
 from .data.loading import impurity_from_arrays, load_impurity
@@ -23,6 +23,7 @@ from .models.zero_point import ZeroPoint
 from .solving.problem import Problem
 from .solving.solution import Solution
 from .solving.stability import jacobian, spectrum
+from .solving.warning import SolutionWarning
 from .storage.results import load, save
 from .studies.fitting import fit
 from .studies.poles import divergences

@@ -1,7 +1,6 @@
 """`solve`, `sweep` and `scan` as users call them: checked arguments, checkpoints and warnings."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from .solving.solution import Solution, as_solution
 from .solving.solver import find_solution, method_for
 from .solving.starts import Start, default_start, start_label
 from .solving.trail import Trail
+from .solving.warning import warn
 from .storage.checkpoints import Checkpoint
 from .storage.earlier import earlier_method, earlier_start
 from .storage.results import path_from, path_tree, result_tree
@@ -24,17 +24,6 @@ from .studies.boxes import on_a_settled_box, require_enlargeable
 from .studies.scans import Scan, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
-
-
-class SolutionWarning(UserWarning):
-    """A result did not converge, is not physical, or is inaccurate. `solution.warnings` holds the same texts.
-
-    >>> import warnings
-    >>> with warnings.catch_warnings(record=True, action="always") as issued:
-    ...     solution = bj.solve(bj.Problem(bj.ZeroPoint(U=3.0), "sbe"), bj.Damped(), start="free", max_steps=2)
-    >>> issued[0].category is bj.SolutionWarning
-    True
-    """
 
 
 def solve(
@@ -107,7 +96,7 @@ def solve(
             file.update(lambda: result_tree(solution))
     if box is not None:
         solution = on_a_settled_box(solution, float(box_tol), progress)
-    _warn([] if is_traced(solution) else solution.warnings)
+    warn([] if is_traced(solution) else solution.warnings)
     return solution
 
 
@@ -158,7 +147,7 @@ def sweep(
     result = fresh if file.stored is None else file.restored()
     with file.kept():
         continue_sweep(result, start, progress, lambda _: file.update(lambda: result_tree(result)))
-    reasons = problem.doubts
+    reasons = result.inaccuracies
     if not result.complete:
         reasons.append(
             f"the sweep is incomplete: {result.stop_reason or f'no convergence at {name} = {result.skipped}'}"
@@ -167,7 +156,7 @@ def sweep(
         reasons.append(
             f"the sweep is not on the physical solution at {name} = {result.values[~result.physical].tolist()}"
         )
-    _warn(reasons)
+    warn(reasons)
     return result
 
 
@@ -211,13 +200,8 @@ def scan(
         continue_scan(result, executor, progress, lambda _: file.update(lambda: result_tree(result)))
     if result.n_lost:
         reason = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"
-        _warn([reason])
+        warn([reason])
     return result
-
-
-def _warn(reasons: list[str]) -> None:
-    for reason in reasons:
-        warnings.warn(reason, SolutionWarning, stacklevel=3)
 
 
 def _settings(run: str, problem: Problem, method: Method, tol: float, start: Any) -> Tree:

@@ -5,8 +5,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..api import SolutionWarning
 from ..checks import InputError
+from ..solving.warning import SolutionWarning
 from ..storage.signals import Terminated, unwinding_on_signals
 from .arguments import parse
 

@@ -30,6 +30,11 @@ class Finding(NamedTuple):
     concern: Concern
     reason: str
 
+    @property
+    def is_of_accuracy(self) -> bool:
+        """Whether the state may still be the right solution of its equations."""
+        return self.concern in (Concern.INACCURATE, Concern.SHORT_TAIL)
+
     def __str__(self) -> str:
         prefix = {Concern.UNCONVERGED: "not converged: ", Concern.UNPHYSICAL: "unphysical: "}
         return prefix.get(self.concern, "") + self.reason

@@ -128,9 +128,7 @@ class Solution(Result):
         if self.converged and self.box_error is not None and not self.box_error <= (self.box_tol or 0):
             reason = f"no box that could be solved is large enough: box_error = {self.box_error:.1g}"
             signs.append(Finding(Concern.INACCURATE, reason))
-        moot = self.box_error is not None or any(
-            f.concern not in (Concern.INACCURATE, Concern.SHORT_TAIL) for f in signs
-        )
+        moot = self.box_error is not None or not all(finding.is_of_accuracy for finding in signs)
         return [finding for finding in signs if not (moot and finding.concern == Concern.SHORT_TAIL)]
 
     @property

@@ -17,6 +17,7 @@ from ..fixedpoint.methods import Method
 from ..solving.problem import Problem
 from ..solving.solution import Solution
 from ..solving.solver import find_solution
+from ..solving.warning import warn
 from .roots import search_root
 
 _HALVINGS = 20
@@ -35,7 +36,8 @@ class Fit:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:.8g}" for name, value in self.parameters.items())
-        return f"Fit: {values}; mismatch {self.mismatch:.1e} after {len(self.history) - 1} steps; {self.message}"
+        head = f"Fit: {values}; mismatch {self.mismatch:.1e} after {len(self.history) - 1} steps; {self.message}"
+        return "\n".join([head, *(f"warning: {warning}" for warning in self.solution.warnings)])
 
 
 def fit(
@@ -59,7 +61,8 @@ def fit(
     tol, max_steps: the mismatch to get below, and the most steps.
     progress: whether to show a bar; by default only on a terminal.
 
-    Returns a fit with `parameters`, `solution`, `mismatch`, `converged`, `message` and `history`.
+    Returns a fit with `parameters`, `solution`, `mismatch`, `converged`, `message` and `history`. Each reason to
+    distrust its solution is issued as a SolutionWarning.
 
     >>> result = bj.fit(bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8)), {"double_occupancy": 0.05}, vary="U")
     >>> print(f"{result.parameters['U']:.2f}")
@@ -89,6 +92,7 @@ def fit(
     assert record.best is not None
     mismatch, parameters, solution = record.best
     converged = bool(mismatch <= tol)
+    warn(solution.warnings)
     return Fit(
         parameters, solution, mismatch, converged, "converged" if converged else message, np.array(record.history)
     )

@@ -13,6 +13,7 @@ from ..solving.branch import Branch
 from ..solving.continuation import Path, correct, new_path, path_at_zero, path_through, path_tolerance, stride_of
 from ..solving.leading import STEPS_FROM_THE_GUIDE
 from ..solving.problem import Problem
+from ..solving.solution import Solution
 from ..solving.solver import find_solution
 from ..solving.starts import Start
 from .events import Event, locate
@@ -91,10 +92,19 @@ def _advance(sweep: Sweep, branch: Branch, before: Path, value: float) -> None:
     result = result.amended(False, 0, path.evaluations)
     spectrum = None if sweep.resolution is None else flat_spectrum(problem.equations.flat, result.state, None, None)
     past_fold = not returned and (bool(previous and previous.past_fold) or any(e.kind == "fold" for e in events))
-    point = Point(value, result, spectrum, past_fold, not past_fold and sweep.solution(value, result).physical)
+    verdict = (False, "") if past_fold else _verdict(sweep.solution(value, result))
+    point = Point(value, result, spectrum, past_fold, *verdict)
     if sweep.points and not events and not returned:
         events = _crossings(sweep, branch, point, before, path)
     sweep.points, sweep.events, sweep.path = [*sweep.points, point], sweep.events + events, path
+
+
+def _verdict(solution: Solution) -> tuple[bool, str]:
+    """Whether a converged solution is physical, and if so why it is inaccurate, apart from doubts about the input."""
+    findings, doubts = solution.findings, solution.problem.doubts
+    if not all(finding.is_of_accuracy for finding in findings):
+        return False, ""
+    return True, "; and ".join(finding.reason for finding in findings if finding.reason not in doubts)
 
 
 def _back_on_the_physical_branch(

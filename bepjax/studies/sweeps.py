@@ -16,13 +16,14 @@ from .events import Event
 
 
 class Point(NamedTuple):
-    """One row of a sweep. Its result holds the state as a vector."""
+    """One row of a sweep. Its result holds the state as a vector. `inaccuracy` names a box or lattice too small."""
 
     value: float
     result: Result
     spectrum: Spectrum | None
     past_fold: bool
     physical: bool
+    inaccuracy: str = ""
 
 
 @dataclass(repr=False, eq=False)
@@ -90,6 +91,15 @@ class Sweep(Sequence):
         """False past a fold, and wherever a solution shows an unphysical sign."""
         return np.array([point.physical for point in self.points], bool)
 
+    @property
+    def inaccuracies(self) -> list[str]:
+        """What is wrong with the input, and one text for all physical points that are inaccurate."""
+        points = [point for point in self.points if point.inaccuracy]
+        if not points:
+            return self.problem.doubts
+        first = f"{self.parameter} = {points[0].value:g}, where {points[0].inaccuracy}"
+        return [*self.problem.doubts, f"the sweep is inaccurate at {len(points)} of its points, first at {first}"]
+
     def __repr__(self) -> str:
         lines = [f"Sweep of {self.problem!r} in {self.parameter}: {len(self)} of {len(self.requested)} points"]
         lines += [f"{event.kind} at {self.parameter} = {event.value:.4f}" for event in self.events]
@@ -99,4 +109,5 @@ class Sweep(Sequence):
             )
         if self.skipped:
             lines.append("no convergence at " + ", ".join(f"{value:g}" for value in self.skipped))
-        return "\n".join(lines + ([f"stopped early: {self.stop_reason}"] if self.stop_reason else []))
+        lines += [f"stopped early: {self.stop_reason}"] if self.stop_reason else []
+        return "\n".join(lines + [f"warning: {reason}" for reason in self.inaccuracies])

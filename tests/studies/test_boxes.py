@@ -36,6 +36,23 @@ def test_a_box_that_is_too_small_for_the_double_occupancy_warns():
     assert bj.solve(flat_band(10, n=14)).warnings == []
 
 
+def test_a_sweep_warns_where_it_outgrows_its_box(tmp_path, capsys):
+    with pytest.warns(bj.SolutionWarning, match="inaccurate at 1 of its points, first at beta = 100, where the box"):
+        sweep = bj.sweep(flat_band(1, n=14), beta=[1, 10, 100], stability=False)
+    bj.save(sweep, tmp_path / "sweep.h5")
+    assert "warning: the sweep is inaccurate" in repr(bj.load(tmp_path / "sweep.h5"))
+    flags = "--U 2 --beta 1:41:40 --scheme trilex --vertex perturbative --n 14 --no-stability"
+    assert main(["sweep", *flags.split()]) == 0
+    assert "larger n" in capsys.readouterr().out
+
+
+def test_a_fit_on_a_box_that_is_too_small_warns():
+    with pytest.warns(bj.SolutionWarning, match="too small for the double occupancy"):
+        fit = bj.fit(flat_band(100, n=14), {"double_occupancy": 0.27})
+    assert fit.converged
+    assert "larger n" in repr(fit)
+
+
 def test_box_error_against_the_exact_atom(tmp_path):
     problem = atom(8.0, 5.0, "trilex", n=18)
     solution = bj.solve(problem, box="auto")
