@@ -21,7 +21,7 @@ from .storage.results import path_from, path_tree, result_tree
 from .storage.settings import method_tree, problem_tree
 from .storage.trees import Tree
 from .studies.boxes import on_a_settled_box, require_enlargeable
-from .studies.scans import Scan, continue_scan, empty_scan
+from .studies.scans import Scan, cautions, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
 
@@ -147,14 +147,10 @@ def sweep(
     result = fresh if file.stored is None else file.restored()
     with file.kept():
         continue_sweep(result, start, progress, lambda _: file.update(lambda: result_tree(result)))
-    reasons = result.inaccuracies
+    reasons = result.cautions
     if not result.complete:
         reasons.append(
             f"the sweep is incomplete: {result.stop_reason or f'no convergence at {name} = {result.skipped}'}"
-        )
-    if problem.vertex == "exact" and not result.physical.all():
-        reasons.append(
-            f"the sweep is not on the physical solution at {name} = {result.values[~result.physical].tolist()}"
         )
     warn(reasons)
     return result
@@ -198,9 +194,8 @@ def scan(
     result = empty_scan(problem, U, dmu, bool(reduced), int(refine)) if file.stored is None else file.restored()
     with file.kept():
         continue_scan(result, executor, progress, lambda _: file.update(lambda: result_tree(result)))
-    if result.n_lost:
-        reason = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"
-        warn([reason])
+    lost = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"
+    warn(([lost] if result.n_lost else []) + cautions(result))
     return result
 
 

@@ -19,7 +19,7 @@ from ..fixedpoint import Spectrum
 from ..solving import stability
 from ..storage.atomic import require_writable
 from ..storage.results import save
-from ..studies.scans import Scan
+from ..studies.scans import Scan, cautions
 from ..studies.sweeps import Sweep
 from ..studies.workers import Workers
 from .problems import data_keywords, method_of, problem_of, settled_problem_of, start_of
@@ -38,7 +38,7 @@ def solve(options: Namespace) -> int:
 def spectrum(options: Namespace) -> int:
     problem = settled_problem_of(options)
     if problem.vertex == "exact":
-        state, warnings = problem.exact_state(), problem.doubts
+        state, warnings = problem.exact_state(), problem.doubts + stability.box_warnings(problem)
     else:
         solution = api.solve(problem)
         state, warnings = solution.state, solution.warnings
@@ -119,7 +119,8 @@ def _report_scan(options: Namespace, result: Scan) -> None:
     for curve in result.boundary:
         lines.append("Re j = 1 at (U, dmu) = " + " ".join(f"({U:.4g}, {dmu:.4g})" for U, dmu in curve))
     lines += [f"U = {e['U']:g}, dmu = {e['dmu']:g}: {e['error']}" for e in errors[:5]]
-    _report(options, fields | {"errors": errors, "boundary": result.boundary}, "\n".join(lines))
+    fields |= {"errors": errors, "boundary": result.boundary, "warnings": cautions(result)}
+    _report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
 
 
 def check(options: Namespace) -> int:

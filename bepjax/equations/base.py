@@ -147,6 +147,10 @@ class Equations(eqx.Module):
         """A start for the complex branch that lies past the end of a real one."""
         return jax.tree.map(lambda leaf: leaf * (1 + 0.1j), state)
 
+    def box_findings(self, dmu: Any = None) -> list[Finding]:
+        """What is wrong with the box whatever the state, at the equations' own δμ or at the one that was found."""
+        return []
+
     def findings(self, state: Any, observables: Observables) -> list[Finding]:
         """What is wrong with a state, converged or not."""
         return []

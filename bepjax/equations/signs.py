@@ -62,3 +62,11 @@ def _somewhere(values: np.ndarray) -> str:
 def impossible_density(density: complex) -> Iterator[Finding]:
     if abs(density.imag) > 1e-4 or not -1e-5 <= density.real <= 1 + 1e-5:
         yield Finding(Concern.UNPHYSICAL, f"the density {np.real_if_close(density, 1e8):.4g} is outside [0, 1]")
+
+
+def impossible_double_occupancy(double_occupancy: float, density: float) -> Iterator[Finding]:
+    """max(0, 2n − 1) ≤ ⟨n↑n↓⟩ ≤ n. At strong coupling an approximation can break that, and still be causal."""
+    low = max(0.0, 2 * density - 1)
+    if 0 <= density <= 1 and not low - 1e-3 <= double_occupancy <= density + 1e-3:
+        reason = f"the double occupancy {double_occupancy:.3g} is outside its possible range [{low:.3g}, {density:.3g}]"
+        yield Finding(Concern.INACCURATE, f"{reason}, so the approximation or its box fails at this coupling")

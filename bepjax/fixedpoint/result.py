@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
     """Why a solver stopped. Only CONVERGED means that max |f[Ψ] − Ψ| is within the tolerance.
 
     >>> bj.Status.STEP_LIMIT.message
-    'the step limit was reached; raise max_steps, or use Newton()'
+    'the step limit was reached; raise max_steps, or try another method or start'
     """
 
     CONVERGED = 0
@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
-    Status.STEP_LIMIT: "the step limit was reached; raise max_steps, or use Newton()",
+    Status.STEP_LIMIT: "the step limit was reached; raise max_steps, or try another method or start",
     Status.DIVERGED: "the iteration diverged; use Stabilized() or Newton(), a smaller step, or a closer start",
     Status.NON_FINITE: "the map returned NaN or infinity, and the last finite state is kept; "
     "use a smaller step or a closer start, or move away from a divergence of the vertex",

@@ -1,5 +1,6 @@
 """The calculations behind the figures. Those that several figures share are made once."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, wraps
@@ -22,6 +23,7 @@ from ..solving.problem import Problem
 from ..solving.solution import Solution
 from ..solving.solver import find_solution
 from ..solving.stability import spectrum
+from ..solving.warning import SolutionWarning
 from ..studies.poles import Divergence, divergences
 from ..studies.scans import Scan
 from ..studies.sweeps import Sweep
@@ -83,7 +85,8 @@ class Calculations:
     def weak_sweep(self, scheme: str) -> Sweep:
         dmu, high = WEAK_PATHS[scheme]
         problem = Problem(HubbardAtom(0, dmu), scheme, "perturbative", Box(self.preset.weak_n[scheme]))
-        return sweep(problem, U=np.linspace(0, high, self.preset.weak_points + 1), resolution=0.01)
+        with warnings.catch_warnings(action="ignore", category=SolutionWarning):  # the figures show where these fail
+            return sweep(problem, U=np.linspace(0, high, self.preset.weak_points + 1), resolution=0.01)
 
     @_remembered
     def atom_map(self, scheme: str, dyson: str) -> Scan:

@@ -9,6 +9,7 @@ from jax import Array
 from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
 from ..fixedpoint.linearise import dense_jacobian
 from .problem import Problem
+from .warning import warn
 
 
 def jacobian(problem: Problem, state: Any, *, reduced: bool = False) -> Array:
@@ -49,6 +50,18 @@ def spectrum(
     >>> bj.spectrum(problem, bj.solve(problem).state).n_unstable
     2
     """
+    found = quiet_spectrum(problem, state, reduced, dense, max_dimension)
+    warn(box_warnings(problem))
+    return found
+
+
+def box_warnings(problem: Problem) -> list[str]:
+    return [str(finding) for finding in problem.equations.box_findings()]
+
+
+def quiet_spectrum(
+    problem: Problem, state: Any, reduced: bool, dense: bool | None = None, max_dimension: int = MAX_DIMENSION
+) -> Spectrum:
     indices = problem.equations.reduced_entries() if reduced else None
     x = problem.checked(state).flatten()
     return flat_spectrum(problem.equations.flat, x, indices, dense, max_dimension)

@@ -168,7 +168,7 @@ def _sweep_tree(sweep: Sweep) -> Tree:
             "value": point.value,
             "past_fold": point.past_fold,
             "physical": point.physical,
-            "inaccuracy": point.inaccuracy or None,
+            "caution": point.caution or None,
             "spectrum": None if point.spectrum is None else fields_of(point.spectrum),
             **_counts(point.result, flat.to_tree(np.asarray(point.result.state))),
         }
@@ -197,7 +197,7 @@ def _sweep_from(tree: Tree, problem: Problem) -> Sweep:
             Spectrum(**row["spectrum"]) if "spectrum" in row else None,
             row["past_fold"],
             row["physical"],
-            row.get("inaccuracy", ""),
+            row.get("caution", ""),
         )
         for row in (tree["points"][str(index)] for index in range(len(tree["values"])))
     ]

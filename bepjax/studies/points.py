@@ -13,7 +13,7 @@ from jax import Array
 from ..fixedpoint.eigenvalues import count_unstable, distance_from_instability, threshold_of
 from ..solving.problem import Problem
 from ..solving.solver import find_solution
-from ..solving.stability import small_jacobian, spectrum
+from ..solving.stability import quiet_spectrum, small_jacobian
 from .executors import outcomes
 
 _LARGEST_BATCHED = {"exact": 30, "perturbative": 250}  # unknowns; a batch saves most where each point needs a solve
@@ -69,7 +69,7 @@ def _one_by_one(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool)
             if not found:
                 rows.append(Row(error=_NO_SOLUTION))
                 continue
-            result = spectrum(local, state, reduced=reduced)
+            result = quiet_spectrum(local, state, reduced)
             rows.append(Row(result.p_threshold, result.epsilon, result.n_unstable, not result.complete))
         except Exception as error:  # one bad point must not end the scan
             rows.append(Row(error=f"{type(error).__name__}: {error}"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..fixedpoint.loop import progress_bar
 from ..solving.problem import Problem
+from ..solving.stability import box_warnings
 from .executors import LOST, pool_of
 from .points import Row, stability_at
 from .refining import Point, refined_boundary
@@ -106,3 +107,9 @@ def _record(scan: Scan, chunk: np.ndarray, rows: list[Row]) -> None:
         scan.errors.pop((i, j), None)
         if row.error is not None:
             scan.errors[i, j] = row.error
+
+
+def cautions(scan: Scan) -> list[str]:
+    """Why the box is too small, judged at the corner where U and δμ are largest."""
+    U, dmu = (axis[np.abs(axis).argmax()] for axis in (scan.U, scan.dmu))
+    return [f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in box_warnings(scan.problem.replace(U=U, dmu=dmu))]

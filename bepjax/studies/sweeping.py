@@ -92,7 +92,7 @@ def _advance(sweep: Sweep, branch: Branch, before: Path, value: float) -> None:
     result = result.amended(False, 0, path.evaluations)
     spectrum = None if sweep.resolution is None else flat_spectrum(problem.equations.flat, result.state, None, None)
     past_fold = not returned and (bool(previous and previous.past_fold) or any(e.kind == "fold" for e in events))
-    verdict = (False, "") if past_fold else _verdict(sweep.solution(value, result))
+    verdict = (False, "it has passed a fold") if past_fold else _verdict(sweep.solution(value, result))
     point = Point(value, result, spectrum, past_fold, *verdict)
     if sweep.points and not events and not returned:
         events = _crossings(sweep, branch, point, before, path)
@@ -100,11 +100,10 @@ def _advance(sweep: Sweep, branch: Branch, before: Path, value: float) -> None:
 
 
 def _verdict(solution: Solution) -> tuple[bool, str]:
-    """Whether a converged solution is physical, and if so why it is inaccurate, apart from doubts about the input."""
-    findings, doubts = solution.findings, solution.problem.doubts
-    if not all(finding.is_of_accuracy for finding in findings):
-        return False, ""
-    return True, "; and ".join(finding.reason for finding in findings if finding.reason not in doubts)
+    """Whether a converged solution is physical, and the first reason to distrust it that is not about the input."""
+    findings = [finding for finding in solution.findings if finding.reason not in solution.problem.doubts]
+    grave = [finding for finding in findings if not finding.is_of_accuracy]
+    return not grave, next((finding.reason for finding in grave + findings), "")
 
 
 def _back_on_the_physical_branch(

@@ -16,14 +16,14 @@ from .events import Event
 
 
 class Point(NamedTuple):
-    """One row of a sweep. Its result holds the state as a vector. `inaccuracy` names a box or lattice too small."""
+    """One row of a sweep. Its result holds the state as a vector. `caution` says why it is unphysical or inaccurate."""
 
     value: float
     result: Result
     spectrum: Spectrum | None
     past_fold: bool
     physical: bool
-    inaccuracy: str = ""
+    caution: str = ""
 
 
 @dataclass(repr=False, eq=False)
@@ -92,22 +92,21 @@ class Sweep(Sequence):
         return np.array([point.physical for point in self.points], bool)
 
     @property
-    def inaccuracies(self) -> list[str]:
-        """What is wrong with the input, and one text for all physical points that are inaccurate."""
-        points = [point for point in self.points if point.inaccuracy]
-        if not points:
-            return self.problem.doubts
-        first = f"{self.parameter} = {points[0].value:g}, where {points[0].inaccuracy}"
-        return [*self.problem.doubts, f"the sweep is inaccurate at {len(points)} of its points, first at {first}"]
+    def cautions(self) -> list[str]:
+        """What is wrong with the input, one text for all unphysical points, and one for all inaccurate ones."""
+        unphysical = [point for point in self.points if not point.physical]
+        inaccurate = [point for point in self.points if point.physical and point.caution]
+        return self.problem.doubts + [
+            f"the sweep is {words} at {len(points)} of its points, first at {self.parameter} = {points[0].value:g}"
+            + (points[0].caution and f", where {points[0].caution}")
+            for words, points in (("not on the physical solution", unphysical), ("inaccurate", inaccurate))
+            if points
+        ]
 
     def __repr__(self) -> str:
         lines = [f"Sweep of {self.problem!r} in {self.parameter}: {len(self)} of {len(self.requested)} points"]
         lines += [f"{event.kind} at {self.parameter} = {event.value:.4f}" for event in self.events]
-        if not self.physical.all():
-            lines.append(
-                f"{np.sum(~self.physical)} points are unphysical, the first at {self.values[~self.physical][0]:g}"
-            )
         if self.skipped:
             lines.append("no convergence at " + ", ".join(f"{value:g}" for value in self.skipped))
         lines += [f"stopped early: {self.stop_reason}"] if self.stop_reason else []
-        return "\n".join(lines + [f"warning: {reason}" for reason in self.inaccuracies])
+        return "\n".join(lines + [f"warning: {reason}" for reason in self.cautions])

@@ -92,6 +92,12 @@ def test_unphysical_states_get_a_warning(field, change, words):
     assert any(words in warning for warning in bj.solve(problem, bj.Damped(), start=state, max_steps=0).warnings)
 
 
+def test_an_approximation_with_an_impossible_double_occupancy_gets_a_warning():
+    solution = bj.solve(atom(20.0, -10.0, "trilex", "perturbative"))
+    assert (solution.converged, solution.physical, solution.double_occupancy < 0) == (True, True, True)
+    assert "outside its possible range" in solution.warnings[0]
+
+
 def test_a_box_below_the_energy_scale_gets_a_warning():
     assert any("larger n" in warning for warning in bj.solve(atom(1.0, 50.0), start="free", max_steps=0).warnings)
 

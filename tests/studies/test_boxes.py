@@ -53,6 +53,17 @@ def test_a_fit_on_a_box_that_is_too_small_warns():
     assert "larger n" in repr(fit)
 
 
+def test_a_spectrum_and_a_scan_on_a_box_below_the_energy_scale_warn(capsys):
+    cold = atom(2.0, 0, "trilex", beta=100.0)
+    with pytest.warns(bj.SolutionWarning, match="larger n"):
+        bj.spectrum(cold, cold.exact_state())
+    with pytest.warns(bj.SolutionWarning, match="at U = 2 and dmu = 0, the box ends"):
+        bj.scan(cold, [0.1, 2.0], [0.0])
+    for command, beta, count in (("spectrum", 100, 1), ("scan", 100, 1), ("scan", 1, 0)):
+        assert main(f"{command} --U 2 --beta {beta} --scheme trilex --n 14 --json".split()) == 0
+        assert len(json.loads(capsys.readouterr().out)["warnings"]) == count
+
+
 def test_box_error_against_the_exact_atom(tmp_path):
     problem = atom(8.0, 5.0, "trilex", n=18)
     solution = bj.solve(problem, box="auto")

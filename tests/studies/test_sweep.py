@@ -14,7 +14,8 @@ slow = pytest.mark.slow
     [("trilex", 20, (20, 27, 28, 30), 27.5, 0.2), ("sbe", 0, (2, 2.5, 2.75, 3), 2.61, 0.02)],
 )
 def test_perturbative_sweep_passes_its_fold_onto_the_complex_branch(scheme, dmu, U, fold, tolerance):
-    sweep = bj.sweep(atom(0, dmu, scheme, "perturbative"), U=U)
+    with pytest.warns(bj.SolutionWarning, match="not on the physical solution at 2 of its points.*fold"):
+        sweep = bj.sweep(atom(0, dmu, scheme, "perturbative"), U=U)
     assert sweep.complete
     assert sweep.events[0] == (pytest.approx(fold, abs=tolerance), "fold")
     assert sweep.physical.tolist() == [True, True, False, False]
@@ -74,14 +75,16 @@ def test_a_point_on_a_divergence_is_skipped():
 
 def test_a_sweep_back_across_a_fold_returns_to_the_physical_branch():
     problem = bj.Problem(bj.ZeroPoint(0), "sbe", "perturbative")
-    down, up = bj.sweep(problem, U=[8, 6, 4, 3, 2, 1]), bj.sweep(problem, U=[1, 2, 3, 4])
+    with pytest.warns(bj.SolutionWarning, match="first at U = 8"):
+        down, up = bj.sweep(problem, U=[8, 6, 4, 3, 2, 1]), bj.sweep(problem, U=[1, 2, 3, 4])
     assert down.physical.tolist() == [False, False, True, True, True, True]
     assert [event.kind for event in down.events] == ["fold"]
     assert_allclose([s.self_energy for s in down[:1:-1]], [s.self_energy for s in up], atol=1e-7)
 
 
 def test_a_sweep_in_dmu_comes_out_of_a_region_without_a_physical_solution():
-    sweep = bj.sweep(atom(3.0, 0, "sbe", "perturbative"), dmu=[-2, 0, 2], stability=False)
+    with pytest.warns(bj.SolutionWarning, match="first at dmu = 0"):
+        sweep = bj.sweep(atom(3.0, 0, "sbe", "perturbative"), dmu=[-2, 0, 2], stability=False)
     assert sweep.physical.tolist() == [True, False, True]
     assert sweep[0].density + sweep[-1].density == pytest.approx(1, abs=1e-7)
 

@@ -141,21 +141,24 @@ class LatticeEquations(LatticeMap, Equations):
     def fixed_vertex(self) -> Any:
         return self.measured
 
+    def box_findings(self, dmu: Any = None) -> list[Finding]:
+        half_band = 4 * abs(float(self.t)) + 4 * abs(float(self.tp))
+        scale = max(half_band, abs(float(self.U)) / 2) + abs(float(self.dmu if dmu is None else dmu))
+        return [*signs.small_box(self.grid.sigma, float(self.beta), scale, "the edge of the band")]
+
     def findings(self, state: LatticeState, observables: Observables) -> list[Finding]:
         beta, L, length = float(self.beta), self.zone.L, float(observables["correlation_length"])
-        scale = max(4 * abs(float(self.t)) + 4 * abs(float(self.tp)), abs(float(self.U)) / 2) + abs(
-            float(observables["dmu"])
-        )
         sigma = np.asarray(observables["self_energy"]) - np.asarray(observables["sigma_hartree"])
         fitted = sigma.mean(axis=(0, 1))  # a given impurity brings its own tail
         if self.measured is not None:
             fitted = fitted - middle(np.asarray(self.measured.sigma), self.grid.sigma)
         local = fitted, np.asarray(observables["G"]).mean(axis=(0, 1))
-        box = [*signs.small_box(self.grid.sigma, beta, scale, "the edge of the band")]
+        box = self.box_findings(observables["dmu"])
         found = [
             *signs.acausal(sigma, beta),
             *signs.not_positive(np.asarray(observables["susceptibility"])[..., self.grid.W // 2], beta),
             *signs.impossible_density(complex(observables["complex_density"])),
+            *signs.impossible_double_occupancy(float(observables["double_occupancy"]), float(observables["density"])),
             *(box or signs.short_tail(*local, float(self.U), beta, float(observables["double_occupancy"]), _BOX_ERROR)),
             *self._foreign_impurity(observables),
         ]

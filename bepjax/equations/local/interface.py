@@ -149,17 +149,20 @@ class ImpurityEquations(LocalEquations):
         _, T = self.irreducible_vertices(state.M, extended)
         return own_channel_inverse(T - state.M, self.M_box_bubble(extended))
 
+    def box_findings(self, dmu: Any = None) -> list[Finding]:
+        scale = abs(complex(self.U)) / 2 + abs(complex(self.dmu if dmu is None else dmu))
+        return [*signs.small_box(self.grid.sigma, complex(self.beta).real, scale, "|U|/2 + |δμ|")]
+
     def findings(self, state: State, observables: Observables) -> list[Finding]:
-        beta = complex(self.beta).real
-        scale = abs(complex(self.U)) / 2 + abs(complex(observables["dmu"]))
+        beta, box = complex(self.beta).real, self.box_findings(observables["dmu"])
         sigma, G, U = np.asarray(state.sigma), np.asarray(observables["G"]), complex(self.U).real
-        box = [*signs.small_box(self.grid.sigma, beta, scale, "|U|/2 + |δμ|")]
         if not box and self.vertex.outer_sigma is None:  # measured data bring their own tail
             box += signs.short_tail(sigma, G, U, beta, float(observables["double_occupancy"]))
         return [
             *signs.acausal(sigma, beta),
             *signs.not_positive(np.asarray(observables["susceptibility"])[:, self.grid.W // 2], beta),
             *signs.impossible_density(complex(observables["complex_density"])),
+            *signs.impossible_double_occupancy(float(observables["double_occupancy"]), float(observables["density"])),
             *box,
         ]
 
