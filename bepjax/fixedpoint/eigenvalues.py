@@ -31,7 +31,7 @@ class Spectrum:
     >>> bj.Spectrum(np.array([1.5, -3.0]))
     unstable directions: 1
     p(c = 1) = 0.5, ε = 0.5
-    rightmost eigenvalues: 1.5, -3
+    rightmost eigenvalues found: 1.5, -3
     """
 
     eigenvalues: np.ndarray
@@ -63,7 +63,7 @@ class Spectrum:
         rightmost = ", ".join(f"{j:.5g}" if j.imag else f"{j.real:.5g}" for j in shown)
         return (
             f"unstable directions: {count}\np(c = 1) = {self.p_threshold:.4g}, ε = {self.epsilon:.4g}\n"
-            f"rightmost eigenvalues: {rightmost}"
+            f"rightmost eigenvalues found: {rightmost}"
         )
 
     __repr__ = __str__
