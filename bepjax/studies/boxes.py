@@ -65,12 +65,19 @@ def _settling(solution: Solution) -> np.ndarray:
 
 
 def _error(values: dict[int, np.ndarray]) -> float:
-    """The largest relative error on the last box, from X(n) = X + C/n^p through the last three."""
+    """The largest relative error on the last box, from X(n) = X + C/n^p through the last three.
+
+    No such law goes through a result that turns round, or all but stops because it is about to. Its error is taken as
+    the larger of its two steps.
+    """
     if len(values) < 3:
         return math.nan
     sizes = sorted(values)[-3:]
     first, second, third = (values[n] for n in sizes)
     a, b, c = np.array(sizes, float)[:, None] ** -_POWERS
-    last_step = np.abs(third - second)
-    p = np.searchsorted((a - b) / (b - c), np.abs(second - first) / (last_step + 1e-300)).clip(max=len(_POWERS) - 1)
-    return float(np.max(last_step * (c / (b - c))[p] / np.maximum(np.abs(third), 1e-3)))
+    first_step, last_step = np.abs(second - first), np.abs(third - second)
+    p = np.searchsorted((a - b) / (b - c), first_step / (last_step + 1e-300))
+    spread = np.maximum(first_step, last_step)
+    turns = (np.abs(third - first) < spread) | (p == len(_POWERS))
+    error = np.where(turns, spread, last_step * (c / (b - c)).take(p, mode="clip"))
+    return float(np.max(error / np.maximum(np.abs(third), 1e-3)))

@@ -8,6 +8,7 @@ import pytest
 
 import bepjax as bj
 from bepjax.cli import main
+from bepjax.studies.boxes import _error
 
 from ..helpers import atom
 
@@ -97,3 +98,11 @@ def test_a_flat_band_at_a_low_temperature():
     settled = bj.solve(flat_band(20), box="auto", box_tol=3e-4)
     error = largest_error(settled, bj.solve(flat_band(20, n=96), start=settled))
     assert np.all([error / 3 < settled.box_error < 3 * error, settled.problem.box.n > 18])
+
+
+@pytest.mark.parametrize("scale", [10.8, 11.0])
+def test_a_result_that_turns_round_is_not_taken_to_have_settled(scale):
+    """Its extremum lies between the last two boxes, so that they agree although both are off."""
+    errors = {n: 0.01 * ((scale / n) ** 2 - (scale / n) ** 3) for n in (10, 14, 20)}
+    assert abs(errors[20] - errors[14]) < 0.05 * errors[20]
+    assert 1 / 3 < _error({n: np.array([1 + error]) for n, error in errors.items()}) / errors[20] < 3
