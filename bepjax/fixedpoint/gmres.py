@@ -104,13 +104,21 @@ def _combination(state: _Arnoldi, weights: Array, count: Any) -> Array:
     return jax.lax.fori_loop(0, count, add, jnp.zeros_like(state.basis[0]))
 
 
-@jax.jit  # keeps `count` dynamic: with a constant trip count, XLA's CPU backend hangs in this loop (jax 0.10.2)
+def _column(rows: Array, index: Array) -> Array:
+    """rows[..., index], by a mask.
+
+    XLA's CPU backend (jax 0.10.2) can give a dynamic slice and a slice of it one function name, and then hangs.
+    """
+    return jnp.sum(jnp.where(jnp.arange(rows.shape[-1]) == index, rows, 0), axis=-1)
+
+
 def _least_squares(hessenberg: Array, b: Array, count: Array) -> Array:
     """The y that minimises |b − H y| over the first `count` columns, by Givens rotations."""
 
     def rotate(j: Array, system: Array) -> Array:
-        upper, lower = jax.lax.dynamic_slice_in_dim(system, j, 2)
-        cosine, sine = jnp.stack([upper[j], lower[j]]) / jnp.hypot(jnp.abs(upper[j]), jnp.abs(lower[j]))
+        upper, lower = pair = jax.lax.dynamic_slice_in_dim(system, j, 2)
+        pivots = _column(pair, j)
+        cosine, sine = pivots / jnp.hypot(*jnp.abs(pivots))
         rotated = jnp.stack([cosine.conj() * upper + sine.conj() * lower, cosine * lower - sine * upper])
         return jax.lax.dynamic_update_slice_in_dim(system, rotated, j, 0)
 
@@ -119,9 +127,10 @@ def _least_squares(hessenberg: Array, b: Array, count: Array) -> Array:
     def substitute(done: Array, y: Array) -> Array:
         j = count - 1 - done
         row = system[j]
-        return y.at[j].set((row[-1] - row[:-1] @ y) / row[j])
+        return y.at[j].set(-(row @ y) / _column(row, j))
 
-    return jax.lax.fori_loop(0, count, substitute, jnp.zeros_like(b))
+    # [H b] (y, −1) = 0
+    return jax.lax.fori_loop(0, count, substitute, jnp.append(jnp.zeros_like(b), -1))[:-1]
 
 
 def default_dimension(size: int, most: int | None = None) -> int:

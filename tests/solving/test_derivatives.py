@@ -55,6 +55,12 @@ def test_second_derivative(scheme):
     assert_allclose(jax.jacfwd(jax.grad(f))(1.8), expected, rtol=1e-4)
 
 
+@slow
+def test_a_gradient_on_the_default_box():
+    found = jax.grad(lambda U: bj.solve(bj.Problem(bj.HubbardAtom(U), "sbe")).double_occupancy)(5.0)
+    assert_allclose(found, -1 / (16 * np.cosh(5 / 4) ** 2), rtol=1e-5)
+
+
 def closed_forms(model):
     sigma = model.sigma_hartree() + model.sigma(0)
     return jnp.stack([model.double_occupancy.real, sigma.real, sigma.imag, model.density.real])
