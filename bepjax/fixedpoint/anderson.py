@@ -31,7 +31,7 @@ class AndersonStepper(Stepper):
         empty: Any = np.zeros((self.depth, len(x)), x.dtype)
         return History(empty, empty)
 
-    def step(self, f: FlatMap, x: Array, residual: Array, memory: History, tol: Array) -> Step:
+    def step(self, f: FlatMap, x: Array, residual: Array, memory: History, tol: Array, workspace: None) -> Step:
         gram = memory.dr.conj() @ memory.dr.T
         gamma = jnp.linalg.pinv(gram, rtol=_LARGEST_CONDITION**-2, hermitian=True) @ (memory.dr.conj() @ residual)
         x_new = x + self.p * residual - gamma @ (memory.dx + self.p * memory.dr)
@@ -43,4 +43,5 @@ class AndersonStepper(Stepper):
             jnp.where(accept, jnp.concatenate([difference[None] / scale, rows[:-1]]), 0)
             for difference, rows in ((x_new - x, memory.dx), (residual_new - residual, memory.dr))
         )
-        return Step(jnp.where(accept, x_new, x), jnp.where(accept, residual_new, residual), History(dx, dr))
+        x, residual = jnp.where(accept, x_new, x), jnp.where(accept, residual_new, residual)
+        return Step(x, residual, f.misfit(x, residual), History(dx, dr))

@@ -10,7 +10,7 @@ from .eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
 from .flat import FlatMap, checked_flat_map
 from .implicit import differentiable_search
 from .linearise import dense_jacobian
-from .methods import Method, Newton, checked_search
+from .methods import Method, Newton, checked_search, newton_for
 from .result import Result
 
 
@@ -47,7 +47,7 @@ def solve(
     def run(flat: FlatMap, points: tuple[Array, Array | None]) -> Result:
         return method.search(flat, *points, search)
 
-    result = differentiable_search((flat, points), search=run)
+    result = differentiable_search((flat, points), search=run, precondition=newton_for(method).precondition)
     return eqx.tree_at(lambda r: r.state, result, flat.to_tree(result.state))
 
 

@@ -1,6 +1,7 @@
 """Ways of compiling less. On a CPU each fused kernel takes about 20 ms, and a map has dozens."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,33 +11,35 @@ import numpy as np
 
 from .tracing import on_host
 
-# Unoptimised code from XLA's older CPU generator takes a third of the time to make, and up to twice as long to run.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# XLA's older CPU generator, lightly optimised, takes half the time of its default, and the code runs as fast.
+_LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Unoptimised it takes a fifth of the time, and the code runs up to twice as long.
+_QUICK = _LIGHT | {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    """None where this version of XLA does not know them, and on other devices."""
-    if jax.default_backend() != "cpu":
+def _options(quick: bool) -> dict[str, Any] | None:
+    """None on other devices, where the user has chosen a level, and where this version of XLA does not know them."""
+    if jax.default_backend() != "cpu" or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return None
+    options = _QUICK if quick else _LIGHT
     try:
-        jax.jit(lambda x: x, compiler_options=_QUICK).lower(np.zeros(())).compile()
+        jax.jit(lambda x: x, compiler_options=options).lower(np.zeros(())).compile()
     except jax.errors.JaxRuntimeError:
         return None
-    return _QUICK
+    return options
 
 
 def quick_when(suits: Callable[..., bool]) -> Callable[[Callable], Callable]:
-    """`equinox.filter_jit` that saves on compiling, at the cost of running, for the arguments that it `suits`."""
+    """`equinox.filter_jit` that saves on compiling; for the arguments that it `suits`, at the cost of running."""
 
     def decorate(function: Callable) -> Callable:
-        optimised = eqx.filter_jit(function)
-        quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_quick_options()))  # type: ignore[call-overload]
+        nested = eqx.filter_jit(function)  # JAX takes options at the top level only
+        alone = functools.cache(lambda quick: eqx.filter_jit(function, compiler_options=_options(quick)))  # type: ignore[call-overload]
 
         @functools.wraps(function)
         def compiled(*arguments: Any) -> Any:
-            # JAX takes options at the top level only.
-            return (quick() if suits(*arguments) and on_host(arguments) else optimised)(*arguments)
+            return (alone(suits(*arguments)) if on_host(arguments) else nested)(*arguments)
 
         return compiled
 
@@ -48,7 +51,7 @@ rarely_run = quick_when(lambda *_: True)
 
 def quick_below(work: int) -> Callable[[Callable], Callable]:
     """For a function whose first argument is a FlatMap."""
-    return quick_when(lambda f, *_: f.work < work)
+    return quick_when(lambda f, *_: f.costs.work < work)
 
 
 def recomputed(function: Callable) -> Callable:

@@ -11,7 +11,7 @@ from .errors import InputError
 from .flat import FlatMap
 from .operator import Operator
 from .subspaces import Sector, whole_space
-from .tracing import is_traced
+from .tracing import is_traced, times
 
 DENSE_LIMIT = 600  # unknowns; above this the matrix-free route is faster
 MAX_DIMENSION = 3000
@@ -94,7 +94,8 @@ def flat_spectrum(
     if is_traced(f, x):
         raise InputError("a spectrum is computed on the host; under jit, vmap or grad take eigenvalues of `jacobian`")
     require_integer("max_dimension", max_dimension, 8)
-    size = len(x if indices is None else indices)
+    f, units = f.in_natural_units()
+    x, size = times(x, 1 / units), len(x if indices is None else indices)
     dense = size <= DENSE_LIMIT if dense is None else dense
     # A small matrix gains nothing from being split.
     split = (

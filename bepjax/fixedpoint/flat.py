@@ -1,5 +1,6 @@
 """A map between pytrees, seen as a map between vectors."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,9 @@ from .arguments import require_x64
 from .errors import InputError
 from .subspaces import Sector, Subspace
 from .tracing import array_module
+from .traits import Costed, Costs, Dimensional, Fenced, Preconditioned, Reversible, Symmetric
+
+_LARGE = 3000  # natural units; below this, rounding leaves a residual under 10⁻⁹
 
 
 def flatten(tree: Any) -> Array:
@@ -33,18 +37,24 @@ def unflatten(like: Any, vector: Array) -> Any:
 
 
 class FlatMap(eqx.Module):
-    """x ↦ f(x) on vectors. Unless f is holomorphic, a complex leaf becomes its real and its imaginary part."""
+    """x ↦ f(x) on vectors. Unless f is holomorphic, a complex leaf becomes its real and its imaginary part.
+
+    If it is `scaled`, the vectors hold each leaf in its natural unit, so nothing depends on the user's units.
+    """
 
     function: Callable
     leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     holomorphic: bool = eqx.field(static=True)
+    scaled: bool = eqx.field(static=True, default=False)
 
     def __call__(self, x: Array) -> Array:
         return self.to_vector(self.function(self.to_tree(x)))
 
     def to_vector(self, tree: Any) -> Array:
         parts = [jnp.asarray(leaf, like.dtype) for leaf, like in zip(jax.tree.leaves(tree), self.leaves, strict=True)]
+        if self.scaled:
+            parts = [part * (1 / unit) for part, unit in zip(parts, self._leaf_units(), strict=True)]
         if not self.holomorphic:
             parts = [jnp.stack([part.real, part.imag]) if jnp.iscomplexobj(part) else part for part in parts]
         return flatten(parts)
@@ -56,42 +66,61 @@ class FlatMap(eqx.Module):
             for like, pair in zip(self.leaves, split, strict=True)
         ]
         parts = [p[0] + 1j * p[1] if pair else p for p, pair in zip(unflatten(shapes, x), split, strict=True)]
+        if self.scaled:
+            parts = [part * unit for part, unit in zip(parts, self._leaf_units(), strict=True)]
         return jax.tree.unflatten(self.structure, parts)
 
-    @property
-    def work(self) -> float:
-        """The size of the arrays that the map handles, if it says. A small map is not worth optimising."""
-        return getattr(self.function, "array_size_hint", math.inf)
+    def _leaf_units(self) -> list[Any]:
+        assert isinstance(self.function, Dimensional)
+        return jax.tree.leaves(self.function.natural_units())
+
+    def in_natural_units(self) -> tuple["FlatMap", Any]:
+        """The same map on the vectors x / units, and those units."""
+        if self.scaled or not (self.holomorphic and isinstance(self.function, Dimensional)):
+            return self, 1.0
+        units = self._leaf_units()
+        xp = array_module(units)
+        rows = [xp.full(math.prod(like.shape), unit) for like, unit in zip(self.leaves, units, strict=True)]
+        return dataclasses.replace(self, scaled=True), xp.concatenate(rows)
+
+    def misfit(self, x: Array, residual: Array) -> Array:
+        """What the tolerance is compared with: max |f(x) − x|, or NaN if any entry is not finite.
+
+        Beside a pole an array grows large, and its rounding error grows as the square. So in natural units the
+        residual of an array whose largest entry is m > 3000 is divided by (m/3000)², and at most by m.
+        """
+        sizes = jnp.where(jnp.isfinite(residual), jnp.abs(residual), jnp.inf)  # XLA's own maximum may drop a NaN
+        if self.scaled:
+            parts = unflatten(self.leaves, sizes) + unflatten(self.leaves, jnp.abs(x))
+            sizes, m = jnp.stack([part.max() for part in parts]).reshape(2, -1)
+            sizes = jnp.where(m > _LARGE, sizes / jnp.minimum((m / _LARGE) ** 2, m), sizes)
+        return jnp.where(jnp.all(sizes < jnp.inf), sizes.max(), jnp.nan)
 
     @property
-    def krylov(self) -> int | None:
-        """The most GMRES iterations that a Newton step is expected to need, if the map says."""
-        return getattr(self.function, "krylov_hint", None)
+    def costs(self) -> Costs:
+        return self.function.expected_costs() if isinstance(self.function, Costed) else Costs()
 
     @property
     def subspace(self) -> Subspace | None:
-        """An invariant subspace that holds the wanted solutions, if the map names one."""
-        return getattr(self.function, "symmetric_subspace", None) if self.holomorphic else None
+        return self.function.symmetric_subspace() if self.holomorphic and isinstance(self.function, Symmetric) else None
 
     @property
     def sectors(self) -> list[Sector] | None:
-        """Subspaces, `subspace` among them, in which J is block triangular at any point of `subspace`."""
-        return getattr(self.function, "sectors", None) if self.holomorphic else None
+        return self.function.sectors() if self.holomorphic and isinstance(self.function, Symmetric) else None
 
     @property
     def reversal(self) -> np.ndarray | None:
-        """For each entry, the one at the opposite frequencies, or −1 if the map never reads it; if the map says."""
-        return getattr(self.function, "reversal", None) if self.holomorphic else None
+        known = self.holomorphic and isinstance(self.function, Reversible)
+        return self.function.frequency_reversal() if known else None  # type: ignore[attr-defined]
 
-    def admissible(self, x: Array) -> Any:
-        """The map's own `admissible(state)`, if it has one: whether x lies on the wanted side of its poles."""
-        test = getattr(self.function, "admissible", None)
-        return True if test is None else test(self.to_tree(x))
+    def admissible(self, x: Array) -> Array:
+        return jnp.asarray(
+            self.function.admissible(self.to_tree(x)) if isinstance(self.function, Fenced) else True, bool
+        )
 
     def preconditioner(self, x: Array) -> Callable[[Array], Array]:
-        """v ≈ (1 − J)⁻¹ v from the map's own `preconditioner(state)`, or the identity if it has none."""
-        build = getattr(self.function, "preconditioner", None)
-        apply = None if build is None else build(self.to_tree(x))
+        """v ≈ (1 − J)⁻¹ v from the map's own, or the identity if it has none."""
+        apply = self.function.preconditioner(self.to_tree(x)) if isinstance(self.function, Preconditioned) else None
         return (lambda v: v) if apply is None else (lambda v: self.to_vector(apply(self.to_tree(v))))
 
 

@@ -1,4 +1,8 @@
-"""GMRES whose cost follows the number of iterations made, not the number allowed."""
+"""Flexible GMRES in the form A Z = C R, whose Krylov space can serve a second right-hand side.
+
+Z holds the search directions, C an orthonormal basis of their images, and R is triangular. The residual is then b less
+its projection on C. The space stays on the device, and the cost follows the vectors in use, not the number allowed.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,132 +11,144 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+Linear = Callable[[Array], Array]
 
-class _Arnoldi(NamedTuple):
-    basis: Array
-    hessenberg: Array  # transposed
-    null_vector: Array  # u with uᵀ H = 0 and u₀ = 1: the relative residual is 1/|u|
-    steps: Array
-
-
-def gmres(
-    apply: Callable[[Array], Array], b: Array, rtol: Array | float, dimension: int | None = None
-) -> tuple[Array, Array]:
-    """y with |b − apply(y)| ≤ rtol |b|, or the best in `dimension` steps, and the number of steps.
-
-    The estimate of the residual can be too low, so the caller checks the true one.
-    """
-    dimension = min(dimension or default_dimension(len(b)), len(b))
-    state, scale = _arnoldi(apply, b, rtol, dimension, dimension)
-    return scale * _solution(state), state.steps
+_STAGNATION = 0.9  # a residual that fell by less would give nearly the same direction again
+_DEPENDENT = 1e-14
+_CACHED_ENTRIES = 2**16  # of a block of the basis, on a CPU
 
 
-def restarted_gmres(apply: Callable[[Array], Array], b: Array, rtol: float, restarts: int) -> tuple[Array, Array]:
-    """y, and its true relative residual. b must be of order 1.
+class Space(NamedTuple):
+    """Its vectors are rows, of which the first `count` are in use. The others may hold anything."""
 
-    Each solve is followed by one Arnoldi step from y, whose two basis vectors give apply(y). So `apply` appears once in
-    the program, which halves the time to compile it.
-    """
-    dimension, norm = min(default_dimension(len(b)), len(b)), jnp.linalg.norm(b)
+    directions: Array
+    images: Array
+    triangle: Array  # Rᵀ, with Z scaled so that its diagonal is 1
+    count: Array
+    capacity: Any
 
-    def half_cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, residual, count = carry
-        solving = count % 2 == 0
-        wanted = jnp.where(solving, jnp.minimum(0.5 * rtol * norm / jnp.linalg.norm(residual), 0.5), 0)
-        state, scale = _arnoldi(
-            apply, jnp.where(solving, residual, y), wanted, dimension, jnp.where(solving, dimension, 1)
-        )
-        image = scale * _combination(state, state.hessenberg[0], 2)
-        improved = y + scale * _solution(state)
-        return jnp.where(solving, improved, y), jnp.where(solving, residual, b - image), count + 1
-
-    y, residual, _ = jax.lax.while_loop(
-        lambda c: (jnp.linalg.norm(c[1]) > rtol * norm) & (c[2] < 2 * restarts),
-        half_cycle,
-        (jnp.zeros_like(b), b, jnp.zeros((), int)),
-    )
-    return y, jnp.linalg.norm(residual) / jnp.where(norm == 0, 1, norm)
+    def emptied(self) -> "Space":
+        return self._replace(count=jnp.zeros((), int))
 
 
-def _row(array: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _arnoldi(apply: Callable, b: Array, rtol: Any, dimension: int, steps: Any) -> tuple[_Arnoldi, Array]:
-    """Up to `steps` of at most `dimension`, and the norm of b."""
-    rows = dimension + 1
-    largest = jnp.max(jnp.abs(b))
-    unit = b / jnp.where(largest > 0, largest, 1)  # the squares of a tiny b would underflow
-    norm = jnp.linalg.norm(unit)
-
-    def step(state: _Arnoldi) -> _Arnoldi:
-        j = state.steps
-
-        def project_out(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            w, h = carry
-            vector = _row(state.basis, index)
-            overlap = jnp.sum(vector.conj() * w)  # vdot would copy the vector first
-            return w - overlap * vector, jax.lax.dynamic_update_index_in_dim(h, overlap, index, 0)
-
-        w, h = jax.lax.fori_loop(0, j + 1, project_out, (apply(_row(state.basis, j)), jnp.zeros(rows, b.dtype)))
-        length = jnp.linalg.norm(w)
-        return _Arnoldi(
-            state.basis.at[j + 1].set(w / jnp.where(length > 0, length, 1)),
-            state.hessenberg.at[j].set(h.at[j + 1].set(length)),
-            state.null_vector.at[j + 1].set(-(state.null_vector @ h) / length),
-            j + 1,
-        )
-
-    def unfinished(state: _Arnoldi) -> Array:
-        return (state.steps < steps) & (norm > 0) & (rtol * jnp.linalg.norm(state.null_vector) < 1)
-
-    basis = jnp.zeros((rows, len(b)), b.dtype).at[0].set(unit / jnp.where(norm > 0, norm, 1))
-    first = jnp.zeros(rows, b.dtype).at[0].set(1)
-    state = _Arnoldi(basis, jnp.zeros((rows, rows), b.dtype), first, jnp.zeros((), int))
-    return jax.lax.while_loop(unfinished, step, state), norm * largest
-
-
-def _solution(state: _Arnoldi) -> Array:
-    weights = _least_squares(state.hessenberg.T, jnp.zeros_like(state.null_vector).at[0].set(1), state.steps)
-    return _combination(state, weights, state.steps)
-
-
-def _combination(state: _Arnoldi, weights: Array, count: Any) -> Array:
-    def add(index: Array, total: Array) -> Array:
-        return total + _row(weights, index) * _row(state.basis, index)
-
-    return jax.lax.fori_loop(0, count, add, jnp.zeros_like(state.basis[0]))
-
-
-def _column(rows: Array, index: Array) -> Array:
-    """rows[..., index], by a mask.
-
-    XLA's CPU backend (jax 0.10.2) can give a dynamic slice and a slice of it one function name, and then hangs.
-    """
-    return jnp.sum(jnp.where(jnp.arange(rows.shape[-1]) == index, rows, 0), axis=-1)
-
-
-def _least_squares(hessenberg: Array, b: Array, count: Array) -> Array:
-    """The y that minimises |b − H y| over the first `count` columns, by Givens rotations."""
-
-    def rotate(j: Array, system: Array) -> Array:
-        upper, lower = pair = jax.lax.dynamic_slice_in_dim(system, j, 2)
-        pivots = _column(pair, j)
-        cosine, sine = pivots / jnp.hypot(*jnp.abs(pivots))
-        rotated = jnp.stack([cosine.conj() * upper + sine.conj() * lower, cosine * lower - sine * upper])
-        return jax.lax.dynamic_update_slice_in_dim(system, rotated, j, 0)
-
-    system = jax.lax.fori_loop(0, count, rotate, jnp.column_stack([hessenberg, b]))
-
-    def substitute(done: Array, y: Array) -> Array:
-        j = count - 1 - done
-        row = system[j]
-        return y.at[j].set(-(row @ y) / _column(row, j))
-
-    # [H b] (y, −1) = 0
-    return jax.lax.fori_loop(0, count, substitute, jnp.append(jnp.zeros_like(b), -1))[:-1]
+class Solved(NamedTuple):
+    y: Array
+    residual: Array  # |b − A y| / |b|
+    products: Array
+    space: Space
 
 
 def default_dimension(size: int, most: int | None = None) -> int:
     """Up to 1000 vectors, within 0.6 GB. Restarts stall at strong coupling."""
-    return int(max(min(max(3 * size // 4, 120), most or 1000, 6e8 // (16 * size)), 30))
+    return int(max(min(max(3 * size // 4, 120), most or 1000, 6e8 // (32 * size)), 20))
+
+
+def empty_space(size: int, dtype: Any, dimension: int) -> Space:
+    capacity = min(dimension, size)
+    block = _block_rows(size, capacity)
+    rows = -(-capacity // block) * block
+    directions, images, triangle = (jax.lax.empty((rows, columns), dtype) for columns in (size, size, rows))
+    return Space(directions, images, triangle, jnp.zeros((), int), capacity)
+
+
+def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space, guess: Array | None = None) -> Solved:
+    """Enlarge `space` until it holds a y with |b − apply(y)| ≤ rtol |b|, or is full.
+
+    Vectors that are there already count with the images that they were stored with. `guess`, unless it is zero, is the
+    first direction that is added.
+    """
+    largest = jnp.max(jnp.abs(b))
+    scale = jnp.where(largest > 0, largest, 1)  # the squares of a tiny b would underflow
+    whole = jnp.linalg.norm(b / scale)
+
+    def add(carry: tuple) -> tuple:
+        space, residual, weights, v, _ = carry
+        z, j = precondition(v), space.count
+        if guess is not None:
+            z = jnp.where((j == first) & jnp.any(guess != 0), guess, z)
+        image = apply(z)
+        rest, overlaps = _projected_out(space, image)
+        length, before = jnp.linalg.norm(rest), jnp.linalg.norm(residual)
+        independent = length > _DEPENDENT * jnp.linalg.norm(image)
+        z, c, overlaps = (jnp.where(independent, part / length, 0) for part in (z, rest, overlaps))
+        weight = jnp.sum(c.conj() * residual)
+        residual -= weight * c
+        after = jnp.linalg.norm(residual)
+        rows = (_with_row(array, row, j) for array, row in zip(space[:3], (z, c, overlaps), strict=True))
+        v = jnp.where(after < _STAGNATION * before, residual / after, c)
+        return Space(*rows, j + 1, space.capacity), residual, _with_row(weights, weight, j), v, independent
+
+    def unfinished(carry: tuple) -> Array:
+        space, residual, *_, independent = carry
+        return independent & (space.count < space.capacity) & (jnp.linalg.norm(residual) > rtol * whole)
+
+    first, (residual, weights) = space.count, _projected_out(space, b / scale)
+    space, residual, weights, *_ = jax.lax.while_loop(unfinished, add, (space, residual, weights, residual, True))
+    relative = jnp.linalg.norm(residual) / jnp.where(whole > 0, whole, 1)
+    return Solved(scale * _combination(space, weights), relative, space.count - first, space)
+
+
+def restarted_gmres(
+    apply: Linear, precondition: Linear, b: Array, rtol: float, restarts: int, most: int | None = None
+) -> tuple[Array, Array]:
+    """y, and its true relative residual.
+
+    Each cycle begins with the product of the last y, so one that ends after a single product has confirmed it. That
+    way `apply` appears once in the program, which halves the time to compile it.
+    """
+    space = empty_space(len(b), b.dtype, default_dimension(len(b), most))
+    capacity = space.capacity
+
+    def cycle(carry: tuple[Solved, Array]) -> tuple[Solved, Array]:
+        last, done = carry
+        space = last.space.emptied()._replace(capacity=jnp.where(done < restarts, capacity, 1))
+        return gmres(apply, precondition, b, rtol, space, last.y), done + 1
+
+    unsolved = Solved(jnp.zeros_like(b), jnp.ones(()), jnp.full((), 2, int), space)
+    solved, _ = jax.lax.while_loop(lambda carry: carry[0].products > 1, cycle, (unsolved, jnp.zeros((), int)))
+    return solved.y, solved.residual
+
+
+def _block_rows(size: int, rows: int) -> int:
+    """The vectors that one product takes. On a CPU they should stay in its cache for the second product."""
+    wanted = max(_CACHED_ENTRIES // size, 2) if jax.default_backend() == "cpu" else rows
+    return min(1 << (min(wanted, rows).bit_length() - 1), 64)
+
+
+def _projected_out(space: Space, w: Array) -> tuple[Array, Array]:
+    """w − C C†w and C†w, by two matrix products for each block of C that is in use."""
+    rows, size = space.images.shape
+    block = _block_rows(size, rows)
+
+    def project(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, overlaps = carry
+        used = (index * block + jnp.arange(block) < space.count)[:, None]
+        vectors = jnp.where(used, _row(space.images.reshape(-1, block, size), index), 0)
+        overlap = (vectors @ w.conj()).conj()
+        return w - overlap @ vectors, _with_row(overlaps, overlap, index)
+
+    w, overlaps = jax.lax.fori_loop(
+        0, -(-space.count // block), project, (w, jnp.zeros((rows // block, block), w.dtype))
+    )
+    return w, overlaps.ravel()
+
+
+def _combination(space: Space, weights: Array) -> Array:
+    """Z R⁻¹ weights, by back substitution."""
+
+    def substitute(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, weights = carry
+        j = space.count - 1 - done
+        weight = _row(weights, j)
+        return y + weight * _row(space.directions, j), weights - weight * _row(space.triangle, j)
+
+    return jax.lax.fori_loop(0, space.count, substitute, (jnp.zeros_like(space.directions[0]), weights))[0]
+
+
+def _row(array: Array, index: Array) -> Array:
+    """Never slice the result: XLA's CPU backend (jax 0.10.2) can give both slices one function name, and then hangs."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(array: Array, row: Array, index: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)

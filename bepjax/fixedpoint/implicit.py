@@ -19,42 +19,45 @@ _RESTARTS = 6
 
 
 @eqx.filter_custom_jvp
-def differentiable_search(inputs: tuple[FlatMap, Any], *, search: Callable[[FlatMap, Any], Result]) -> Result:
+def differentiable_search(
+    inputs: tuple[FlatMap, Any], *, search: Callable[[FlatMap, Any], Result], precondition: bool
+) -> Result:
     """search(f, extras), whose state depends on f alone. The search itself is never differentiated."""
     return search(*inputs)
 
 
 @differentiable_search.def_jvp
-def _search_jvp(primals: tuple, tangents: tuple, *, search: Callable[[FlatMap, Any], Result]) -> tuple[Result, Result]:
+def _search_jvp(
+    primals: tuple, tangents: tuple, *, search: Callable[[FlatMap, Any], Result], precondition: bool
+) -> tuple[Result, Result]:
     ((f, _),), ((df, _),) = primals, tangents
-    result = differentiable_search(*primals, search=search)
-    dx = _response(f, df, result.state, result.code)
+    result = differentiable_search(*primals, search=search, precondition=precondition)
+    dx = _response(f, df, result.state, result.code, precondition)
     no_tangents: Any = jax.tree.map(lambda _: None, result)
     return result, eqx.tree_at(lambda r: r.state, no_tangents, dx, is_leaf=lambda leaf: leaf is None)
 
 
 @quick_below(15_000)  # it runs once for each derivative
 @recomputed
-def _response(f: FlatMap, df: FlatMap, x: Array, code: Array) -> Array:
-    """NaN unless both the fixed point and the linear system have converged."""
+def _response(f: FlatMap, df: FlatMap, x: Array, code: Array, precondition: bool) -> Array:
+    """NaN unless both the fixed point and the linear system have converged. That is solved in natural units."""
     if not jax.tree.leaves(df):
         return jnp.zeros_like(x)
     _, source = eqx.filter_jvp(lambda g: g(x), (f,), (df,))
     _, jvp = jax.linearize(f, x)
     frozen_f, frozen_x = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, (f, x))
-    precondition = frozen_f.preconditioner(frozen_x)
+    scaled, units = frozen_f.in_natural_units()
+    inverse = scaled.preconditioner(frozen_x / units) if precondition else lambda v: v
 
     def transposed(v: Array) -> Array:
-        return jax.linear_transpose(precondition, v)(v)[0]
+        return jax.linear_transpose(inverse, v)(v)[0]
 
-    solve, transpose_solve = (functools.partial(_linear_solve, precondition=p) for p in (precondition, transposed))
-    dx = jax.lax.custom_linear_solve(lambda v: v - jvp(v), source, solve, transpose_solve)
-    return dx * jnp.where(code == Status.CONVERGED.value, 1.0, jnp.nan)
+    solve, transpose_solve = (functools.partial(_linear_solve, precondition=p) for p in (inverse, transposed))
+    dx = jax.lax.custom_linear_solve(lambda v: v - jvp(v * units) / units, source / units, solve, transpose_solve)
+    return dx * units * jnp.where(code == Status.CONVERGED.value, 1.0, jnp.nan)
 
 
 def _linear_solve(operator: Callable[[Array], Array], b: Array, precondition: Callable[[Array], Array]) -> Array:
     """Restarted GMRES, judged by its true residual."""
-    largest = jnp.max(jnp.abs(b))
-    scale = jnp.where(largest > 0, largest, 1)
-    y, residual = restarted_gmres(lambda v: operator(precondition(v)), b / scale, _TARGET, _RESTARTS)
-    return precondition(y) * jnp.where(residual <= _ACCEPTED, scale, jnp.nan)
+    y, residual = restarted_gmres(operator, precondition, b, _TARGET, _RESTARTS)
+    return y * jnp.where(residual <= _ACCEPTED, 1.0, jnp.nan)

@@ -27,9 +27,11 @@ _DIVERGENCE_FACTOR = 1e8
 class Step(NamedTuple):
     x: Array
     residual: Array  # f(x) − x
+    misfit: Array  # its size
     memory: Any
     evaluations: Any = 1
     stalled: Any = False
+    workspace: Any = None
 
 
 class Stepper(eqx.Module):
@@ -38,8 +40,12 @@ class Stepper(eqx.Module):
     def first_memory(self, x: Any) -> Any:
         return None
 
+    def workspace(self, f: FlatMap, x: Array) -> Any:
+        """Large arrays that successive steps share, and whose contents do not matter from one to the next."""
+        return None
+
     @abc.abstractmethod
-    def step(self, f: FlatMap, x: Array, residual: Array, memory: Any, tol: Array) -> Step: ...
+    def step(self, f: FlatMap, x: Array, residual: Array, memory: Any, tol: Array, workspace: Any) -> Step: ...
 
 
 class Carry(NamedTuple):
@@ -51,12 +57,6 @@ class Carry(NamedTuple):
     evaluations: Any
     history: Any  # a ring buffer
     ceiling: Any
-
-
-def max_norm(x: Array) -> Array:
-    """max |x|, or NaN if any entry is not finite. XLA's own maximum may drop a NaN."""
-    largest = jnp.max(jnp.where(jnp.isfinite(x), jnp.abs(x), jnp.inf))
-    return jnp.where(largest < jnp.inf, largest, jnp.nan)
 
 
 def _code(norm: Array, tol: Array, ceiling: Array, stalled: Any) -> Array:
@@ -78,9 +78,10 @@ def first_carry(stepper: Stepper, x: Array) -> Carry:
 def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array, until: ArrayLike) -> Carry:
     """Step until the iteration ends or has made `until` steps."""
 
-    def body(carry: Carry) -> Carry:
-        new = stepper.step(f, carry.x, carry.residual, carry.memory, tol)
-        norm, first = max_norm(new.residual), carry.steps < 0
+    def body(pair: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        carry, workspace = pair
+        new = stepper.step(f, carry.x, carry.residual, carry.memory, tol, workspace)
+        norm, first = new.misfit, carry.steps < 0
         finite = jnp.isfinite(norm)
         kept = finite | first
         steps = carry.steps + kept
@@ -93,9 +94,12 @@ def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array, until: Array
             carry.evaluations + jnp.where(first, 1, new.evaluations),
             jnp.where(kept, carry.history.at[steps % _HISTORY].set(norm), carry.history),
             jnp.where(first, _DIVERGENCE_FACTOR * jnp.maximum(norm, 1), carry.ceiling),
-        )
+        ), new.workspace
 
-    return jax.lax.while_loop(lambda c: (c.code == Status.STEP_LIMIT.value) & (c.steps < until), body, carry)
+    def running(pair: tuple[Carry, Any]) -> Array:
+        return (pair[0].code == Status.STEP_LIMIT.value) & (pair[0].steps < until)
+
+    return jax.lax.while_loop(running, body, (carry, stepper.workspace(f, carry.x)))[0]
 
 
 def iterate(
@@ -114,7 +118,9 @@ def iterate(
     if not on_host(f, x, tol, stepper, max_steps):
         carry = advance(f, stepper, carry, tol, jnp.asarray(max_steps, int))
         history = jnp.roll(carry.history, -jnp.maximum(carry.steps + 1 - _HISTORY, 0))
-        return Result(carry.x, carry.code, max_norm(carry.residual), carry.steps, carry.evaluations, history)
+        return Result(
+            carry.x, carry.code, carry.history[carry.steps % _HISTORY], carry.steps, carry.evaluations, history
+        )
 
     norms: list[float] = []
     chunk = 2

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -19,7 +20,7 @@ from .mixing import Mixing, Stabilizer, build_stabilizer
 from .newton import NewtonStepper
 from .result import Result, Status
 from .schur import Recipe
-from .tracing import array_module, is_traced
+from .tracing import array_module, is_traced, times
 
 _MARGINAL = 1e-9
 _UNIFORM_STEPS, _FIRST_SCALE = 60, 0.03
@@ -45,8 +46,19 @@ class Search:
 class Method(abc.ABC):
     default_max_steps: ClassVar[int] = 30_000
 
+    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
+        """From x. The search runs in the map's natural units, if it names any."""
+        scaled, units = f.in_natural_units()
+        if scaled is f:
+            return self._search(f, x, jacobian_at, search)
+        if (report := search.on_chunk) is not None:
+            search = dataclasses.replace(search, on_chunk=lambda y: report(times(y, units)))
+        x, jacobian_at = jax.tree.map(lambda point: times(point, 1 / units), (x, jacobian_at))
+        result = self._search(scaled, x, jacobian_at, search)
+        return dataclasses.replace(result, state=times(result.state, units))
+
     @abc.abstractmethod
-    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result: ...
+    def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result: ...
 
 
 @dataclass(frozen=True)
@@ -64,7 +76,7 @@ class Damped(Method):
     def __post_init__(self) -> None:
         _require_mixing(self.p)
 
-    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
+    def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
         return search.run(f, Mixing(np.asarray(self.p, float)), x)
 
 
@@ -84,7 +96,7 @@ class Anderson(Method):
         _require_mixing(self.p)
         require_integer("depth", self.depth, 1)
 
-    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
+    def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
         return search.run(f, AndersonStepper(np.asarray(self.p, float), self.depth), x)
 
 
@@ -109,7 +121,7 @@ class Newton(Method):
         if self.krylov is not None:
             require_integer("krylov", self.krylov, 1)
 
-    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
+    def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
         return search.run(f, NewtonStepper(self.krylov, self.symmetric, self.precondition), x)
 
 
@@ -155,7 +167,7 @@ class Stabilized(Method):
         recipe = Recipe(self.c, self.mixing != "nonuniform", self.commuting, self.rotate)
         return build_stabilizer(f, x, indices, recipe, self.dense, self.max_dimension)
 
-    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
+    def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
         """With no point given for J, the paper's two passes: J at the start, then J at the first pass's result."""
         idle = not is_traced(search.max_steps) and search.max_steps == 0
         if jacobian_at is not None and not idle:
@@ -196,6 +208,11 @@ def _eased(f: FlatMap, x: Array, uniform: Mixing, nonuniform: Mixing, search: Se
 
 
 METHODS: dict[str, type[Method]] = {"damped": Damped, "stabilized": Stabilized, "anderson": Anderson, "newton": Newton}
+
+
+def newton_for(method: Method) -> Newton:
+    """The settings for the linear solves that serve `method`: along a path, and in derivatives."""
+    return Newton(precondition=method.precondition) if isinstance(method, Newton) else Newton()
 
 
 def _require_mixing(p: Any) -> None:

@@ -42,13 +42,14 @@ class Mixing(Stepper):
         correction = (self.rows @ residual) @ self.columns
         return self.p * residual + (correction if jnp.iscomplexobj(residual) else correction.real)
 
-    def step(self, f: FlatMap, x: Array, residual: Array, memory: Any, tol: Array) -> Step:
+    def step(self, f: FlatMap, x: Array, residual: Array, memory: Any, tol: Array, workspace: None) -> Step:
         subspace = None if self.columns is None else f.subspace
         if subspace is None:
             x = x + memory * self(residual)
         else:
             x = subspace.expand(subspace.restrict(x) + memory * self(subspace.restrict(residual)))
-        return Step(x, f(x) - x, jnp.minimum(_GROWTH * memory, 1))
+        residual = f(x) - x
+        return Step(x, residual, f.misfit(x, residual), jnp.minimum(_GROWTH * memory, 1))
 
 
 class Stabilizer(NamedTuple):

@@ -1,6 +1,6 @@
 """Jacobian-free Newton-Krylov with a line search."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,27 +9,41 @@ import numpy as np
 from jax import Array
 
 from .flat import FlatMap
-from .gmres import default_dimension, gmres
+from .gmres import Space, default_dimension, empty_space, gmres
 from .loop import Step, Stepper
 
 _SHORTEST_STEP = 2.0**-10
 _REMEMBERED = 4
 _FORCING = 1e-4  # a looser linear solve leaves errors in the soft directions, which can lead to another solution
+_LATER_FORCING = 1e-3  # the stored images are those of an earlier Jacobian, which limits the gain anyway
+_GOOD_GAIN = 0.1
 
 
 def _identity(v: Array) -> Array:
     return v
 
 
-class _Trial(NamedTuple):
-    length: Array
+class _Progress(NamedTuple):
+    """Within one step: the best point so far, and the move from it that is tried next."""
+
+    x: Array
     residual: Array
-    accepted: Array
-    tries: Array
+    misfit: Array
+    admissible: Any
+    direction: Array
+    length: Any  # 0 once the step has ended
+    solves: Any
+    evaluations: Any
+    stalled: Any
+    space: Space
 
 
 class NewtonStepper(Stepper):
-    """Solve (1 − J) δ = f(x) − x by GMRES on one linearisation, then halve δ until the residual is acceptable."""
+    """Solve (1 − J) δ = f(x) − x by GMRES, and halve δ until the residual is acceptable.
+
+    While each move gains a factor of ten J has hardly changed, so the step goes on in the same Krylov space.
+    Every point is evaluated by the linearisation that the next solve needs, so the program holds the map once.
+    """
 
     dimension: int | None = eqx.field(static=True)
     symmetric: bool = eqx.field(static=True)
@@ -39,42 +53,53 @@ class NewtonStepper(Stepper):
         """The norms of the last few residuals. Beating the largest is enough, so a step may cross a narrow valley."""
         return np.zeros(_REMEMBERED)
 
-    def step(self, f: FlatMap, x: Array, residual: Array, memory: Array, tol: Array) -> Step:
-        norm = jnp.linalg.norm(residual)
+    def workspace(self, f: FlatMap, x: Array) -> Space:
+        size = len(x if f.subspace is None or not self.symmetric else f.subspace.kept)
+        return empty_space(size, x.dtype, self.dimension or default_dimension(size, f.costs.krylov))
+
+    def step(self, f: FlatMap, x: Array, residual: Array, memory: Array, tol: Array, workspace: Space) -> Step:
         subspace = f.subspace if self.symmetric else None
         restrict, expand = (_identity, _identity) if subspace is None else (subspace.restrict, subspace.expand)
-        x = expand(restrict(x))
+        memory = jnp.append(memory[1:], jnp.linalg.norm(residual))
 
-        def solve() -> tuple[Array, Array]:
-            _, jvp = jax.linearize(f, x)
-            precondition = f.preconditioner(x) if self.precondition else _identity
+        def move(now: _Progress) -> _Progress:
+            point = now.x + now.length * now.direction
+            image, jvp = jax.linearize(f, point)
+            residual, admissible = image - point, f.admissible(point)
+            misfit, norm, before = f.misfit(point, residual), jnp.linalg.norm(residual), jnp.linalg.norm(now.residual)
 
-            def operator(y: Array) -> Array:
-                v = precondition(expand(y))
-                return restrict(v - jvp(v))
+            opening, searching = now.solves == 0, now.solves == 1
+            bound = jnp.where(searching, memory.max() - 0.01 * now.length * before, before)
+            accepted = opening | ((norm < bound) & (admissible | ~now.admissible))
+            gained = accepted & (now.length == 1) & (norm < _GOOD_GAIN * before) & (misfit > tol)
+            solving = jnp.where(opening, before > 0, gained)
+            halving = searching & ~accepted & (now.length > _SHORTEST_STEP)
 
-            rtol = jnp.minimum(jnp.maximum(jnp.minimum(_FORCING, norm), 0.1 * tol / norm), 0.1)
-            b = restrict(residual)
-            y, products = gmres(operator, b, rtol, self.dimension or default_dimension(len(b), f.krylov))
-            return expand(restrict(precondition(expand(y)))), products
+            approximate_inverse = f.preconditioner(point) if self.precondition else _identity
+            rtol = jnp.clip(0.1 * tol / misfit, jnp.where(opening, _FORCING, _LATER_FORCING), 0.1)
+            solved = gmres(
+                lambda z: z - restrict(jvp(expand(z))),
+                lambda v: restrict(approximate_inverse(expand(v))),
+                restrict(residual),
+                jnp.where(solving, rtol, np.inf),
+                now.space._replace(count=jnp.where(solving, now.space.count, 0)),
+            )
+            best = jax.tree.map(
+                lambda new, old: jnp.where(accepted, new, old), (point, residual, misfit, admissible), now[:4]
+            )
+            return _Progress(
+                *best,
+                direction=jnp.where(solving, expand(solved.y), now.direction),
+                length=jnp.where(solving, 1, jnp.where(halving, now.length / 2, 0)),
+                solves=now.solves + solving,
+                evaluations=now.evaluations + 1 + solved.products,
+                stalled=searching & ~accepted,
+                space=solved.space,
+            )
 
-        direction, products = jax.lax.cond(norm > 0, solve, lambda: (jnp.zeros_like(x), jnp.zeros((), int)))
-        memory = jnp.append(memory[1:], norm)
-
-        def shorten(trial: _Trial) -> _Trial:
-            length = trial.length / 2
-            point = x + length * direction
-            new = f(point) - point
-            accepted = (jnp.linalg.norm(new) < memory.max() - 0.01 * length * norm) | (norm == 0)
-            accepted &= f.admissible(point) | jnp.logical_not(f.admissible(x))
-            return _Trial(length, new, accepted, trial.tries + 1)
-
-        trial = _Trial(jnp.asarray(2.0, float), residual, jnp.asarray(False), jnp.zeros((), int))
-        trial = jax.lax.while_loop(lambda t: ~t.accepted & (t.length > _SHORTEST_STEP), shorten, trial)
-        return Step(
-            jnp.where(trial.accepted, x + trial.length * direction, x),
-            jnp.where(trial.accepted, trial.residual, residual),
-            memory,
-            1 + products + trial.tries,
-            ~trial.accepted,
+        zero, no = jnp.zeros((), int), jnp.asarray(False)
+        start = _Progress(
+            expand(restrict(x)), residual, jnp.zeros(()), no, 0 * x, jnp.ones(()), zero, zero, no, workspace.emptied()
         )
+        end = jax.lax.while_loop(lambda now: now.length > 0, move, start)
+        return Step(end.x, end.residual, end.misfit, memory, end.evaluations, end.stalled, end.space)

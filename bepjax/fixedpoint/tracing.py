@@ -23,6 +23,11 @@ def array_module(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def times(vector: Any, factors: Any) -> jax.Array:
+    """Their product as a JAX array, for which the host compiles nothing."""
+    return vector * factors if is_traced(vector, factors) else jax.device_put(np.asarray(vector) * factors)
+
+
 def while_loop(condition: Callable, body: Callable, carry: Any, host: bool) -> Any:
     if not host:
         return jax.lax.while_loop(condition, body, carry)

@@ -76,9 +76,8 @@ def stride_of(problem: Problem) -> Stride:
     return _FENCED if problem.equations.fenced else _REAL
 
 
-def path_tolerance(problem: Problem) -> Any:
-    temperature = problem.model.unit("U")
-    return stride_of(problem).tolerance * array_module(temperature).minimum(temperature, 1)
+def path_tolerance(problem: Problem) -> float:
+    return stride_of(problem).tolerance
 
 
 @rarely_run
@@ -100,8 +99,8 @@ def polynomial(nodes: Any, rows: Any, count: Any, at: Any) -> Any:
     """
     xp, index = array_module(nodes, rows, count, at), np.arange(len(nodes))
     nodes, at = xp.asarray(nodes), xp.asarray(at)
-    gaps = nodes[:, None] - nodes
-    repeated = xp.any((index[:, None] > index) & (xp.abs(gaps) <= 1e-3 * xp.abs(at - nodes[0]) + 1e-12), axis=1)
+    gaps, close = nodes[:, None] - nodes, 1e-3 * xp.abs(at - nodes[0]) + 1e-12 * xp.abs(at)
+    repeated = xp.any((index[:, None] > index) & (xp.abs(gaps) <= close), axis=1)
     used = (index < xp.asarray(count)) & ~repeated
     factor = (index[:, None] != index) & used & used[:, None]
     ratios = xp.where(factor, (at - nodes) / xp.where(factor, gaps, 1), 1)
@@ -173,7 +172,9 @@ def follow(
         steps = xp.where(path.length == 0, _STEPS_AT_ZERO, _CORRECTOR_STEPS)
         result = correct(equations, from_smooth(equations, prediction), method, tol * tighter, steps)
         smooth, result = jax.tree.map(xp.asarray, (to_smooth(equations, result.state), result))
-        path = _updated(path, value, prediction, smooth, result, stride, unit, tol)
+        path = _updated(
+            path, value, prediction, smooth, result, stride, unit, tol, equations.flat.in_natural_units()[1]
+        )
         if host:
             on_step(path)
         return path
@@ -210,13 +211,21 @@ def _next_value(path: Path, target: Any, height: Any) -> Any:
 
 
 def _updated(
-    path: Path, value: Any, prediction: Any, smooth: Any, result: Result, stride: Stride, unit: Any, tol: Any
+    path: Path,
+    value: Any,
+    prediction: Any,
+    smooth: Any,
+    result: Result,
+    stride: Stride,
+    unit: Any,
+    tol: Any,
+    units: Any,
 ) -> Path:
     """The path with one more point and a step that suits its error; or, if that point is doubtful, half the step."""
     xp = array_module(path, smooth, value)
     taken = xp.abs(value - path.values[0])
     with np.errstate(all="ignore"):
-        moved, corrected, size = (xp.linalg.norm(smooth - other) for other in (path.smooth[0], prediction, 0))
+        moved, corrected, size = (xp.linalg.norm((smooth - other) / units) for other in (path.smooth[0], prediction, 0))
         error = corrected / (moved + 1e-3 * size + 1e3 * tol) / stride.trusted
         # While the nodes are few the prediction is poor, but the steps are short.
         young = path.length < stride.nodes - 1

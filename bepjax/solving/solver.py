@@ -58,7 +58,7 @@ def find_solution(
         return _Outcome(**vars(method.search(f, *approach, search)))
 
     def solve(problem: Problem, given: Array | None) -> tuple[Any, Any]:
-        result = differentiable_search((problem.equations.flat, (problem, given)), search=run)
+        result = differentiable_search((problem.equations.flat, (problem, given)), search=run, precondition=True)
         return result, read_off(problem.equations, result.state)
 
     result, read = forwards_in_one_parameter(problem, given, solve=solve)

@@ -117,7 +117,7 @@ def test_jacobian_against_finite_differences_and_its_reduced_form():
 
 def test_map_keeps_the_symmetric_subspace():
     problem = atom(3.0, 1.0, "mbe")
-    subspace, exact = problem.equations.symmetric_subspace, problem.exact_state()
+    subspace, exact = problem.equations.symmetric_subspace(), problem.exact_state()
     assert_allclose(subspace.expand(subspace.restrict(exact.flatten())), exact.flatten(), atol=1e-12)
     symmetric = subspace.expand(subspace.restrict(perturbed(exact, 0.1).flatten()))
     mapped = problem.map(exact.unflatten(symmetric)).flatten()

@@ -14,7 +14,7 @@ def system():
     rng = np.random.default_rng(0)
     matrix = np.eye(40) + 0.2 * (rng.standard_normal((40, 40)) + 1j * rng.standard_normal((40, 40)))
     b = rng.standard_normal(40) + 0j
-    solver = jax.jit(lambda matrix, b: restarted_gmres(lambda v: matrix @ v, b, 1e-12, 3))
+    solver = jax.jit(lambda matrix, b: restarted_gmres(lambda v: matrix @ v, lambda v: v, b, 1e-12, 3))
     return matrix, b, solver.lower(matrix, b).compile()
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from bepjax import InputError
 from bepjax import fixedpoint as fp
-from bepjax.fixedpoint.gmres import gmres
+from bepjax.fixedpoint.gmres import empty_space, gmres
 from bepjax.fixedpoint.schur import Recipe, stabilizer
 
 
@@ -188,7 +188,7 @@ def test_derivative_is_nan_without_convergence():
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1.0])
 def test_gmres_for_any_size_of_right_side(scale):
     matrix, b = jnp.eye(40) - with_eigenvalues(OUTER, 40)[0], jnp.ones(40, complex)
-    y, _ = gmres(lambda v: matrix @ v, scale * b, 1e-12)
+    y = gmres(lambda v: matrix @ v, lambda v: v, scale * b, 1e-12, empty_space(40, complex, 40)).y
     assert_allclose(matrix @ y, scale * b, rtol=1e-10)
 
 

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...checks import InputError
+from ...checks import InputError, array_module
 from ...fixedpoint.compiling import rarely_run
+from ...fixedpoint.traits import Costs
 from ...matsubara.frequencies import BARE, bare, cut_or_padded, middle, pad_to
 from ...matsubara.grid import cube_in_use, in_use
 from ...matsubara.tails import extend
 from .. import signs
 from ..base import Concern, Equations, Finding, Observables, pretty
 from ..local import symmetry
-from ..local.interface import frequency_axes, local_template
+from ..local.interface import frequency_axes, local_template, thermal_energy
 from ..local.observables import at_lowest_frequencies
 from ..local.resampling import resampled
 from ..local.state import state_size
@@ -58,7 +59,16 @@ class LatticeEquations(LatticeMap, Equations):
         "⟨n↑n↓⟩": "double_occupancy",
     }
     fenced: ClassVar[bool] = True
-    krylov_hint: ClassVar[int] = 79  # more is rarely used, and a long basis takes time to allocate
+
+    def expected_costs(self) -> Costs:
+        return Costs(krylov=48)  # more is rarely used, and a long basis takes time to allocate
+
+    def natural_units(self) -> LatticeState:
+        """Energies are measured in the largest of |t|, |t′| and T."""
+        xp = array_module(self.t, self.tp, self.beta)
+        energy = xp.maximum(xp.maximum(xp.abs(self.t), xp.abs(self.tp)), thermal_energy(self.beta))
+        others = {"hedin": 1.0, "P": 1 / energy}
+        return jax.tree.map_with_path(lambda path, _: others.get(path[-1].name, energy), self.template())
 
     def template(self) -> LatticeState:
         """No difference from the impurity."""
@@ -98,8 +108,7 @@ class LatticeEquations(LatticeMap, Equations):
             add(np.arange(len(table)), 1)
         return np.concatenate(parts)
 
-    @property
-    def reversal(self) -> np.ndarray:
+    def frequency_reversal(self) -> np.ndarray:
         return self._from_one_site(symmetry.reversal(self.grid, self.scheme), shifted=True)
 
     def reduced_entries(self) -> np.ndarray:
@@ -179,7 +188,7 @@ class LatticeEquations(LatticeMap, Equations):
             return False
         change = self.zone.average(np.asarray(state.sigma))[self.grid.sigma // 2].imag
         own = np.asarray(self.measured.sigma)[self.grid.G // 2].imag
-        return bool(own < -1e-6 and own + change > _LESS_CORRELATED * own)
+        return bool(own < -1e-6 / float(self.beta) and own + change > _LESS_CORRELATED * own)
 
     def settling(self, observables: Observables) -> np.ndarray:
         """Also the peak of the static χ_m, which near an instability is the last to settle."""

@@ -81,7 +81,7 @@ class LatticeMap(eqx.Module):
             hedin = hedin_difference(kernels, state.M)
             M = None if state.M is None else bethe_salpeter_difference(kernels, state.M)
         if self.density is not None:
-            bandwidth = 8 * jnp.sqrt(self.t**2 + self.tp**2 + 1e-12)
+            bandwidth = 8 * jnp.sqrt(self.t**2 + self.tp**2 + 1e-12 / self.beta**2)
             shift = state.dmu_shift + dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
         impurity = None if state.impurity is None else self.impurity_map(state)(state.impurity)
         return LatticeState(hartree, self.self_energy_difference(fields), P, hedin, M, shift, impurity)

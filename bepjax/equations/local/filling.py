@@ -9,7 +9,7 @@ from jax import Array
 
 from ..base import Equations, Finding, Observables
 from ..terms import dmu_correction, dmu_shift_for
-from .interface import ImpurityEquations
+from .interface import ImpurityEquations, local_units, thermal_energy
 from .state import State
 
 
@@ -40,6 +40,9 @@ class AtDensity(Equations):
 
     def template(self) -> StateAtDensity:
         return StateAtDensity(**vars(self.fixed.template()), dmu_shift=np.zeros((), complex))
+
+    def natural_units(self) -> State:
+        return local_units(self.template(), thermal_energy(self.fixed.beta))
 
     def free_state(self) -> StateAtDensity:
         shift = dmu_shift_for(self.density, self.fixed.G0_inverse, lambda G: G, self.fixed.beta)

@@ -11,6 +11,7 @@ from jax import Array
 
 from ...checks import InputError, array_module
 from ...fixedpoint.subspaces import Sector, Subspace
+from ...fixedpoint.traits import Costs
 from ...matsubara.frequencies import axis, bare, bosonic, centred, fermionic, middle
 from ...matsubara.grid import Grid
 from .. import signs
@@ -29,6 +30,15 @@ def local_template(grid: Grid, scheme: str) -> State:
     shapes = state_shapes(grid, scheme).items()
     fields: dict = {k: None if shape is None else np.broadcast_to(complex(k == "hedin"), shape) for k, shape in shapes}
     return State(**fields)
+
+
+def thermal_energy(beta: Any) -> Any:
+    return 1 / abs(array_module(beta).asarray(beta))
+
+
+def local_units(like: State, energy: Any) -> State:
+    """λ is a number, and all else an energy."""
+    return jax.tree.map_with_path(lambda path, _: 1.0 if path[0].name == "hedin" else energy, like)
 
 
 def frequency_axes(grid: Grid, beta: Any) -> dict[str, dict[str, Any]]:
@@ -50,9 +60,11 @@ class LocalEquations(LocalMap, Equations):
     def template(self) -> State:
         return local_template(self.grid, self.scheme)
 
-    @property
-    def array_size_hint(self) -> int:
-        return self.size + self.grid.W * self.grid.bubble
+    def expected_costs(self) -> Costs:
+        return Costs(work=self.size + self.grid.W * self.grid.bubble)
+
+    def natural_units(self) -> State:
+        return local_units(self.template(), thermal_energy(self.beta))
 
     def axes(self) -> dict[str, dict[str, Any]]:
         return frequency_axes(self.grid, self.beta)
@@ -129,16 +141,13 @@ class LocalEquations(LocalMap, Equations):
 class ImpurityEquations(LocalEquations):
     """On a box of Matsubara frequencies."""
 
-    @property
     def symmetric_subspace(self) -> Subspace | None:
         return symmetry.symmetric_subspace(self.grid, self.scheme) if self.symmetric else None
 
-    @property
     def sectors(self) -> list[Sector] | None:
         return symmetry.sectors(self.grid, self.scheme) if self.symmetric else None
 
-    @property
-    def reversal(self) -> np.ndarray:
+    def frequency_reversal(self) -> np.ndarray:
         return symmetry.reversal(self.grid, self.scheme)
 
     def preconditioner(self, state: State) -> OwnChannelInverse | None:
