@@ -66,7 +66,11 @@ def verdict(problem: bj.Problem, start: str, jit: bool = False) -> str:
     if right or not solution.warnings:
         return "right" if right else "silent"
     judge = bj.solve(problem, start="exact")  # this box's own physical solution
-    return "box" if judge.converged and problem.equations.distance(solution.state, judge.state) < 1e-5 else "warned"
+    return (
+        "box"
+        if judge.converged and problem.equations.diagnostics.distance(solution.state, judge.state) < 1e-5
+        else "warned"
+    )
 
 
 def main() -> None:

@@ -10,9 +10,11 @@ from .checks import InputError, is_traced, real_values, require_choice, require_
 from .equations.base import Unknowns
 from .fixedpoint.methods import Damped, Method, Search, checked_search
 from .solving.problem import Problem, require_problem
+from .solving.record import Record
+from .solving.routes import default_start
 from .solving.solution import Solution, as_solution
 from .solving.solver import find_solution, method_for
-from .solving.starts import Start, default_start, start_label
+from .solving.starts import Start, start_label
 from .solving.trail import Trail
 from .solving.warning import warn
 from .storage.checkpoints import Checkpoint
@@ -49,8 +51,8 @@ def solve(
         "exact": the model's own values (the default for measured data);
         "free": the solution at U = 0.
         If the default does not arrive with an exact vertex, Newton() starts from "extrapolated" and the other
-        methods from "nearby", and `solution.start` says so.
-    tol: on max |f[Ψ] − Ψ|.
+        methods from "nearby", with a warning.
+    tol: on max |f[Ψ] − Ψ|, with energies in units of T, or on a lattice of the largest of |t|, |tp| and T.
     max_steps: the method's own limit by default.
     progress: whether to show a bar; by default only on a terminal.
     checkpoint: a file that keeps the progress. The same call resumes from it.
@@ -64,6 +66,7 @@ def solve(
     True 0.0379
     """
     require_problem(problem)
+    problem = problem.with_current_equations()
     if box is not None:
         require_choice("box", box, ["auto"])
         require_positive("box_tol", box_tol)
@@ -81,15 +84,15 @@ def solve(
     def unfinished(trail: Trail, state: Callable[[], Any]) -> Tree:
         result = Damped().search(problem.equations.flat, state(), None, Search(search.tol, 0))
         so_far = as_solution(
-            problem, result, method, search.tol, search.max_steps, trail.fallback or start_label(chosen)
+            problem, result, method, search.tol, search.max_steps, start_label(chosen), Record.of(trail.way)
         )
-        return result_tree(so_far) | {"path": path_tree(trail.path) if trail.x is None else None}
+        return result_tree(so_far) | {"path": path_tree(trail.path) if trail.x is None else None, "aim": trail.aim}
 
     trail = Trail(on_change=lambda trail, state: file.update(lambda: unfinished(trail, state)))
     if file.stored is not None:
-        trail.path = path_from(file.stored)
-        trail.x = file.restored().state.flatten() if trail.path is None else None
-        start = start if start is not None or file.stored["start"] == chosen else file.stored["start"]
+        so_far, trail.path, trail.aim = file.restored(), path_from(file.stored), file.stored.get("aim")
+        trail.way, trail.x = so_far.record.taken, so_far.state.flatten() if trail.path is None else None
+        start = start if start is not None or so_far.first_start == chosen else so_far.first_start
     with file.kept():
         solution = find_solution(problem, method, start, tol, max_steps, progress, trail)
         if solution.converged is True:

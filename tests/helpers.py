@@ -23,7 +23,7 @@ def error(solution):
     """The largest error of Σ̃, W̃, λ and M at the lowest frequencies, each relative to the largest of its kind."""
     problem = solution.problem
     found, exact = (
-        problem.equations.lowest_frequency_values(state) for state in (solution.state, problem.exact_state())
+        problem.equations.report.lowest_frequency_values(state) for state in (solution.state, problem.exact_state())
     )
     errors = []
     for key in set(exact) - {"sigma_hartree"}:

@@ -131,9 +131,14 @@ def test_imports_point_one_way():
 
 
 def test_upper_layers_name_no_model_and_no_vertex():
-    """They work through `Model` and `Equations`. `poles` is the study of closed-form vertices, so it may."""
+    """They work through `Model` and `Equations`. `poles` studies closed-form vertices and `routes` knows each kind."""
     folders = ("solving", "studies", "storage")
-    paths = [path for folder in folders for path in (ROOT / "bepjax" / folder).glob("*.py") if path.stem != "poles"]
+    paths = [
+        path
+        for folder in folders
+        for path in (ROOT / "bepjax" / folder).glob("*.py")
+        if path.stem not in ("poles", "routes")
+    ]
     particular = {kind.__name__ for kind in MODELS.values()} | {"State", "W_tilde", "hedin", "M", "G0_inverse", "grid"}
     for path in (*paths, *(ROOT / "bepjax" / name for name in ("api.py", "cli/commands.py", "cli/arguments.py"))):
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))

@@ -14,7 +14,7 @@ from .. import api
 from .._config import share_the_gpu
 from ..checks import InputError, require_integer
 from ..data import checking
-from ..equations.base import pretty
+from ..equations.report import pretty
 from ..fixedpoint import Spectrum
 from ..solving import stability
 from ..storage.atomic import require_writable
@@ -67,7 +67,7 @@ def sweep(options: Namespace) -> int:
 
 
 def _report_sweep(options: Namespace, result: Sweep) -> None:
-    columns = result.problem.equations.columns
+    columns = result.problem.equations.report.columns
     points, lines = [], [f"{result.parameter:>9}{''.join(f'{heading:>25}' for heading in columns)}  unstable"]
     for solution, value, count, physical in zip(result, result.values, result.n_unstable, result.physical, strict=True):
         point = {

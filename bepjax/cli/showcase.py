@@ -13,7 +13,7 @@ import numpy as np
 from .._config import share_the_gpu
 from ..api import solve
 from ..checks import InputError, require_choice
-from ..equations.base import pretty
+from ..equations.report import pretty
 from ..fixedpoint import Damped, Stabilized
 from ..fixedpoint.machine import available_memory, usable_cores
 from ..matsubara.box import Box
@@ -47,7 +47,8 @@ def demo(options: Namespace) -> int:
         "stabilized": solve(problem, Stabilized(), start="nearby"),
     }
     columns = [
-        problem.equations.lowest_frequency_values(state) for state in (exact, *(s.state for s in results.values()))
+        problem.equations.report.lowest_frequency_values(state)
+        for state in (exact, *(s.state for s in results.values()))
     ]
     print("Hubbard atom at βU = 3.2 and half filling: SBE with the exact vertex, from the exact state at βU = 3.19\n")
     print(f"{'exact':>24}{'damped':>14}{'stabilized':>14}")

@@ -1,8 +1,7 @@
-"""What the solver, the studies, storage and the command ask of a set of equations."""
+"""What the solver, the studies and storage ask of a map f[Ψ]."""
 
 import abc
-import enum
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,34 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, array_module
+from ..checks import InputError
 from ..fixedpoint.flat import FlatMap, flat_map, flatten, unflatten
-
-Observables = dict[str, Array]
-
-
-class Concern(enum.Enum):
-    UNCONVERGED = enum.auto()
-    UNPHYSICAL = enum.auto()
-    ANOTHER_SOLUTION = enum.auto()
-    INACCURATE = enum.auto()
-    SHORT_TAIL = enum.auto()  # an estimate that means something only for the physical solution
-
-
-class Finding(NamedTuple):
-    """One reason not to trust a solution."""
-
-    concern: Concern
-    reason: str
-
-    @property
-    def is_of_accuracy(self) -> bool:
-        """Whether the state may still be the right solution of its equations."""
-        return self.concern in (Concern.INACCURATE, Concern.SHORT_TAIL)
-
-    def __str__(self) -> str:
-        prefix = {Concern.UNCONVERGED: "not converged: ", Concern.UNPHYSICAL: "unphysical: "}
-        return prefix.get(self.concern, "") + self.reason
+from .diagnostics import Diagnostics
+from .report import Observables, Report
 
 
 class Unknowns(eqx.Module):
@@ -59,11 +34,9 @@ class Equations(eqx.Module):
     """A holomorphic map f[Ψ], whose leaves are all the numbers that it depends on.
 
     A subclass supplies the three abstract methods. The others have defaults that suit a map without structure.
-    `fixedpoint` also uses the members `preconditioner`, `symmetric_subspace` and `reversal` where they exist.
+    It may add any of `fixedpoint.traits`. Judging a state is left to `diagnostics`, and printing it to `report`.
     """
 
-    # The headings of a sweep's table, and the key of `summary` under each.
-    columns: ClassVar[dict[str, str]] = {}
     # Whether `admissible` keeps a path on its branch, so that its steps can be long and rough.
     fenced: ClassVar[bool] = False
 
@@ -135,62 +108,23 @@ class Equations(eqx.Module):
         """False beyond a pole of the map that the physical solution never crosses. A path does not step there."""
         return True
 
-    def astray(self, state: Any) -> bool:
-        """Whether a solution looks like the end of a wrong branch, so that the model's second guide is worth a try."""
-        return False
-
-    def distance(self, state: Any, other: Any) -> Any:
-        """The largest difference in any field, relative to the largest entry of that field in `other`."""
-        return relative_distance(state, other, 1e-3)
-
     def complexified(self, state: Any) -> Any:
         """A start for the complex branch that lies past the end of a real one."""
         return jax.tree.map(lambda leaf: leaf * (1 + 0.1j), state)
 
-    def box_findings(self, dmu: Any = None) -> list[Finding]:
-        """What is wrong with the box whatever the state, at the equations' own δμ or at the one that was found."""
-        return []
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(self)
 
-    def findings(self, state: Any, observables: Observables) -> list[Finding]:
-        """What is wrong with a state, converged or not."""
-        return []
-
-    def settling(self, observables: Observables) -> np.ndarray:
-        """The numbers by which a box is judged."""
-        names = "quasiparticle_weight", "density", "double_occupancy"
-        return np.concatenate([np.ravel(observables[name]) for name in names if name in observables])
-
-    def summary(self, state: Any, observables: Observables) -> dict[str, Any]:
-        """The main results as plain numbers."""
-        return {name: value.item() for name, value in observables.items() if value.ndim == 0}
-
-    def describe(self, summary: dict[str, Any]) -> list[str]:
-        """The summary as lines of text."""
-        return [", ".join(f"{name} = {pretty(value)}" for name, value in summary.items())]
+    @property
+    def report(self) -> Report:
+        return Report(self)
 
     @property
     def fixed_vertex(self) -> Any:
         """The arrays that are held fixed."""
         return None
 
-    def lowest_frequency_values(self, state: Any, omega: int = 0) -> dict[str, Any]:
-        """Σ_H, and Σ̃, W̃ and λ at ω = 0 and ν = πT. In MBE also M at ν = ν′ = πT and the bosonic index `omega`."""
-        raise InputError("this model has no Σ, W and λ")
-
     def full_vertex(self, state: Any) -> Array:
         """F_r for r = c, m, s, t."""
         raise InputError("this model does not give its full vertex")
-
-
-def relative_distance(first: Any, second: Any, least_scale: Any) -> Any:
-    xp = array_module(first, second, least_scale)
-    pairs = zip(*([xp.asarray(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)), strict=True)
-    return xp.max(xp.stack([xp.abs(a - b).max() / xp.maximum(xp.abs(b).max(), least_scale) for a, b in pairs]))
-
-
-def pretty(value: complex) -> str:
-    """Six decimals, without a part that rounds to zero."""
-    real, imag = round(value.real, 6) + 0.0, round(value.imag, 6) + 0.0
-    if imag == 0:
-        return f"{real:.6f}"
-    return f"{imag:+.6f}i" if real == 0 else f"{real:.6f}{imag:+.6f}i"

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..matsubara.frequencies import CHANNELS, fermionic, middle
 from ..matsubara.tails import extend
-from .base import Concern, Finding
+from .diagnostics import Concern, Finding
 
 
 def acausal(sigma: np.ndarray, beta: float) -> Iterator[Finding]:
@@ -69,4 +69,4 @@ def impossible_double_occupancy(double_occupancy: float, density: float) -> Iter
     low = max(0.0, 2 * density - 1)
     if 0 <= density <= 1 and not low - 1e-3 <= double_occupancy <= density + 1e-3:
         reason = f"the double occupancy {double_occupancy:.3g} is outside its possible range [{low:.3g}, {density:.3g}]"
-        yield Finding(Concern.INACCURATE, f"{reason}, so the approximation or its box fails at this coupling")
+        yield Finding(Concern.UNPHYSICAL, f"{reason}, so the approximation or its box fails at this coupling")

@@ -19,16 +19,16 @@ _CACHED_ENTRIES = 2**16  # of a block of the basis, on a CPU
 
 
 class Space(NamedTuple):
-    """Its vectors are rows, of which the first `count` are in use. The others may hold anything."""
+    """Its vectors are rows, of which the first `used` count. The others hold finite leftovers."""
 
     directions: Array
     images: Array
     triangle: Array  # Rᵀ, with Z scaled so that its diagonal is 1
-    count: Array
+    used: Array
     capacity: Any
 
     def emptied(self) -> "Space":
-        return self._replace(count=jnp.zeros((), int))
+        return self._replace(used=jnp.zeros((), int))
 
 
 class Solved(NamedTuple):
@@ -47,7 +47,7 @@ def empty_space(size: int, dtype: Any, dimension: int) -> Space:
     capacity = min(dimension, size)
     block = _block_rows(size, capacity)
     rows = -(-capacity // block) * block
-    directions, images, triangle = (jax.lax.empty((rows, columns), dtype) for columns in (size, size, rows))
+    directions, images, triangle = (jnp.zeros((rows, columns), dtype) for columns in (size, size, rows))
     return Space(directions, images, triangle, jnp.zeros((), int), capacity)
 
 
@@ -63,7 +63,7 @@ def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space
 
     def add(carry: tuple) -> tuple:
         space, residual, weights, v, _ = carry
-        z, j = precondition(v), space.count
+        z, j = precondition(v), space.used
         if guess is not None:
             z = jnp.where((j == first) & jnp.any(guess != 0), guess, z)
         image = apply(z)
@@ -74,29 +74,27 @@ def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space
         weight = jnp.sum(c.conj() * residual)
         residual -= weight * c
         after = jnp.linalg.norm(residual)
-        rows = (_with_row(array, row, j) for array, row in zip(space[:3], (z, c, overlaps), strict=True))
+        rows = _with_row(space.directions, z, j), _with_row(space.images, c, j), _with_row(space.triangle, overlaps, j)
         v = jnp.where(after < _STAGNATION * before, residual / after, c)
         return Space(*rows, j + 1, space.capacity), residual, _with_row(weights, weight, j), v, independent
 
     def unfinished(carry: tuple) -> Array:
         space, residual, *_, independent = carry
-        return independent & (space.count < space.capacity) & (jnp.linalg.norm(residual) > rtol * whole)
+        return independent & (space.used < space.capacity) & (jnp.linalg.norm(residual) > rtol * whole)
 
-    first, (residual, weights) = space.count, _projected_out(space, b / scale)
+    first, (residual, weights) = space.used, _projected_out(space, b / scale)
     space, residual, weights, *_ = jax.lax.while_loop(unfinished, add, (space, residual, weights, residual, True))
     relative = jnp.linalg.norm(residual) / jnp.where(whole > 0, whole, 1)
-    return Solved(scale * _combination(space, weights), relative, space.count - first, space)
+    return Solved(scale * _combination(space, weights), relative, space.used - first, space)
 
 
-def restarted_gmres(
-    apply: Linear, precondition: Linear, b: Array, rtol: float, restarts: int, most: int | None = None
-) -> tuple[Array, Array]:
+def restarted_gmres(apply: Linear, precondition: Linear, b: Array, rtol: float, restarts: int) -> tuple[Array, Array]:
     """y, and its true relative residual.
 
     Each cycle begins with the product of the last y, so one that ends after a single product has confirmed it. That
     way `apply` appears once in the program, which halves the time to compile it.
     """
-    space = empty_space(len(b), b.dtype, default_dimension(len(b), most))
+    space = empty_space(len(b), b.dtype, default_dimension(len(b)))
     capacity = space.capacity
 
     def cycle(carry: tuple[Solved, Array]) -> tuple[Solved, Array]:
@@ -122,13 +120,12 @@ def _projected_out(space: Space, w: Array) -> tuple[Array, Array]:
 
     def project(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w, overlaps = carry
-        used = (index * block + jnp.arange(block) < space.count)[:, None]
-        vectors = jnp.where(used, _row(space.images.reshape(-1, block, size), index), 0)
-        overlap = (vectors @ w.conj()).conj()
+        vectors = _row(space.images.reshape(-1, block, size), index)
+        overlap = jnp.where(index * block + jnp.arange(block) < space.used, (vectors @ w.conj()).conj(), 0)
         return w - overlap @ vectors, _with_row(overlaps, overlap, index)
 
     w, overlaps = jax.lax.fori_loop(
-        0, -(-space.count // block), project, (w, jnp.zeros((rows // block, block), w.dtype))
+        0, -(-space.used // block), project, (w, jnp.zeros((rows // block, block), w.dtype))
     )
     return w, overlaps.ravel()
 
@@ -138,11 +135,11 @@ def _combination(space: Space, weights: Array) -> Array:
 
     def substitute(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         y, weights = carry
-        j = space.count - 1 - done
+        j = space.used - 1 - done
         weight = _row(weights, j)
         return y + weight * _row(space.directions, j), weights - weight * _row(space.triangle, j)
 
-    return jax.lax.fori_loop(0, space.count, substitute, (jnp.zeros_like(space.directions[0]), weights))[0]
+    return jax.lax.fori_loop(0, space.used, substitute, (jnp.zeros_like(space.directions[0]), weights))[0]
 
 
 def _row(array: Array, index: Array) -> Array:

@@ -22,6 +22,8 @@ from .tracing import is_traced, on_host
 _HISTORY = 256
 _CHUNK_SECONDS = 0.25
 _DIVERGENCE_FACTOR = 1e8
+# A search stalls if after this many steps its residual is above this.
+NO_PROBATION = np.asarray(np.inf), np.asarray(np.inf)
 
 
 class Step(NamedTuple):
@@ -57,6 +59,7 @@ class Carry(NamedTuple):
     evaluations: Any
     history: Any  # a ring buffer
     ceiling: Any
+    probation: Any
 
 
 def _code(norm: Array, tol: Array, ceiling: Array, stalled: Any) -> Array:
@@ -67,11 +70,18 @@ def _code(norm: Array, tol: Array, ceiling: Array, stalled: Any) -> Array:
     ).astype(int)
 
 
-def first_carry(stepper: Stepper, x: Array) -> Carry:
+def first_carry(stepper: Stepper, x: Array, probation: Any = NO_PROBATION) -> Carry:
     """Step −1 has a zero residual, so it only evaluates f at the start. That spares a compilation of f alone."""
     code, steps, evaluations = (np.asarray(count) for count in (Status.STEP_LIMIT.value, -1, 0))
     history, ceiling = np.full(_HISTORY, np.nan), np.asarray(np.inf)
-    return Carry(x, np.zeros(x.shape, x.dtype), stepper.first_memory(x), code, steps, evaluations, history, ceiling)
+    residual, memory = np.zeros(x.shape, x.dtype), stepper.first_memory(x)
+    return Carry(x, residual, memory, code, steps, evaluations, history, ceiling, probation)
+
+
+def unstarted(size: int) -> Result:
+    """Of the shape that a search for a complex vector has under jit."""
+    code, zero = np.asarray(Status.STEP_LIMIT.value), np.zeros((), int)
+    return Result(np.zeros(size, complex), code, np.asarray(np.nan), zero, zero, np.full(_HISTORY, np.nan))  # type: ignore[arg-type]
 
 
 @quick_below(100)
@@ -89,11 +99,14 @@ def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array, until: Array
             jnp.where(finite, new.x, carry.x),
             jnp.where(kept, new.residual, carry.residual),
             jax.tree.map(lambda old, changed: jnp.where(first, old, changed), carry.memory, new.memory),
-            _code(norm, tol, carry.ceiling, new.stalled),
+            _code(
+                norm, tol, carry.ceiling, new.stalled | ((steps >= carry.probation[0]) & (norm > carry.probation[1]))
+            ),
             steps,
             carry.evaluations + jnp.where(first, 1, new.evaluations),
             jnp.where(kept, carry.history.at[steps % _HISTORY].set(norm), carry.history),
             jnp.where(first, _DIVERGENCE_FACTOR * jnp.maximum(norm, 1), carry.ceiling),
+            carry.probation,
         ), new.workspace
 
     def running(pair: tuple[Carry, Any]) -> Array:
@@ -111,11 +124,12 @@ def iterate(
     *,
     progress: bool | None = False,
     on_chunk: Callable[[Array], None] | None = None,
+    probation: Any = NO_PROBATION,
 ) -> Result:
     """Iterate from x; the result's state is a vector. With progress=None a bar shows on a terminal only."""
     tol = tol if is_traced(tol) else np.asarray(tol, float)
-    carry = first_carry(stepper, x)
-    if not on_host(f, x, tol, stepper, max_steps):
+    carry = first_carry(stepper, x, probation)
+    if not on_host(f, x, tol, stepper, max_steps, probation):
         carry = advance(f, stepper, carry, tol, jnp.asarray(max_steps, int))
         history = jnp.roll(carry.history, -jnp.maximum(carry.steps + 1 - _HISTORY, 0))
         return Result(

@@ -15,7 +15,7 @@ from .arguments import require_choice, require_integer, require_positive
 from .eigenvalues import MAX_DIMENSION
 from .errors import InputError
 from .flat import FlatMap
-from .loop import Stepper, iterate
+from .loop import NO_PROBATION, Stepper, iterate
 from .mixing import Mixing, Stabilizer, build_stabilizer
 from .newton import NewtonStepper
 from .result import Result, Status
@@ -35,12 +35,22 @@ class Search:
     progress: bool | None = False
     indices: np.ndarray | None = None
     on_chunk: Callable[[Array], None] | None = None
+    probation: Any = NO_PROBATION
 
     def limited(self, max_steps: Any) -> "Search":
         return dataclasses.replace(self, max_steps=max_steps)
 
     def run(self, f: FlatMap, stepper: Stepper, x: Array) -> Result:
-        return iterate(f, stepper, x, self.tol, self.max_steps, progress=self.progress, on_chunk=self.on_chunk)
+        return iterate(
+            f,
+            stepper,
+            x,
+            self.tol,
+            self.max_steps,
+            progress=self.progress,
+            on_chunk=self.on_chunk,
+            probation=self.probation,
+        )
 
 
 class Method(abc.ABC):

@@ -11,6 +11,7 @@ from jax import Array
 from .flat import FlatMap
 from .gmres import Space, default_dimension, empty_space, gmres
 from .loop import Step, Stepper
+from .tracing import either
 
 _SHORTEST_STEP = 2.0**-10
 _REMEMBERED = 4
@@ -82,11 +83,9 @@ class NewtonStepper(Stepper):
                 lambda v: restrict(approximate_inverse(expand(v))),
                 restrict(residual),
                 jnp.where(solving, rtol, np.inf),
-                now.space._replace(count=jnp.where(solving, now.space.count, 0)),
+                now.space._replace(used=jnp.where(solving, now.space.used, 0)),
             )
-            best = jax.tree.map(
-                lambda new, old: jnp.where(accepted, new, old), (point, residual, misfit, admissible), now[:4]
-            )
+            best: tuple[Array, Array, Array, Array] = either(accepted, (point, residual, misfit, admissible), now[:4])
             return _Progress(
                 *best,
                 direction=jnp.where(solving, expand(solved.y), now.direction),

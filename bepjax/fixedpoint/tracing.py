@@ -1,6 +1,6 @@
 """Code that runs both on the host and under jit, vmap and grad."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -34,3 +34,25 @@ def while_loop(condition: Callable, body: Callable, carry: Any, host: bool) -> A
     while condition(carry):
         carry = body(carry)
     return carry
+
+
+def either(condition: Any, first: Any, second: Any) -> Any:
+    """One of two pytrees."""
+    if not is_traced(condition):
+        return first if condition else second
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
+    return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
+
+
+def scan(body: Callable, carry: Any, values: Any, host: bool) -> tuple[Any, Any]:
+    """`jax.lax.scan` for a body whose second result is a tuple, each part of which becomes a sequence."""
+    if not host:
+        return jax.lax.scan(body, carry, values)
+    rows = []
+    for value in values:
+        carry, row = body(carry, value)
+        rows.append(row)
+    return carry, tuple(zip(*rows, strict=True))

@@ -86,25 +86,6 @@ class Model(eqx.Module):
     def default_vertex(self) -> str:
         return "exact" if self.has_exact_state else "perturbative"
 
-    def default_start(self, settings: Settings) -> str:
-        if settings.vertex == "perturbative" or (settings.vertex == "exact" and self.closed_form):
-            return "continuation"
-        if not self.has_exact_state:
-            return "free"
-        return "nearby" if self.closed_form else "exact"
-
-    def leading_parameter(self, settings: Settings) -> str:
-        """The parameter that continuation raises from zero, where the equations' free state is the solution."""
-        return "U"
-
-    def guide(self, settings: Settings) -> tuple[Self, Settings]:
-        """A cheaper problem, whose solution is close enough to start this one; or else these very objects."""
-        return self, settings
-
-    def second_guide(self, settings: Settings) -> Settings | None:
-        """Those of another problem, whose path may arrive where this one's goes astray."""
-        return None
-
     def unit(self, name: str) -> Any:
         """The change of a parameter over which the solution changes notably. It sets the steps of continuation."""
         beta = array_module(self.beta).asarray(self.beta)

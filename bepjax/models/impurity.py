@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, is_traced, known, require_memory
+from ..checks import InputError, known, require_memory
 from ..equations.local.filling import AtDensity
 from ..equations.local.interface import ImpurityEquations, LocalEquations
 from ..equations.local.state import state_size
@@ -21,7 +21,7 @@ from ..matsubara.frequencies import Index, axis, fermionic
 from ..matsubara.grid import Grid, grid_of
 from .base import Model
 
-_DEFAULT_N = {"trilex": (18, 32, 48, 64, 96, 128, 192), "sbe": (18, 32, 48, 64), "mbe": (14, 24)}
+DEFAULT_N = {"trilex": (18, 32, 48, 64, 96, 128, 192), "sbe": (18, 32, 48, 64), "mbe": (14, 24)}
 
 
 class Impurity(Model):
@@ -36,7 +36,7 @@ class Impurity(Model):
     def default_box(self, scheme: str) -> Box | None:
         """It ends at about four times the energy scale, unless that is too large to solve in about a minute."""
         wanted = 0.6 * self._thermal_scale()
-        usual, *larger = _DEFAULT_N[scheme]
+        usual, *larger = DEFAULT_N[scheme]
         return Box(usual if wanted <= 1.2 * usual else next((n for n in larger if n >= 0.9 * wanted), larger[-1]))
 
     def _thermal_scale(self) -> float:
@@ -56,13 +56,6 @@ class Impurity(Model):
             G0_inverse = known(model.G0_inverse(k))
         nu = fermionic(k, float(model.beta))
         return 0.0 if G0_inverse is None else float(np.sqrt(np.max(nu * (np.asarray(G0_inverse).imag - nu), initial=0)))
-
-    def guide(self, settings: Settings) -> tuple[Self, Settings]:
-        """On a large box a perturbative path is slow, and the usual box already has nearly the same Σ at low ν."""
-        usual = _DEFAULT_N[settings.scheme][0]
-        if settings.vertex != "perturbative" or settings.box is None or is_traced(self) or settings.box.n < 1.7 * usual:
-            return self, settings
-        return self, dataclasses.replace(settings, box=Box(usual))
 
     def settings(self, choices: Settings) -> Settings:
         vertex = choices.given_vertex

@@ -1,9 +1,7 @@
 """A solved model's values on a grid: its exact state, and the vertex that a scheme holds fixed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import ClassVar, Protocol
 
 import equinox as eqx
 import jax
@@ -19,19 +17,34 @@ from ..matsubara.frequencies import BUBBLE_OF, Index, axis, centred, middle, pad
 from ..matsubara.grid import Grid, cube, cube_in_use, in_use
 from ..matsubara.tails import HedinWindow
 
-if TYPE_CHECKING:
-    from .solved import SolvedModel
+
+class KnownValues(Protocol):
+    """What is read here of a `SolvedModel`, which says what each means."""
+
+    parameters: ClassVar[tuple[str, ...]]
+
+    @property
+    def beta(self) -> Array: ...
+    def sigma_hartree(self) -> Array: ...
+    def sigma(self, k: Index) -> Array: ...
+    def G(self, k: Index) -> Array: ...
+    def W_tilde(self, m: Index) -> Array: ...
+    def W(self, m: Index) -> Array: ...
+    def hedin(self, m: Index, k: Index) -> Array: ...
+    def F(self, m: Index, k: Index, q: Index) -> Array: ...
+    def lambda_U(self, m: Index, k: Index, q: Index) -> Array: ...
+    def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict: ...
 
 
 @rarely_run
-def exact_state(model: SolvedModel, grid: Grid, scheme: str) -> State:
+def exact_state(model: KnownValues, grid: Grid, scheme: str) -> State:
     hartree = None if grid.is_point else model.sigma_hartree().astype(complex)
     hedin = None if scheme == "trilex" else model.hedin(*centred(grid.hedin))
     M = _exact_M(model, grid) if scheme == "mbe" else None
     return State(hartree, model.sigma(axis(grid.sigma)), model.W_tilde(axis(grid.W)), hedin, M)
 
 
-def T_and_bubble(model: SolvedModel, shape: tuple[int, int]) -> tuple[Array, Array]:
+def T_and_bubble(model: KnownValues, shape: tuple[int, int]) -> tuple[Array, Array]:
     """T_r = F_r − ∇_r and Π_r / β on a centred box, r = c, m, s, t."""
     m, k = centred(shape)
     hedin = model.hedin(m, k)
@@ -41,12 +54,12 @@ def T_and_bubble(model: SolvedModel, shape: tuple[int, int]) -> tuple[Array, Arr
     return T * cube_in_use(shape), (bubble * in_use(shape) / model.beta)[BUBBLE_OF]
 
 
-def _exact_M(model: SolvedModel, grid: Grid) -> Array:
+def _exact_M(model: KnownValues, grid: Grid) -> Array:
     return inverted_bethe_salpeter(*T_and_bubble(model, grid.M))
 
 
 @rarely_run
-def exact_vertex(model: SolvedModel, grid: Grid, scheme: str) -> FixedVertex:
+def exact_vertex(model: KnownValues, grid: Grid, scheme: str) -> FixedVertex:
     """In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within it."""
     outer = model.beyond_the_boxes(grid, scheme)
     if scheme == "trilex":
@@ -62,7 +75,7 @@ def exact_vertex(model: SolvedModel, grid: Grid, scheme: str) -> FixedVertex:
 
 
 @eqx.filter_custom_jvp
-def closed_form_vertex(model: SolvedModel, grid: Grid, scheme: str) -> FixedVertex:
+def closed_form_vertex(model: KnownValues, grid: Grid, scheme: str) -> FixedVertex:
     """`exact_vertex`, differentiated forwards in each of its few parameters: its transpose is slow to compile."""
     return exact_vertex(model, grid, scheme)
 
@@ -76,7 +89,7 @@ def _vertex_jvp(primals: tuple, tangents: tuple) -> tuple[FixedVertex, FixedVert
 
 
 @rarely_run
-def _slope(model: SolvedModel, grid: Grid, scheme: str, name: str) -> FixedVertex:
+def _slope(model: KnownValues, grid: Grid, scheme: str, name: str) -> FixedVertex:
     def vertex(value: Array) -> FixedVertex:
         moved = eqx.tree_at(lambda m: getattr(m, name), model, value)
         return eqx.filter(exact_vertex(moved, grid, scheme), eqx.is_inexact_array)
@@ -90,7 +103,7 @@ def _combined(slopes: list[FixedVertex], steps: list[Array]) -> FixedVertex:
 
 
 def supplied_hedin(
-    model: SolvedModel, grid: Grid, scheme: str, usable: Callable[[Index, Index], Index] = lambda m, k: True
+    model: KnownValues, grid: Grid, scheme: str, usable: Callable[[Index, Index], Index] = lambda m, k: True
 ) -> dict[str, Supplied]:
     """The model's λ on both windows of the equations, wherever it is `usable` and is not iterated."""
 

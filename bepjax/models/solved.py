@@ -1,8 +1,6 @@
 """An impurity whose self-energy and vertices are known."""
 
 import abc
-import dataclasses
-import math
 from collections.abc import Callable, Collection
 from typing import Any, Self
 
@@ -10,19 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, array_module, is_traced
+from ..checks import InputError, array_module
 from ..equations.local.state import State
 from ..equations.local.vertex import FixedVertex
 from ..equations.settings import Settings
-from ..matsubara.box import Box
 from ..matsubara.frequencies import PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, Index, bare, mix, ph_to_phx, ph_to_pp, pp_to_ph
 from ..matsubara.grid import Grid, grid_of
 from ..matsubara.indices import aligned, span, stacked
 from ..matsubara.tails import take
 from . import reference
 from .impurity import Impurity
-
-_GUIDE_N = 8
 
 
 class SolvedModel(Impurity):
@@ -80,16 +75,6 @@ class SolvedModel(Impurity):
             return super()._fixed_vertex(settings)
         build = reference.closed_form_vertex if self.closed_form else reference.exact_vertex
         return build(self, grid_of(settings.box), settings.scheme)
-
-    def guide(self, settings: Settings) -> tuple[Self, Settings]:
-        """With an exact vertex a small box is already close to the limit, if it reaches past the energy scales."""
-        if settings.vertex != "exact" or settings.scheme == "trilex" or settings.box is None:
-            return super().guide(settings)
-        n = _GUIDE_N
-        if not is_traced(self):
-            scale = float(self.beta) * (abs(float(self.U)) / 2 + abs(float(self.dmu)))
-            n = max(n, 4 * math.ceil(scale / 10))
-        return self, dataclasses.replace(settings, box=Box(n)) if 4 * settings.box.n > 5 * n else settings
 
     def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict:
         """The `outer_*` fields of the exact vertex. TRILEX uses the model's λ at every frequency."""

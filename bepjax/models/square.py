@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, array_module, is_traced, known, parameter, require_integer, require_memory
+from ..checks import InputError, array_module, known, parameter, require_integer, require_memory
 from ..equations.lattice.anchor import Anchor, anchor_of
 from ..equations.lattice.interface import LatticeEquations
 from ..equations.lattice.state import entries_at_one_momentum
@@ -27,8 +27,6 @@ from .reference import T_and_bubble
 from .solved import SolvedModel
 
 _SMALLEST_L = 4
-_SMALLEST_GUIDED = 40_000  # unknowns; for fewer, a guide saves less than it takes to compile
-_GUIDE_L = 8, 16  # for lattices of twice that size and more
 
 
 class SquareLattice(Model):
@@ -129,7 +127,7 @@ class SquareLattice(Model):
     def _require_same_parameters(self, impurity: SolvedModel) -> None:
         for name in ("U", "beta"):
             own, given = getattr(self, name), getattr(impurity, name)
-            if not (_unknown(own) or _unknown(given) or np.isclose(known(own), known(given), rtol=1e-6, atol=1e-12)):
+            if not (_unknown(own) or _unknown(given) or np.isclose(known(own), known(given), rtol=1e-6, atol=0)):
                 raise InputError(f"the impurity has {name} = {known(given):g}, and the lattice {name} = {known(own):g}")
 
     def completed(self, settings: Settings) -> tuple[Self, Settings]:
@@ -181,27 +179,8 @@ class SquareLattice(Model):
     def follows_its_parameters(self, settings: Settings) -> bool:
         return True
 
-    def default_start(self, settings: Settings) -> str:
-        return "continuation"
-
-    def leading_parameter(self, settings: Settings) -> str:
-        """With an impurity the lattice is switched on, since a direct start can lie beyond the pole of W."""
-        return "U" if settings.given_vertex is None else "switch"
-
-    def guide(self, settings: Settings) -> tuple[Self, Settings]:
-        """Fewer momenta, and λ and M on the inner part of their boxes, where nearly all of their change lies."""
-        assert settings.box is not None
-        entries = entries_at_one_momentum(grid_of(settings.box), settings.scheme) * zone_of(self.L).size
-        if settings.scheme == "trilex" or entries < _SMALLEST_GUIDED or is_traced(self):
-            return self, settings
-        L = max((L for L in _GUIDE_L if self.L >= 2 * L), default=self.L)
-        n, half = settings.box.n, max(2 * math.ceil(settings.box.n / 5), 4)
-        box = Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
-        return self._with({"L": L}), dataclasses.replace(settings, box=box)
-
-    def second_guide(self, settings: Settings) -> Settings | None:
-        """An impurity's SBE equations turn unstable well before its MBE equations do."""
-        return dataclasses.replace(settings, scheme="mbe") if settings.scheme == "sbe" else None
+    def on_mesh(self, L: int) -> Self:
+        return self._with({"L": L})
 
     def unit(self, name: str) -> Any:
         if name in ("switch", "density"):
@@ -234,7 +213,7 @@ def _unknown(value: Any) -> bool:
 def _the_impuritys(own: Array, given: Array) -> Array:
     """The impurity's U or β. Under jit no error can be raised if the lattice's differs, so the result is then NaN."""
     xp = array_module(own, given)
-    return xp.where(xp.isclose(own, given, rtol=1e-6, atol=1e-12), given, np.nan)
+    return xp.where(xp.isclose(own, given, rtol=1e-6, atol=0), given, np.nan)
 
 
 @_the_impuritys.def_jvp

@@ -23,7 +23,7 @@ _QUANTITIES = {
 
 
 def _curves(problem: Problem, state: Any, quantity: str, omega: int, imaginary: bool) -> dict[str, float]:
-    beta, values = float(problem.model.beta), problem.equations.lowest_frequency_values(state, omega)
+    beta, values = float(problem.model.beta), problem.equations.report.lowest_frequency_values(state, omega)
     if quantity == "sigma":
         parts = values["sigma_hartree"].real, values["sigma"].imag, values["sigma"].real
         return {name: beta * part for name, part in zip(list(STYLES)[4:], parts, strict=True)}

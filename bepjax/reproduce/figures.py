@@ -40,14 +40,14 @@ def _panels(titles: Sequence[str], heading: str) -> tuple[Figure, Any]:
 
 
 def _solution_data(prefix: str, solutions: Sequence[Solution]) -> dict[str, Any]:
-    rows = [s.problem.equations.lowest_frequency_values(s.state) for s in solutions]
+    rows = [s.problem.equations.report.lowest_frequency_values(s.state) for s in solutions]
     data = {"U": [float(s.problem.model.U) for s in solutions], "converged": [s.converged for s in solutions]}
     data["residual"] = [float(s.residual) for s in solutions]
     for key in rows[0]:
         data[key] = [list(row[key].values()) if isinstance(row[key], dict) else row[key] for row in rows]
     if "M" in data:
         data["M_at_2piT"] = [
-            list(s.problem.equations.lowest_frequency_values(s.state, 1)["M"].values()) for s in solutions
+            list(s.problem.equations.report.lowest_frequency_values(s.state, 1)["M"].values()) for s in solutions
         ]
     return {f"{prefix}_{key}": values for key, values in data.items()}
 

@@ -9,6 +9,7 @@ from ..equations.base import Equations
 from ..fixedpoint.methods import Method
 from .continuation import Path, follow, from_smooth, polynomial
 from .problem import Problem
+from .routes import guide
 
 
 class Branch(NamedTuple):
@@ -23,7 +24,7 @@ class Branch(NamedTuple):
         """For a path from the free state to the value `farthest`, or to go on with a given one."""
         if path is not None and len(path.x) == problem.equations.size:
             return cls(problem, problem, name)
-        return cls(problem, problem.guide(**({} if farthest is None else {name: farthest})), name)
+        return cls(problem, guide(problem, **({} if farthest is None else {name: farthest})), name)
 
     def follow(
         self, path: Path, target: Any, method: Method, tol: float, on_step: Callable[[Path], None] = lambda path: None

@@ -18,7 +18,7 @@ from ..equations.base import Equations
 from ..fixedpoint.compiling import rarely_run
 from ..fixedpoint.methods import Method, Newton, Search, Stabilized
 from ..fixedpoint.result import Result
-from ..fixedpoint.tracing import while_loop
+from ..fixedpoint.tracing import either, while_loop
 from .problem import Problem
 
 _CORRECTOR_STEPS, _STEPS_AT_ZERO = 5, 40
@@ -195,7 +195,7 @@ def follow(
     _, end = while_loop(lambda c: ~c[1].is_at(target) & (c[0] < len(heights)), next_route, (0, start), host)
     if not any(stride.heights):
         return end
-    return _either(end.is_at(target), end, start._replace(evaluations=end.evaluations, attempts=end.attempts))
+    return either(end.is_at(target), end, start._replace(evaluations=end.evaluations, attempts=end.attempts))
 
 
 def _next_value(path: Path, target: Any, height: Any) -> Any:
@@ -240,9 +240,4 @@ def _updated(
         failures=0 * path.failures,
     )
     rejected = path._replace(step=taken / 2, failures=path.failures + 1)
-    return _either(result.converged & (error < xp.where(young, np.inf, 1)), accepted, rejected)
-
-
-def _either(condition: Any, first: Path, second: Path) -> Path:
-    xp = array_module(condition, first, second)
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), first, second)
+    return either(result.converged & (error < xp.where(young, np.inf, 1)), accepted, rejected)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import is_traced
-from ..equations.base import Concern, Finding, pretty
+from ..equations.diagnostics import Concern, Finding
+from ..equations.report import pretty
 from .problem import Problem
 
 _NEGLIGIBLE = 1e-4
@@ -15,22 +16,22 @@ _AMPLIFICATION = 1000  # the most by which (1 − J)⁻¹ is taken to enlarge an
 def deviation(problem: Problem, state: Any) -> Any:
     if problem.vertex != "exact":
         return None
-    distance = problem.equations.distance(state, problem.exact_state())
+    distance = problem.equations.diagnostics.distance(state, problem.exact_state())
     return distance if is_traced(distance) else float(distance)
 
 
-def judged(problem: Problem, state: Any) -> list[Finding]:
+def judged(problem: Problem, state: Any, found: float) -> list[Finding]:
     """A finite box, or noise, keeps the model's own values from solving the equations, and so moves the solution.
 
-    A deviation beyond what that defect explains marks another solution. One beyond what the model tolerates is
+    A deviation `found` beyond what that defect explains marks another solution. One beyond what the model tolerates is
     reported whatever its cause.
     """
-    found, model = deviation(problem, state), problem.model
-    if found is None or found <= _NEGLIGIBLE:
+    model = problem.model
+    if found <= _NEGLIGIBLE:
         return []
     own = problem.exact_state()
-    defect = float(problem.equations.distance(problem.map(own), own))
-    from_tolerance = 100 * float(problem.equations.distance(problem.map(state), state))
+    defect = float(problem.equations.diagnostics.distance(problem.map(own), own))
+    from_tolerance = 100 * float(problem.equations.diagnostics.distance(problem.map(state), state))
     if found <= min(_AMPLIFICATION * defect, model.tolerated_deviation) + from_tolerance:
         return []
     reason = (
@@ -39,7 +40,7 @@ def judged(problem: Problem, state: Any) -> list[Finding]:
     if not np.isfinite(found + defect):
         return [Finding(Concern.INACCURATE, "the model's own values are not finite here, so the result is unchecked")]
     if not model.closed_form:
-        solved, measured = (problem.equations.lowest_frequency_values(s)["sigma"] for s in (state, own))
+        solved, measured = (problem.equations.report.lowest_frequency_values(s)["sigma"] for s in (state, own))
         reason += f", with Σ̃(πT) = {pretty(solved)} against {pretty(measured)}"
         if problem.doubts:
             return [Finding(Concern.INACCURATE, reason)]

@@ -28,7 +28,9 @@ def _jvp(primals: tuple, tangents: tuple, *, solve: Callable[[Problem, Any], Any
         return eqx.filter_jvp(lambda moved: solve(moved, start), (problem,), (change,))
     ((name, step),) = steps.items()
     value = getattr(problem.model, name)
-    result, slope = eqx.filter_jvp(lambda v: solve(problem.replace(**{name: v}), start), (value,), (np.ones(()),))
+    result, slope = eqx.filter_jvp(
+        lambda v: solve(problem.unchanged().replace(**{name: v}), start), (value,), (np.ones(()),)
+    )
     return result, _scaled(slope, step)
 
 

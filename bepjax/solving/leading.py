@@ -2,36 +2,40 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
-from ..checks import array_module
+from ..checks import array_module, on_host
 from ..fixedpoint.loop import progress_bar
-from ..fixedpoint.methods import Method, Newton, Search, Stabilized
+from ..fixedpoint.methods import Method, Newton, Search, Stabilized, newton_for
+from ..fixedpoint.tracing import either, scan
 from .branch import Branch
 from .continuation import Path, path_at_zero, path_tolerance
 from .starts import NEARBY
 from .trail import Trail
 
 STEPS_FROM_THE_GUIDE = 10  # Newton's method needs more only if the guide's solution is a poor start
+_POLISHED = 1e-6
 
 
 class Approach(NamedTuple):
-    """Where the method takes over, and where Stabilized() takes the Jacobian; None lets it choose."""
+    """Where the method takes over."""
 
     x: Array
-    jacobian_at: Array | None
+    aim: Array | None = None  # where it should end: the path's own last solution, or NaN; or else the model's values
+    arrived: Any = np.True_
+    evaluations: Any = np.int64(0)
 
 
-def led_from_zero(
-    branch: Branch, method: Method, search: Search, path: Path | None, trail: Trail
-) -> tuple[Approach, Any, Any]:
+def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | None, trail: Trail) -> Approach:
     """Newton's method is led all the way. Any other takes over a short way before the end, as in the paper.
 
-    Returns also whether the path arrived, and the evaluations that it took.
+    The path then still goes to its end, which shows whether that method has stayed on the branch.
     """
-    problem, name, tol = branch.problem, branch.name, path_tolerance(branch.problem)
+    problem, name, tol, newton = branch.problem, branch.name, path_tolerance(branch.problem), newton_for(method)
     end, short = problem.model.value(name), NEARBY * problem.model.unit(name)
-    handover = end if isinstance(method, Newton) else end - array_module(end, short).clip(end, -short, short)
+    path = path or path_at_zero(branch.guide, name)
     with progress_bar(search.progress, unit="step") as bar:
 
         def report(path: Path) -> None:
@@ -39,25 +43,25 @@ def led_from_zero(
             bar.update()
             trail.reach_path(path, lambda: branch.carried(path.x, path.values[0], problem.equations))
 
-        path = branch.follow(path or path_at_zero(branch.guide, name), handover, Newton(), tol, report)
-    if isinstance(method, Newton):
-        return Approach(branch.carried(path.x, end, problem.equations), None), path.is_at(end), path.evaluations
+        if isinstance(method, Newton):
+            path = branch.follow(path, end, newton, tol, report)
+            return Approach(branch.carried(path.x, end, problem.equations), None, path.is_at(end), path.evaluations)
 
-    def solution_at(value: Any, path: Path) -> tuple[Array, Any, Any]:
-        """The problem's own, whether it was reached, and the evaluations that this took beyond the path's."""
-        if problem.vertex != "exact" and branch.guide is problem:
-            return path.x, path.is_at(value), 0
-        equations = problem.continued(name, value)
-        steps = array_module(path).where(path.is_at(value), STEPS_FROM_THE_GUIDE, 0)
-        result = Newton().search(
-            equations.flat, branch.carried(path.x, value, equations), None, Search(tol / 100, steps)
-        )
-        return result.state, path.is_at(value) & result.converged, result.evaluations
+        def solved_at(path: Path, value: Any) -> tuple[Path, tuple[Array, Any]]:
+            """The problem's own solution, and whether it was reached."""
+            path = branch.follow(
+                path, value, newton, tol, report if path.attempts is start.attempts else lambda _: None
+            )
+            equations, steps = problem.continued(name, value), either(path.is_at(value), STEPS_FROM_THE_GUIDE, 0)
+            x = branch.carried(path.x, value, equations)
+            result = newton.search(equations.flat, x, None, Search(_POLISHED, steps))
+            path = path._replace(evaluations=path.evaluations + array_module(result).asarray(result.evaluations))
+            return path, (result.state, path.is_at(value) & result.converged)
 
-    x, arrived, spent = solution_at(handover, path)
-    if not isinstance(method, Stabilized) or problem.vertex != "exact":
-        return Approach(x, None), arrived, path.evaluations + spent
+        xp, start = array_module(end, short), path
+        stops = xp.stack([end - xp.clip(end, -short, short), end])
+        path, ((x, aim), (arrived, finished)) = scan(solved_at, path, stops, on_host(problem))
     # Near a pole or a crossing, J at the handover has other unstable directions than J at the end.
-    path = branch.follow(path, end, Newton(), tol)
-    jacobian_at, arrived_too, more = solution_at(end, path)
-    return Approach(x, jacobian_at), arrived & arrived_too, path.evaluations + spent + more
+    needs_the_end = isinstance(method, Stabilized) and problem.vertex == "exact"
+    aim = either(finished, aim, np.full(aim.shape, np.nan, aim.dtype))
+    return Approach(x, jax.device_put(aim), arrived & (finished | (not needs_the_end)), path.evaluations)

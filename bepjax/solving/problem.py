@@ -5,6 +5,9 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from .._config import follow_cache_settings
 from ..checks import InputError, is_traced, parameter, require_choice, require_x64
@@ -33,8 +36,8 @@ class Problem(eqx.Module):
     """
 
     model: Model
-    equations: Equations
     settings: Settings
+    _derived: tuple[tuple[Model, Settings], Equations]  # the last equations, behind what they were derived from
 
     def __init__(
         self,
@@ -70,7 +73,21 @@ class Problem(eqx.Module):
             raise InputError(
                 "FLEX is GW with another self-energy, so it needs scheme='trilex' and vertex='perturbative'"
             )
-        self.equations = self.model.equations(self.settings)
+        self._derived = (self.model, self.settings), self.model.equations(self.settings)
+
+    @property
+    def equations(self) -> Equations:
+        """Derived from the model and the settings: anew, unless these are known to be what they were the last time."""
+        now, (then, equations) = (self.model, self.settings), self._derived
+        same = _same(now, then)
+        if same is True:
+            return equations
+        try:
+            return self.model.equations(self.settings)
+        except jax.errors.JAXTypeError:  # the model holds a user's function that cannot be traced
+            return jax.tree.map(
+                lambda leaf: jnp.where(same, leaf, np.nan) if eqx.is_inexact_array(leaf) else leaf, equations
+            )
 
     @property
     def scheme(self) -> str:
@@ -120,7 +137,7 @@ class Problem(eqx.Module):
         if settings.density is not None and "density" in parameters:
             settings = dataclasses.replace(settings, density=parameter("density", parameters.pop("density")))
         model = self.model.replace(**parameters)
-        return self._with(model=model, settings=settings, equations=model.updated(self.equations, settings, changed))
+        return self._with(model, settings, model.updated(self.equations, settings, changed))
 
     def on_box(self, box: Box) -> "Problem":
         settings = self.settings
@@ -128,24 +145,21 @@ class Problem(eqx.Module):
         forms = {name: getattr(settings, name) for name in ("dyson", "self_energy", "density")}
         return Problem(self.model, self.scheme, vertex, box, **forms)
 
-    def guide(self, **parameters: Any) -> "Problem":
-        """The model's cheaper form of this problem, for paths that reach as far as `parameters`; or else itself."""
-        farthest = self.model.replace(**parameters)
-        model, settings = farthest.guide(self.settings)
-        if model is farthest and settings is self.settings:
-            return self
-        return self._with(model=model, settings=settings, equations=model.equations(settings))
+    def variant(self, model: Model, settings: Settings) -> "Problem":
+        """From a model and settings that are checked and complete."""
+        return self._with(model, settings, model.equations(settings))
 
-    def second_guide(self) -> "Problem | None":
-        """The cheaper form of the model's second guide, if it has one."""
-        if (settings := self.model.second_guide(self.settings)) is None:
-            return None
-        model, settings = self.model.guide(settings)
-        return self._with(model=model, settings=settings, equations=model.equations(settings))
+    def with_current_equations(self) -> "Problem":
+        """So that they are derived once, and not at each use."""
+        return self._with(self.model, self.settings, self.equations)
 
-    def _with(self, **fields: Any) -> "Problem":
+    def unchanged(self) -> "Problem":
+        """After a transformation that hides the identity of its arrays, but is known to have changed none."""
+        return self._with(self.model, self.settings, self._derived[1])
+
+    def _with(self, model: Model, settings: Settings, equations: Equations) -> "Problem":
         changed = copy.copy(self)
-        for name, value in fields.items():
+        for name, value in (("model", model), ("settings", settings), ("_derived", ((model, settings), equations))):
             object.__setattr__(changed, name, value)
         return changed
 
@@ -161,6 +175,17 @@ class Problem(eqx.Module):
         box = "" if self.box is None else f", n={self.box.n}"
         held = "" if self.settings.density is None or is_traced(self) else f", density={self.settings.density}"
         return f"Problem({self.model!r}, {self.scheme}, {self.vertex} vertex{box}{held})"
+
+
+def _same(first: Any, second: Any) -> Any:
+    """Whether two pytrees are equal; under jit, as a traced value unless they hold the very same arrays."""
+    (leaves, structure), (others, other_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
+    if structure != other_structure:  # type: ignore[operator]
+        return False
+    pairs = [(a, b) for a, b in zip(leaves, others, strict=True) if a is not b]
+    if is_traced(pairs):
+        return jnp.stack([jnp.array_equal(a, b) for a, b in pairs]).all()
+    return all(np.array_equal(a, b) for a, b in pairs)
 
 
 def require_problem(problem: Any) -> None:

@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,22 +7,26 @@ import numpy as np
 from jax import Array
 
 from ..checks import InputError, is_traced
-from ..equations.base import Concern, Equations, Finding, Observables
+from ..equations.base import Equations
+from ..equations.diagnostics import Concern, Finding
+from ..equations.report import Observables
 from ..fixedpoint.compiling import with_separate_tangent
 from ..fixedpoint.methods import Method
 from ..fixedpoint.result import Result
 from ..matsubara.frequencies import channel_index
-from .deviation import deviation, judged
+from .deviation import deviation
+from .evidence import NO_EVIDENCE, Verdict, unrequested_help, untried, weighed
 from .problem import Problem
+from .record import JacobianPoint, Record, Way, fallback_name, in_words
 
 
 class Solution(Result):
     """What `solve` returns: a state, how it was reached, and its observables.
 
-    converged, status, message, residual, warnings, physical, deviation: whether to trust it.
+    converged, status, message, residual, warnings, physical, evidence, deviation: whether to trust it.
     density, dmu, double_occupancy, quasiparticle_weight, G, self_energy, susceptibility(r), full_vertex(r): the
         observables, which are differentiable. A lattice also has energy and correlation_length.
-    state, problem, method, start, steps, evaluations, history: what was solved, and how.
+    state, problem, method, start, attempts, jacobian_at, steps, evaluations, history: what was solved, and how.
     box_error: after solve(box="auto"), the estimated relative error from the finite box.
 
     Arrays run over `problem.frequencies`. On a lattice their first axes are (kx, ky), over `model.momenta`.
@@ -38,23 +41,27 @@ class Solution(Result):
     method: Method = eqx.field(static=True)
     tol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    starts: tuple[str, ...] = eqx.field(static=True)
+    first_start: str = eqx.field(static=True)
+    record: Record
     observables: Observables
-    chosen_start: Any = None  # under jit or vmap, an index into `starts`
     box_error: float | None = eqx.field(static=True, default=None)  # these two after solve(box="auto")
     box_tol: float | None = eqx.field(static=True, default=None)
 
     @property
     def start(self) -> str:
         """Where the search began. If continuation did not arrive, this names the start that took its place."""
-        if self.chosen_start is None or is_traced(self.chosen_start):
-            return " or ".join(self.starts)
-        return " or ".join(self.starts[index] for index in np.unique(self.chosen_start).astype(int))
+        names, fell_back = (self.first_start, fallback_name(self.method)), self.record.fell_back
+        return " or ".join(names[index] for index in np.unique(False if fell_back is None else fell_back).astype(int))
 
-    def started_instead(self, start: str, where: Any) -> "Solution":
-        if is_traced(where):
-            return dataclasses.replace(self, starts=(*self.starts, start), chosen_start=where)
-        return dataclasses.replace(self, starts=(start,)) if where else self
+    @property
+    def attempts(self) -> dict[str, str]:
+        """What the solver tried, in order, and how each attempt ended."""
+        return {in_words(way): in_words(outcome) for way, outcome in self.record.attempts.items()}
+
+    @property
+    def jacobian_at(self) -> str | None:
+        """Where Stabilized() took the Jacobian."""
+        return in_words(JacobianPoint(int(self.record.jacobian_point)))
 
     def observable(self, name: str) -> Array:
         if name not in self.observables:
@@ -117,19 +124,34 @@ class Solution(Result):
         """
         return deviation(self.problem, self.state)
 
-    @property
-    def findings(self) -> list[Finding]:
-        signs = [Finding(Concern.INACCURATE, doubt) for doubt in self.problem.doubts]
-        signs += self.problem.equations.findings(self.state, self.observables)
-        if not self.converged:
-            signs.insert(0, Finding(Concern.UNCONVERGED, self.message))
+    def _verdict(self) -> Verdict:
+        problem, found = self.problem, [Finding(Concern.INACCURATE, doubt) for doubt in self.problem.doubts]
+        found += problem.equations.diagnostics.findings(self.state, self.observables)
+        if self.converged:
+            evidence, against = weighed(problem, self.state, self.observables, self.record)
+            found += against
         else:
-            signs += judged(self.problem, self.state)
+            evidence, found = [], [Finding(Concern.UNCONVERGED, self.message), *found]
+        grave = any(finding.is_grave for finding in found)
+        found += unrequested_help(problem, self.record, self.start)
+        if grave or self.record.taken == Way.EXACT_VALUES:
+            found += untried(self.record)
+        if not (grave or evidence):
+            found.append(Finding(Concern.UNSUPPORTED, NO_EVIDENCE))
         if self.converged and self.box_error is not None and not self.box_error <= (self.box_tol or 0):
             reason = f"no box that could be solved is large enough: box_error = {self.box_error:.1g}"
-            signs.append(Finding(Concern.INACCURATE, reason))
-        moot = self.box_error is not None or not all(finding.is_of_accuracy for finding in signs)
-        return [finding for finding in signs if not (moot and finding.concern == Concern.SHORT_TAIL)]
+            found.append(Finding(Concern.INACCURATE, reason))
+        moot = grave or self.box_error is not None
+        return Verdict([] if grave else evidence, [f for f in found if not (moot and f.concern == Concern.SHORT_TAIL)])
+
+    @property
+    def findings(self) -> list[Finding]:
+        return self._verdict().findings
+
+    @property
+    def evidence(self) -> list[str]:
+        """What shows that this is the physical solution: a path, the model's own values, or an identity."""
+        return self._verdict().evidence
 
     @property
     def warnings(self) -> list[str]:
@@ -138,50 +160,64 @@ class Solution(Result):
 
     @property
     def physical(self) -> bool:
-        """Whether the state shows none of the signs of an unphysical one, and is not another solution."""
-        return all(finding.concern not in (Concern.UNPHYSICAL, Concern.ANOTHER_SOLUTION) for finding in self.findings)
+        """False if it has not converged, has an impossible value, or is shown to be another solution."""
+        return not any(finding.is_grave for finding in self.findings)
 
     def summary(self) -> dict[str, Any]:
         """Plain numbers: the status, and each quantity at ω = 0 and ν = πT."""
+        evidence, findings = self._verdict()
         return {
             "converged": self.converged,
             "status": str(self.status),
             "residual": float(self.residual),
             "steps": int(self.steps),
             "evaluations": int(self.evaluations),
-            "warnings": self.warnings,
+            "start": self.start,
+            **({} if self.jacobian_at is None else {"jacobian_at": self.jacobian_at}),
+            "physical": not any(finding.is_grave for finding in findings),
+            "evidence": evidence,
+            "warnings": [str(finding) for finding in findings],
             "deviation": self.deviation,
             **(
                 {}
                 if self.box_error is None
                 else {"n": getattr(self.problem.box, "n", None), "box_error": self.box_error}
             ),
-            **self.problem.equations.summary(self.state, self.observables),
+            **self.problem.equations.report.summary(self.state, self.observables),
         }
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.code):
             return f"Solution of {self.problem.scheme} (traced or batched)"
-        equations = self.problem.equations
+        equations, (evidence, findings) = self.problem.equations, self._verdict()
         lines = [
             f"{self.problem!r} by {type(self.method).__name__}, from {self.start}",
             self.outcome(),
-            *equations.describe(equations.summary(self.state, self.observables)),
+            *equations.report.describe(equations.report.summary(self.state, self.observables)),
         ]
-        if (distance := self.deviation) is not None:
-            lines.append(f"deviation from the model's own values: {distance:.1e}")
+        if self.jacobian_at is not None:
+            lines.append(f"the Jacobian was taken at {self.jacobian_at}")
+        if evidence:
+            lines.append("evidence: " + "; ".join(evidence))
         if self.box_error is not None:
             lines.append(f"relative error from the box: {self.box_error:.1e}")
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+        return "\n".join(lines + [f"warning: {finding}" for finding in findings])
 
 
 def as_solution(
-    problem: Problem, result: Result, method: Method, tol: float, max_steps: int, start: str, read: Any = None
+    problem: Problem,
+    result: Result,
+    method: Method,
+    tol: float,
+    max_steps: int,
+    start: str,
+    record: Record,
+    read: Any = None,
 ) -> Solution:
     """From a result whose state is a vector, and what `read_off` gave for it, if that has been called."""
     state, observables = read or read_off(problem.equations, result.state)
     counts = result.code, result.residual, result.steps, result.evaluations, result.history
-    return Solution(state, *counts, problem, method, tol, max_steps, (start,), observables)
+    return Solution(state, *counts, problem, method, tol, max_steps, start, record, observables)
 
 
 def _state_and_observables(equations: Equations, x: Array) -> tuple[Any, Observables]:

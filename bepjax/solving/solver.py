@@ -1,30 +1,51 @@
-"""Join a problem to a method: choose the start, search, and attach derivatives."""
+"""A solve: list the attempts, make them in turn until one settles, and attach derivatives."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import on_host
+from ..checks import array_module, is_traced, on_host
 from ..fixedpoint.flat import FlatMap
 from ..fixedpoint.implicit import differentiable_search
-from ..fixedpoint.methods import Method, Newton, Search, Stabilized, checked_search
+from ..fixedpoint.loop import unstarted
+from ..fixedpoint.methods import Method, Newton, Search, Stabilized, checked_search, newton_for
 from ..fixedpoint.result import Result, Status
+from ..fixedpoint.tracing import either, switch, while_loop
+from . import routes
 from .branch import Branch
-from .continuation import Path, kept_entries, path_tolerance
+from .continuation import kept_entries, path_tolerance
 from .forward import forwards_in_one_parameter
 from .leading import STEPS_FROM_THE_GUIDE, Approach, led_from_zero
 from .problem import Problem
+from .record import JacobianPoint, Outcome, Record, Way
 from .solution import Solution, as_solution, read_off
-from .starts import Start, default_start, fallback_start, given_start, named_start, start_label
+from .starts import Start, fallback_start, given_start, named_start, start_label
 from .trail import Trail
 
+_SAME_SOLUTION = 1e-3  # the relative distance from the end of a path, beyond what the tolerance explains
 
-class _Outcome(Result):
-    fell_back: Any = False
+
+class Request(NamedTuple):
+    method: Method
+    search: Search
+    start: str | None  # its label; None asks for the default
+    trail: Trail
+    jacobian_at_aim: bool  # the paper's choice for Stabilized() with an exact vertex
+
+
+class Attempt(NamedTuple):
+    way: Way
+    approach: Callable[[], Approach]
+    traceable: bool = True  # under jit and vmap one path is compiled, and no second
+
+
+class _Recorded(Result):
+    record: Record
 
 
 def find_solution(
@@ -35,35 +56,29 @@ def find_solution(
     max_steps: int | None = None,
     progress: bool | None = False,
     trail: Trail | None = None,
+    *,
+    blind: bool = False,
 ) -> Solution:
-    method = method_for(method)
+    """If `blind`, Stabilized() takes J at the start even where the model has values of its own."""
+    problem, method, trail = problem.with_current_equations(), method_for(method), trail or Trail()
     indices = kept_entries(problem.equations, method)
-    trail = Trail() if trail is None else trail
     search = checked_search(method, tol, max_steps, progress=progress, indices=indices, on_chunk=trail.reach_state)
-    fallback = fallback_start(problem, method) if start is None else None
-    start = default_start(problem) if start is None else start
-    label = start_label(start)
-    given = None if isinstance(start, str) else given_start(problem, start)
-    resumed = dataclasses.replace(trail)
+    at_aim = isinstance(method, Stabilized) and problem.vertex == "exact" and not blind
+    request = Request(method, search, None if start is None else start_label(start), trail, at_aim)
 
     def run(f: FlatMap, inputs: tuple[Problem, Array | None]) -> Result:
-        problem, x = inputs
-        x = x if resumed.x is None else resumed.x
-        if x is None and label == "continuation":
-            return _by_continuation(problem, f, method, search, fallback, resumed.path, trail)
-        if x is not None and label == "continuation":  # resumed in its final search, which reads no exact state
-            approach = Approach(x, None)
-        else:
-            approach = _from_start(problem, method, label if x is None else x)
-        return _Outcome(**vars(method.search(f, *approach, search)))
+        problem = inputs[0].unchanged()
+        return _first_to_settle(problem, f, _attempts(problem, inputs[1], request), request)
 
     def solve(problem: Problem, given: Array | None) -> tuple[Any, Any]:
-        result = differentiable_search((problem.equations.flat, (problem, given)), search=run, precondition=True)
-        return result, read_off(problem.equations, result.state)
+        equations, precondition = problem.unchanged().equations, newton_for(method).precondition
+        result = differentiable_search((equations.flat, (problem, given)), search=run, precondition=precondition)
+        return result, read_off(equations, result.state)
 
+    given = None if start is None or isinstance(start, str) else given_start(problem, start)
     result, read = forwards_in_one_parameter(problem, given, solve=solve)
-    solution = as_solution(problem, result, method, search.tol, search.max_steps, label, read)
-    return solution if fallback is None else solution.started_instead(fallback, result.fell_back)
+    label = request.start or routes.default_start(problem)
+    return as_solution(problem, result, method, search.tol, search.max_steps, label, result.record, read)
 
 
 def method_for(method: Method | None) -> Method:
@@ -73,61 +88,92 @@ def method_for(method: Method | None) -> Method:
     return Newton() if method is None else method
 
 
-def _from_start(problem: Problem, method: Method, start: str | Array) -> Approach:
-    """With an exact vertex, the paper takes the Jacobian at the exact state."""
-    at_exact = isinstance(method, Stabilized) and problem.vertex == "exact"
-    x = named_start(problem, start) if isinstance(start, str) else start
-    return Approach(x, problem.exact_state().flatten() if at_exact else None)
+def _attempts(problem: Problem, given: Array | None, request: Request) -> list[Attempt]:
+    method, search, start, trail, _ = request
+    name, label = routes.leading_parameter(problem), start or routes.default_start(problem)
+
+    def from_state(x: Array, aim: Array | None = None) -> Approach:
+        return Approach(x, problem.exact_state().flatten() if aim is None and request.jacobian_at_aim else aim)
+
+    def along(guide: Callable[[], Problem], path: Any = None) -> Callable[[], Approach]:
+        return lambda: led_from_zero(Branch(problem, guide(), name), method, search, path, trail)
+
+    if trail.x is not None:  # a checkpoint holds its last search
+        way, x = trail.way or Way.REQUESTED_START, trail.x
+        return [Attempt(way, lambda: Approach(x, trail.aim) if way.is_path else from_state(x))]
+    if label != "continuation":
+        way = Way.DEFAULT_START if start is None else Way.REQUESTED_START
+        return [Attempt(way, lambda: from_state(named_start(problem, label) if given is None else given))]
+
+    guide = Branch.of(problem, name, trail.path).guide
+    attempts = [Attempt(Way.OWN_PATH if guide is problem else Way.GUIDED_PATH, along(lambda: guide, trail.path))]
+    if routes.has_a_stabler_scheme(problem):
+        stabler = along(lambda: routes.guide_in_a_stabler_scheme(problem))
+        attempts.append(Attempt(Way.PATH_IN_A_STABLER_SCHEME, stabler, traceable=False))
+    if guide is not problem:
+        attempts.append(Attempt(Way.OWN_PATH, along(lambda: problem), traceable=False))
+    if start is None and (fallback := fallback_start(problem, method)) is not None:
+        attempts.append(Attempt(Way.EXACT_VALUES, lambda: from_state(named_start(problem, fallback))))
+    return attempts
 
 
-def _by_continuation(
-    problem: Problem, f: FlatMap, method: Method, search: Search, fallback: str | None, path: Path | None, trail: Trail
-) -> _Outcome:
-    branch = Branch.of(problem, problem.model.leading_parameter(problem.settings), path)
-    approach, arrived, evaluations = led_from_zero(branch, method, search, path, trail)
-    if not on_host(problem, arrived):
-        if fallback is not None:
-            approach = jax.lax.cond(arrived, lambda: approach, lambda: _from_start(problem, method, fallback))
-        fell_back = ~arrived & (fallback is not None)
-        result = method.search(f, *approach, search.limited(jnp.where(arrived | fell_back, search.max_steps, 0)))
-        return _ended(result, arrived, fell_back, evaluations)
+def _first_to_settle(problem: Problem, f: FlatMap, attempts: list[Attempt], request: Request) -> _Recorded:
+    """The same loop on the host and under jit, where it holds the method's search once."""
+    host, record = on_host(problem, f), Record.of(None)
+    for attempt in attempts:
+        if not (host or attempt.traceable):
+            record = record.with_outcome(attempt.way, Outcome.NOT_TRACEABLE.value)
+    attempts = [attempt for attempt in attempts if host or attempt.traceable]
 
-    def final(approach: Approach, arrived: bool, steps: int) -> tuple[Result, bool]:
-        """The method's own search, and whether another start should be tried."""
-        result = method.search(f, *approach, search.limited(steps if arrived else 0))
-        left = search.max_steps - int(result.steps)
-        if not arrived or not isinstance(method, Newton) or result.converged or left == 0:
-            return result, not arrived
-        if not result.residual <= path_tolerance(problem):
-            return result, True
-        # It is at the solution, and beside a pole rounding keeps the residual up. No other start would help.
-        more = result.status == Status.STEP_LIMIT
-        return result.then(method.search(f, result.state, None, search.limited(left))) if more else result, False
+    def begin(attempt: Attempt) -> tuple[Any, ...]:
+        request.trail.begin(attempt.way)
+        approach = attempt.approach()
+        request.trail.aim = approach.aim if attempt.way.is_path else None
+        aim = approach.x if approach.aim is None and not host else approach.aim  # the branches need one shape
+        return approach._replace(aim=aim), np.asarray(attempt.way.value), np.asarray(attempt.way.is_path)
 
-    guided = branch.guide is not problem
-    few = min(search.max_steps, STEPS_FROM_THE_GUIDE) if guided and isinstance(method, Newton) else search.max_steps
-    result, lost = final(approach, arrived, few)
-    if lost and guided and (arrived or fallback is None):  # the cheaper problem was too different
-        trail.x = None
-        approach, arrived, more = led_from_zero(branch._replace(guide=problem), method, search, None, trail)
-        evaluations += more + int(result.evaluations)
-        result, lost = final(approach, arrived, search.max_steps)
-    if _astray(problem, result) and (guide := problem.second_guide()) is not None:
-        approach, found, more = led_from_zero(branch._replace(guide=guide), method, search, None, Trail())
-        other = final(approach, found, search.max_steps)[0]
-        result, unused = (other, result) if other.converged and not _astray(problem, other) else (result, other)
-        evaluations += more + int(unused.evaluations)
-    if lost and fallback is not None:
-        evaluations, trail.fallback = evaluations + int(result.evaluations), fallback
-        result = method.search(f, *_from_start(problem, method, fallback), search)
-    return _ended(result, arrived, np.asarray(lost and fallback is not None), evaluations)
+    def make_next(carry: tuple[Any, _Recorded, Any]) -> tuple[Any, _Recorded, Any]:
+        index, best, _ = carry
+        approach, way, on_path = switch(index, [functools.partial(begin, attempt) for attempt in attempts])
+        result, outcome, point, settled = _searched(problem, f, approach, on_path, request)
+        better = settled | np.logical_not(best.converged) if host else settled | ~best.converged
+        record = best.record.with_outcome(way, either(better, outcome, Outcome.FAILED.value))
+        new, old = _Recorded(**vars(result), record=Record(record.outcomes, point)), best
+        kept = either(better, new, dataclasses.replace(old, record=record))
+        return index + 1, kept.amended(False, 0, either(better, old.evaluations, new.evaluations)), settled
+
+    carry = 0, _Recorded(**vars(unstarted(problem.equations.size)), record=record), np.asarray(False)
+    if len(attempts) == 1:
+        return make_next(carry)[1]
+    return while_loop(lambda carry: ~carry[2] & (carry[0] < len(attempts)), make_next, carry, host)[1]
 
 
-def _astray(problem: Problem, result: Result) -> bool:
-    return result.converged and problem.equations.astray(problem.equations.flat.to_tree(np.asarray(result.state)))
+def _searched(
+    problem: Problem, f: FlatMap, approach: Approach, on_path: Any, request: Request
+) -> tuple[Result, Any, Any, Any]:
+    """The method's own search. Also its Outcome, its JacobianPoint, and whether no other attempt could do better."""
+    method, search, xp = request.method, request.search, array_module(approach, on_path, f)
+    newton, near, judge = isinstance(method, Newton), path_tolerance(problem), problem.equations.diagnostics
+    jacobian_at = approach.aim if request.jacobian_at_aim else None
+    # Newton's method needs few steps from the end of a path. With more it could wander to another solution.
+    probation = xp.where(on_path & newton, STEPS_FROM_THE_GUIDE, np.inf), np.asarray(near)
+    limits = dataclasses.replace(search, max_steps=either(approach.arrived, search.max_steps, 0), probation=probation)
+    result = method.search(f, approach.x, jacobian_at, limits)
+    result = result.amended(xp.logical_not(approach.arrived), Status.BRANCH_ENDED.value, approach.evaluations)
 
+    xp = array_module(result)
+    state, residual, steps = f.to_tree(xp.asarray(result.state)), xp.asarray(result.residual), xp.asarray(result.steps)
+    # Another method's failure is its own, and so is a limit that the user set.
+    settled = approach.arrived & ((not newton) | result.converged | (residual <= near) | (steps == search.max_steps))
+    if not is_traced(result) and result.converged and judge.signs_of_another_solution(state):
+        settled = np.asarray(False)
 
-def _ended(result: Result, arrived: Any, fell_back: Any, evaluations: Any) -> _Outcome:
-    return _Outcome(
-        **vars(result.amended(~arrived & ~fell_back, Status.BRANCH_ENDED.value, evaluations)), fell_back=fell_back
-    )
+    outcome = Outcome.TAKEN.value
+    if not newton and approach.aim is not None:
+        away = judge.distance(state, f.to_tree(xp.asarray(approach.aim)))
+        departures = [on_path & xp.isnan(away), on_path & (away > _SAME_SOLUTION + 1e3 * search.tol)]
+        outcome = xp.select(departures, [Outcome.PATH_UNFINISHED.value, Outcome.PATH_LEFT.value], outcome)
+    point: Any = (JacobianPoint.START if isinstance(method, Stabilized) else JacobianPoint.NOWHERE).value
+    if jacobian_at is not None:
+        point = xp.where(on_path, JacobianPoint.END_OF_PATH.value, JacobianPoint.OWN_VALUES.value)
+    return result, outcome, jax.device_put(xp.asarray(point, int)), xp.asarray(settled)

@@ -56,7 +56,7 @@ def spectrum(
 
 
 def box_warnings(problem: Problem) -> list[str]:
-    return [str(finding) for finding in problem.equations.box_findings()]
+    return [str(finding) for finding in problem.equations.diagnostics.box_findings()]
 
 
 def quiet_spectrum(

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from ..checks import InputError, is_traced, on_host, require_choice
-from ..fixedpoint.methods import Method, Newton
+from ..fixedpoint.methods import Method
 from .continuation import from_smooth, polynomial, to_smooth
 from .problem import Problem
+from .record import fallback_name
 from .solution import Solution
 
 STARTS = ("continuation", "nearby", "extrapolated", "exact", "free")
@@ -26,15 +27,11 @@ def start_label(start: Start) -> str:
     return start
 
 
-def default_start(problem: Problem) -> str:
-    return problem.model.default_start(problem.settings)
-
-
 def fallback_start(problem: Problem, method: Method) -> str | None:
     """Where the default start is taken if continuation does not arrive."""
     if problem.vertex != "exact" or not problem.model.closed_form:
         return None
-    return "extrapolated" if isinstance(method, Newton) else "nearby"
+    return fallback_name(method)
 
 
 def named_start(problem: Problem, name: str) -> Array:

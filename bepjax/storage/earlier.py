@@ -4,8 +4,9 @@ import dataclasses
 
 from ..fixedpoint.methods import Method, Stabilized
 from ..solving.problem import Problem
+from ..solving.routes import default_start
 from ..solving.solver import method_for
-from ..solving.starts import Start, default_start, fallback_start
+from ..solving.starts import Start, fallback_start
 
 
 def earlier_method(problem: Problem, method: Method | None) -> Method:

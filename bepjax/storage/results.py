@@ -20,6 +20,7 @@ from ..fixedpoint.eigenvalues import Spectrum
 from ..fixedpoint.result import Result
 from ..solving import continuation
 from ..solving.problem import Problem
+from ..solving.record import Record, Way
 from ..solving.solution import Solution, as_solution
 from ..studies.events import Event
 from ..studies.points import Row
@@ -84,7 +85,7 @@ def result_tree(result: Solution | Sweep | Scan) -> Tree:
         if is_traced(result) or np.ndim(result.code):
             raise InputError("a Solution can be saved only outside jit and grad, and one at a time")
         settings = {"tol": result.tol, "max_steps": int(result.max_steps), "start": result.start}
-        settings |= {name: getattr(result, name) for name in _OF_THE_BOX}
+        settings |= {name: getattr(result, name) for name in _OF_THE_BOX} | {"record": fields_of(result.record)}
         tree = {"kind": "solution", "method": method_tree(result.method), **settings, **_counts(result, result.state)}
     elif isinstance(result, Sweep):
         tree = _sweep_tree(result)
@@ -101,8 +102,10 @@ def result_from(tree: Tree, path: Path) -> Any:
     try:
         problem = problem_from(tree["problem"])
         if tree["kind"] == "solution":
-            settings = method_from(tree["method"]), tree["tol"], tree["max_steps"], tree["start"]
-            solution = as_solution(problem, _result_from(tree, problem), *settings)
+            settings = method_from(tree["method"]), tree["tol"], tree["max_steps"]
+            record = _record_from(tree)
+            start = "continuation" if record.fell_back else tree["start"]
+            solution = as_solution(problem, _result_from(tree, problem), *settings, start, record)
             return dataclasses.replace(solution, **{name: tree[name] for name in _OF_THE_BOX if name in tree})
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
@@ -115,6 +118,13 @@ def result_from(tree: Tree, path: Path) -> Any:
         raise InputError(f"{path} is incomplete: the key {error.args[0]!r} is missing") from error
     except (TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
+
+
+def _record_from(tree: Tree) -> Record:
+    """Files without one name only their start."""
+    if "record" in tree:
+        return Record(**{name: jax.device_put(np.asarray(value)) for name, value in tree["record"].items()})
+    return Record.of(Way.OWN_PATH if tree["start"] == "continuation" else Way.REQUESTED_START)
 
 
 def _refined_tree(scan: Scan) -> Tree:

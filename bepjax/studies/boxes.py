@@ -41,7 +41,9 @@ def on_a_settled_box(first: Solution, box_tol: float, progress: bool | None) -> 
         if n > _LARGEST_N[first.problem.scheme] or (solution := _on_box(best, n, progress)) is None:
             break
         best, values[n] = solution, _settling(solution)
-    return dataclasses.replace(best, starts=first.starts, box_error=error, box_tol=box_tol)
+    return dataclasses.replace(
+        best, first_start=first.first_start, record=first.record, box_error=error, box_tol=box_tol
+    )
 
 
 def _even(n: float) -> int:
@@ -52,7 +54,7 @@ def _on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
     """None if it does not fit in memory, or does not converge to a solution as physical as `near`."""
     try:
         problem = near.problem.on_box(Box(n))
-        solution = find_solution(problem, near.method, near, near.tol, near.max_steps, progress)
+        solution = find_solution(problem, near.method, near, near.tol, near.max_steps, progress, blind=True)
     except MemoryLimitError:
         return None
     return solution if solution.converged and solution.physical >= near.physical else None
@@ -61,7 +63,9 @@ def _on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
 def _settling(solution: Solution) -> np.ndarray:
     """Newton's method goes a little further first, so that the tolerance does not hide a small error of the box."""
     finer = find_solution(solution.problem, None, solution, solution.tol / 1000, max_steps=2)
-    return solution.problem.equations.settling((finer if finer.residual < solution.residual else solution).observables)
+    return solution.problem.equations.diagnostics.settling(
+        (finer if finer.residual < solution.residual else solution).observables
+    )
 
 
 def _error(values: dict[int, np.ndarray]) -> float:

@@ -17,16 +17,21 @@ _BISECTIONS = 4
 
 
 class _Bordered(eqx.Module):
-    """(x, θ) ↦ (f(x; θ), θ − (t†x − s)): the parameter θ is unknown, and the arclength s along t is given."""
+    """(x, θ) ↦ (f(x; θ), θ − (t†x − s)): the parameter θ is unknown, and the arclength s along t is given.
+
+    x and θ are in their natural `units`.
+    """
 
     problem: Problem
     tangent: Array
     arclength: Array
+    units: tuple[np.ndarray, np.ndarray]
     name: str = eqx.field(static=True)
 
     def __call__(self, point: tuple[Array, Array]) -> tuple[Array, Array]:
         x, value = point
-        return self.problem.continued(self.name, value).flat(x), value - (jnp.vdot(self.tangent, x) - self.arclength)
+        f = self.problem.unchanged().continued(self.name, value * self.units[1]).flat
+        return f(x * self.units[0]) / self.units[0], value - (jnp.vdot(self.tangent, x) - self.arclength)
 
 
 class Fold(NamedTuple):
@@ -45,24 +50,23 @@ class Fold(NamedTuple):
         return polynomial(self.arclengths, self.states, 3, s)
 
 
-def find_fold(problem: Problem, name: str, path: Path, direction: float, tol: float) -> Fold | None:
+def find_fold(problem: Problem, name: str, path: Path, direction: float, newton: Newton, tol: float) -> Fold | None:
     """The fold just ahead of a path with a perturbative vertex, or None if the branch does not turn there."""
     if int(path.length) < 3:
         return None
-    secant = path.smooth[0] - path.smooth[2]
+    units = np.asarray(problem.equations.flat.in_natural_units()[1]), np.asarray(problem.model.unit(name))
+    states, values = path.smooth[:3] / units[0], path.values[:3] / units[1]
+    secant = states[0] - states[2]
     length = float(jnp.linalg.norm(secant))
     tangent, evaluations = secant / length, 0
-    points = {
-        float(jnp.vdot(tangent, x).real): jnp.append(x, value)
-        for x, value in zip(path.smooth[:3], path.values[:3], strict=True)
-    }
+    points = {float(jnp.vdot(tangent, x).real): jnp.append(x, value) for x, value in zip(states, values, strict=True)}
 
     def add_point(s: float) -> bool:
         nonlocal evaluations
         nearest = sorted(points, key=lambda other: abs(other - s))[:3]
         guess = polynomial(np.array(nearest), jnp.stack([points[other] for other in nearest]), 3, s)
-        bordered = _Bordered(problem, tangent, jnp.asarray(s), name)
-        result = Newton().search(flat_map(bordered, (guess[:-1], guess[-1]), True), guess, None, Search(tol, 10))
+        bordered = _Bordered(problem, tangent, jnp.asarray(s), units, name)
+        result = newton.search(flat_map(bordered, (guess[:-1], guess[-1]), True), guess, None, Search(tol, 10))
         evaluations += int(result.evaluations)
         points[s] = result.state
         return result.converged and abs(complex(result.state[-1]).imag) < 1e-6
@@ -88,5 +92,5 @@ def find_fold(problem: Problem, name: str, path: Path, direction: float, tol: fl
             return None
     arclengths = np.array(bracket())
     rows = jnp.stack([points[s] for s in bracket()])
-    a, b, c = np.polyfit(arclengths - arclengths[1], np.asarray(rows[:, -1]).real, 2)
-    return Fold(c - b**2 / (4 * a), a, arclengths[1] - b / (2 * a), arclengths, rows[:, :-1], evaluations)
+    a, b, c = np.polyfit(arclengths - arclengths[1], np.asarray(rows[:, -1]).real * units[1], 2)
+    return Fold(c - b**2 / (4 * a), a, arclengths[1] - b / (2 * a), arclengths, rows[:, :-1] * units[0], evaluations)

@@ -79,7 +79,7 @@ def _one_by_one(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool)
 @eqx.filter_jit
 def _jacobians(problem: Problem, U: Array, dmu: Array, reduced: bool) -> tuple[Array, Array]:
     def at(U: Array, dmu: Array) -> tuple[Array, Array]:
-        local = problem.replace(U=U, dmu=dmu)
+        local = problem.unchanged().replace(U=U, dmu=dmu)
         state, found = _physical_state(local)
         return small_jacobian(local, state, reduced), jnp.asarray(found)
 

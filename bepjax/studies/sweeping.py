@@ -7,12 +7,14 @@ from jax import Array
 
 from ..fixedpoint.eigenvalues import Spectrum, flat_spectrum
 from ..fixedpoint.loop import progress_bar
-from ..fixedpoint.methods import Method, Newton
+from ..fixedpoint.methods import Method, newton_for
 from ..fixedpoint.result import Result
 from ..solving.branch import Branch
 from ..solving.continuation import Path, correct, new_path, path_at_zero, path_through, path_tolerance, stride_of
+from ..solving.evidence import EXACT_STARTS
 from ..solving.leading import STEPS_FROM_THE_GUIDE
 from ..solving.problem import Problem
+from ..solving.routes import leading_parameter
 from ..solving.solution import Solution
 from ..solving.solver import find_solution
 from ..solving.starts import Start
@@ -52,9 +54,11 @@ def _branch(sweep: Sweep) -> Branch:
 
 def _first_path(sweep: Sweep, start: Start) -> Path | None:
     problem, name = sweep.problem, sweep.parameter
-    if isinstance(start, str) and start == "continuation" and name == problem.model.leading_parameter(problem.settings):
+    if isinstance(start, str) and start == "continuation" and name == leading_parameter(problem):
         return path_at_zero(_branch(sweep).guide, name)
-    solution = find_solution(problem, sweep.method, start, sweep.tol)
+    solution = find_solution(
+        problem, sweep.method, start, sweep.tol, blind=sweep.start not in (*EXACT_STARTS, "continuation")
+    )
     if not solution.converged:
         sweep.stop_reason = f"the first point did not converge: {solution.message}"
         return None
@@ -102,7 +106,7 @@ def _advance(sweep: Sweep, branch: Branch, before: Path, value: float) -> None:
 def _verdict(solution: Solution) -> tuple[bool, str]:
     """Whether a converged solution is physical, and the first reason to distrust it that is not about the input."""
     findings = [finding for finding in solution.findings if finding.reason not in solution.problem.doubts]
-    grave = [finding for finding in findings if not finding.is_of_accuracy]
+    grave = [finding for finding in findings if finding.is_grave]
     return not grave, next((finding.reason for finding in grave + findings), "")
 
 
@@ -113,21 +117,21 @@ def _back_on_the_physical_branch(
 
     Following the complex branch back would arrive on either of the two real ones.
     """
-    problem, name = sweep.problem, sweep.parameter
-    if name == problem.model.leading_parameter(problem.settings):
+    problem, name, newton = sweep.problem, sweep.parameter, newton_for(sweep.method)
+    if name == leading_parameter(problem):
         if any(event.kind == "fold" and value / event.value > 1 for event in sweep.events + events):
             return None
         if not events and not sweep.points[-1].past_fold and value / (sweep.points[-1].value or value) > 1:
             return None  # the sweep has come this very way
-        path = branch.follow(path_at_zero(problem, name), value, Newton(), sweep.tol)
+        path = branch.follow(path_at_zero(problem, name), value, newton, sweep.tol)
         return (path, events) if path.is_at(value) else None
-    solution = find_solution(sweep.at(value), tol=sweep.tol)
+    solution = find_solution(sweep.at(value), newton, tol=sweep.tol)
     if not (solution.converged and solution.physical):
         return None
     step, previous = stride_of(problem).first * problem.model.unit(name), sweep.points[-1].value
     path = new_path(problem, name, value, solution.state.flatten(), step)
-    end = branch.follow(path, previous, Newton(), sweep.tol)
-    fold = None if end.is_at(previous) else find_fold(problem, name, end, np.sign(previous - value), sweep.tol)
+    end = branch.follow(path, previous, newton, sweep.tol)
+    fold = None if end.is_at(previous) else find_fold(problem, name, end, np.sign(previous - value), newton, sweep.tol)
     return path, events + ([] if fold is None else [Event(float(fold.value), "fold")])
 
 
@@ -141,7 +145,7 @@ def _past_the_end(sweep: Sweep, branch: Branch, path: Path, target: float) -> tu
     problem, name = branch.guide, branch.name
     end, step = float(path.values[0]), stride_of(problem).first * float(problem.model.unit(name))
     direction = np.sign(target - end)
-    fold = find_fold(problem, name, path, direction, sweep.tol)
+    fold = find_fold(problem, name, path, direction, newton_for(sweep.method), sweep.tol)
     value = target if abs(target - end) < 1.5 * step else end + direction * step
     equations = problem.replace(**{name: value}).equations
     guess = equations.complexified(equations.flat.to_tree(path.x)).flatten() if fold is None else fold.state_at(value)
@@ -160,9 +164,12 @@ def _crossings(sweep: Sweep, branch: Branch, point: Point, *paths: Path) -> list
     if sweep.resolution is None or point.spectrum is None or previous.spectrum is None:
         return []
     known: dict[complex, Array] = {}
+    unit = float(sweep.problem.model.unit(sweep.parameter))
 
     def remember(path: Path) -> None:
-        known.update(zip(path.values.round(10)[: int(path.length)].tolist(), path.smooth, strict=False))
+        known.update(
+            zip((unit * (path.values / unit).round(10))[: int(path.length)].tolist(), path.smooth, strict=False)
+        )
 
     def spectrum_at(value: float) -> Spectrum:
         """At the solution there; or, so near a singularity that it cannot be reached, at its estimate."""
@@ -172,12 +179,12 @@ def _crossings(sweep: Sweep, branch: Branch, point: Point, *paths: Path) -> list
         nodes = sorted(known, key=lambda other: abs(other - value))[: len(paths[1].values)]
         rows = np.stack([known[node] for node in nodes])
         path = path_through(branch.guide, nodes, rows, rows[0], abs(value - nodes[0]))
-        path = branch.follow(path, value, Newton(), _path_tolerance(sweep))
+        path = branch.follow(path, value, newton_for(sweep.method), _path_tolerance(sweep))
         remember(path)
         problem, x = sweep.at(value), branch.estimate(path, value)
-        result = _converged(branch, problem, x, value, Newton(), sweep.tol)
+        result = _converged(branch, problem, x, value, newton_for(sweep.method), sweep.tol)
         x = result.state if result.converged else branch.carried(x, value, problem.equations)
         return flat_spectrum(problem.equations.flat, x, None, None)
 
     ends = (previous.value, previous.spectrum), (point.value, point.spectrum)
-    return locate(spectrum_at, *ends, sweep.resolution, float(sweep.problem.model.unit(sweep.parameter)))
+    return locate(spectrum_at, *ends, sweep.resolution, unit)

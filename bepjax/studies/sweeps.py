@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..fixedpoint.eigenvalues import Spectrum
-from ..fixedpoint.methods import Method
+from ..fixedpoint.methods import Method, Stabilized
 from ..fixedpoint.result import Result
 from ..solving.continuation import Path
+from ..solving.evidence import NO_EVIDENCE
 from ..solving.problem import Problem
+from ..solving.record import JacobianPoint, Record, Way
 from ..solving.solution import Solution, as_solution
 from .events import Event
 
@@ -61,13 +63,19 @@ class Sweep(Sequence):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         point = self.points[index]
-        return self.solution(point.value, point.result)
+        return self.solution(point.value, point.result, point.past_fold)
 
     def at(self, value: float) -> Problem:
         return self.problem.replace(**{self.parameter: value})
 
-    def solution(self, value: float, result: Result) -> Solution:
-        return as_solution(self.at(value), result, self.method, self.tol, self.method.default_max_steps, self.start)
+    def solution(self, value: float, result: Result, past_fold: bool = False) -> Solution:
+        on_path = self.start == "continuation" and not past_fold
+        point = JacobianPoint.START if isinstance(self.method, Stabilized) else JacobianPoint.NOWHERE
+        record, steps = (
+            Record.of(Way.OWN_PATH if on_path else Way.REQUESTED_START, point),
+            self.method.default_max_steps,
+        )
+        return as_solution(self.at(value), result, self.method, self.tol, steps, self.start, record)
 
     @property
     def complete(self) -> bool:
@@ -93,13 +101,15 @@ class Sweep(Sequence):
 
     @property
     def cautions(self) -> list[str]:
-        """What is wrong with the input, one text for all unphysical points, and one for all inaccurate ones."""
+        """What is wrong with the input, and one text each for the unphysical, inaccurate and unconfirmed points."""
         unphysical = [point for point in self.points if not point.physical]
-        inaccurate = [point for point in self.points if point.physical and point.caution]
+        inaccurate = [point for point in self.points if point.physical and point.caution not in ("", NO_EVIDENCE)]
+        unsupported = [point for point in self.points if point.caution == NO_EVIDENCE]
+        groups = {"not on the physical solution": unphysical, "inaccurate": inaccurate, "unconfirmed": unsupported}
         return self.problem.doubts + [
             f"the sweep is {words} at {len(points)} of its points, first at {self.parameter} = {points[0].value:g}"
             + (points[0].caution and f", where {points[0].caution}")
-            for words, points in (("not on the physical solution", unphysical), ("inaccurate", inaccurate))
+            for words, points in groups.items()
             if points
         ]
 

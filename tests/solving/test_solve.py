@@ -94,7 +94,7 @@ def test_unphysical_states_get_a_warning(field, change, words):
 
 def test_an_approximation_with_an_impossible_double_occupancy_gets_a_warning():
     solution = bj.solve(atom(20.0, -10.0, "trilex", "perturbative"))
-    assert (solution.converged, solution.physical, solution.double_occupancy < 0) == (True, True, True)
+    assert (solution.converged, solution.physical, solution.double_occupancy < 0) == (True, False, True)
     assert "outside its possible range" in solution.warnings[0]
 
 

@@ -1,7 +1,6 @@
 """The map of the lattice as `Equations`."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,28 +12,22 @@ from jax import Array
 from ...checks import InputError, array_module
 from ...fixedpoint.compiling import rarely_run
 from ...fixedpoint.traits import Costs
-from ...matsubara.frequencies import BARE, bare, cut_or_padded, middle, pad_to
+from ...matsubara.frequencies import bare, cut_or_padded, pad_to
 from ...matsubara.grid import cube_in_use, in_use
 from ...matsubara.tails import extend
-from .. import signs
-from ..base import Concern, Equations, Finding, Observables, pretty
+from ..base import Equations
 from ..local import symmetry
 from ..local.interface import frequency_axes, local_template, thermal_energy
-from ..local.observables import at_lowest_frequencies
 from ..local.resampling import resampled
 from ..local.state import state_size
+from ..report import Observables
 from ..terms import dmu_shift_for
+from .diagnostics import LatticeDiagnostics
 from .map import LatticeMap, hedin_from_M, own_channel
 from .matrices import inverse, product
-from .observables import at_momentum, lattice_observables
+from .observables import lattice_observables
+from .report import LatticeReport
 from .state import LatticeState, shapes_at_one_momentum
-from .zone import zone_of
-
-_FINE_L = 64  # stands for the infinite lattice of DMFT
-_MISMATCH = 0.02
-_LESS_CORRELATED = 0.75
-_BOX_ERROR = 5e-3  # well below that of the s-wave approximation
-_observables = rarely_run(lattice_observables)
 
 
 class OwnChannelInverse(eqx.Module):
@@ -53,20 +46,19 @@ class OwnChannelInverse(eqx.Module):
 
 
 class LatticeEquations(LatticeMap, Equations):
-    columns: ClassVar[dict[str, str]] = {
-        "Σ̃(antinode, πT)": "sigma_antinode",
-        "χ_m(π, π)": "chi_m_pi_pi",
-        "⟨n↑n↓⟩": "double_occupancy",
-    }
     fenced: ClassVar[bool] = True
 
     def expected_costs(self) -> Costs:
         return Costs(krylov=48)  # more is rarely used, and a long basis takes time to allocate
 
-    def natural_units(self) -> LatticeState:
-        """Energies are measured in the largest of |t|, |t′| and T."""
+    @property
+    def energy_unit(self) -> Any:
+        """The largest of |t|, |t′| and T."""
         xp = array_module(self.t, self.tp, self.beta)
-        energy = xp.maximum(xp.maximum(xp.abs(self.t), xp.abs(self.tp)), thermal_energy(self.beta))
+        return xp.maximum(xp.maximum(xp.abs(self.t), xp.abs(self.tp)), thermal_energy(self.beta))
+
+    def natural_units(self) -> LatticeState:
+        energy = self.energy_unit
         others = {"hedin": 1.0, "P": 1 / energy}
         return jax.tree.map_with_path(lambda path, _: others.get(path[-1].name, energy), self.template())
 
@@ -150,100 +142,13 @@ class LatticeEquations(LatticeMap, Equations):
     def fixed_vertex(self) -> Any:
         return self.measured
 
-    def box_findings(self, dmu: Any = None) -> list[Finding]:
-        half_band = 4 * abs(float(self.t)) + 4 * abs(float(self.tp))
-        scale = max(half_band, abs(float(self.U)) / 2) + abs(float(self.dmu if dmu is None else dmu))
-        return [*signs.small_box(self.grid.sigma, float(self.beta), scale, "the edge of the band")]
+    @property
+    def diagnostics(self) -> LatticeDiagnostics:
+        return LatticeDiagnostics(self)
 
-    def findings(self, state: LatticeState, observables: Observables) -> list[Finding]:
-        beta, L, length = float(self.beta), self.zone.L, float(observables["correlation_length"])
-        sigma = np.asarray(observables["self_energy"]) - np.asarray(observables["sigma_hartree"])
-        fitted = sigma.mean(axis=(0, 1))  # a given impurity brings its own tail
-        if self.measured is not None:
-            fitted = fitted - middle(np.asarray(self.measured.sigma), self.grid.sigma)
-        local = fitted, np.asarray(observables["G"]).mean(axis=(0, 1))
-        box = self.box_findings(observables["dmu"])
-        found = [
-            *signs.acausal(sigma, beta),
-            *signs.not_positive(np.asarray(observables["susceptibility"])[..., self.grid.W // 2], beta),
-            *signs.impossible_density(complex(observables["complex_density"])),
-            *signs.impossible_double_occupancy(float(observables["double_occupancy"]), float(observables["density"])),
-            *(box or signs.short_tail(*local, float(self.U), beta, float(observables["double_occupancy"]), _BOX_ERROR)),
-            *self._foreign_impurity(observables),
-        ]
-        if self.astray(state):
-            reason = (
-                "the local Im Σ(πT) is much smaller than the impurity's, although non-local fluctuations should add "
-                "to it. This may be an unphysical solution; try start= from another scheme"
-            )
-            found.append(Finding(Concern.ANOTHER_SOLUTION, reason))
-        if length > L / 4:
-            reason = f"the magnetic correlation length {length:.2g} is near the size L = {L}; use a larger L"
-            found.append(Finding(Concern.INACCURATE, reason))
-        return found
-
-    def astray(self, state: LatticeState) -> bool:
-        """Much less correlated than the impurity, as the path from an impurity past its own instability can end."""
-        if self.measured is None:
-            return False
-        change = self.zone.average(np.asarray(state.sigma))[self.grid.sigma // 2].imag
-        own = np.asarray(self.measured.sigma)[self.grid.G // 2].imag
-        return bool(own < -1e-6 / float(self.beta) and own + change > _LESS_CORRELATED * own)
-
-    def settling(self, observables: Observables) -> np.ndarray:
-        """Also the peak of the static χ_m, which near an instability is the last to settle."""
-        peak = np.asarray(observables["susceptibility"])[1, ..., self.grid.W // 2].real.max()
-        return np.append(super().settling(observables), peak)
-
-    def _foreign_impurity(self, observables: Observables) -> Iterator[Finding]:
-        """The DMFT condition G₀ = ⟨1/(iν + δμ − ε_k − Σ₀)⟩ on this lattice, whether it was met at this L or at any."""
-        if self.measured is None:
-            return
-        G, sigma = (np.asarray(observables[name]) for name in ("impurity_G", "impurity_self_energy"))
-        offset = 1j * np.asarray(self.axes()["sigma"]["nu"]) + float(self.dmu) - sigma
-        zones = self.zone, zone_of(_FINE_L)
-        local = (z.average(1 / (offset - z.dispersion(float(self.t), float(self.tp))[:, None])) for z in zones)
-        mismatch = min(np.abs(values - G).max() for values in local) / np.abs(G).max()
-        own_density = 0.5 + (complex(self.measured.sigma_hartree) / (complex(self.U) or np.nan)).real
-        if mismatch > _MISMATCH:
-            reason = (
-                f"the impurity's G differs from this lattice's local G by {mismatch:.0%}; check t, tp and the filling"
-            )
-            yield Finding(Concern.INACCURATE, reason)
-        elif self.density is not None and abs(float(self.density) - own_density) > _MISMATCH / 2:
-            yield Finding(Concern.INACCURATE, f"the impurity's G belongs to another filling, n = {own_density:.4f}")
-
-    def lowest_frequency_values(self, state: LatticeState, omega: int = 0) -> dict[str, Any]:
-        return self._local_parts(_observables(self, state), omega)
-
-    def _local_parts(self, observables: Observables, omega: int) -> dict[str, Any]:
-        values = jax.tree.map(np.asarray, observables)
-        sigma = values["self_energy"].mean(axis=(0, 1)) - values["sigma_hartree"]
-        W_tilde = (BARE[:, None] * complex(self.U)) ** 2 * values["susceptibility"].mean(axis=(1, 2))
-        hedin = values["local_hedin"][:, None, None]
-        return at_lowest_frequencies(values["sigma_hartree"], sigma, W_tilde, hedin, values.get("local_M"), omega)
-
-    def summary(self, state: LatticeState, observables: Observables) -> dict[str, Any]:
-        """The local parts, Σ̃(πT) at the antinode (π, 0) and the node (π/2, π/2), and the static χ_m at (π, π)."""
-        sigma = np.asarray(observables["self_energy"])[..., self.grid.sigma // 2] - complex(
-            observables["sigma_hartree"]
-        )
-        half, numbers = self.zone.L // 2, ("density", "double_occupancy", "dmu", "energy", "correlation_length")
-        return self._local_parts(observables, 0) | {
-            **{name: observables[name].item() for name in numbers},
-            "sigma_antinode": complex(sigma[half, 0]),
-            "sigma_node": at_momentum(sigma, np.pi / 2, np.pi / 2),
-            "chi_m_pi_pi": float(np.asarray(observables["susceptibility"])[1, half, half, self.grid.W // 2].real),
-        }
-
-    def describe(self, summary: dict[str, Any]) -> list[str]:
-        templates = (
-            "Σ̃(πT): antinode {sigma_antinode}, node {sigma_node}, local {sigma}",
-            "χ_m(π, π) = {chi_m_pi_pi}, correlation length {correlation_length}",
-            "n = {density}, δμ = {dmu}, Σ_H = {sigma_hartree}, ⟨n↑n↓⟩ = {double_occupancy}, energy {energy}",
-        )
-        numbers = {name: pretty(value) for name, value in summary.items() if not isinstance(value, dict)}
-        return [template.format(**numbers) for template in templates]
+    @property
+    def report(self) -> LatticeReport:
+        return LatticeReport(self)
 
 
 @rarely_run

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ...matsubara.frequencies import bare, middle
-from ..base import Observables
+from ..report import Observables
 from ..terms import matsubara_sum
 from .map import LatticeMap
 from .state import LatticeState

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base import Equations, Finding, Observables
+from ..base import Equations
+from ..diagnostics import Diagnostics
+from ..report import Observables
 from ..terms import dmu_correction, dmu_shift_for
 from .interface import ImpurityEquations, local_units, thermal_energy
+from .report import ReportAtDensity
 from .state import State
 
 
@@ -24,8 +27,6 @@ class AtDensity(Equations):
 
     fixed: ImpurityEquations
     density: Array
-
-    columns = ImpurityEquations.columns | {"δμ": "dmu"}
 
     def at_fixed_dmu(self, state: StateAtDensity) -> tuple[ImpurityEquations, State]:
         fields, shift = dict(vars(state)), state.dmu_shift
@@ -63,17 +64,13 @@ class AtDensity(Equations):
         inner = self.fixed.resampled(source, state)
         return StateAtDensity(**vars(inner), dmu_shift=source.dmu - self.fixed.dmu)  # type: ignore[attr-defined]
 
-    def findings(self, state: StateAtDensity, observables: Observables) -> list[Finding]:
-        return self.fixed.findings(state, observables)
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.fixed.diagnostics
 
-    def summary(self, state: StateAtDensity, observables: Observables) -> dict[str, Any]:
-        return self.fixed.summary(state, observables)
-
-    def describe(self, summary: dict[str, Any]) -> list[str]:
-        return [*self.fixed.describe(summary), f"δμ = {summary['dmu']:.6f}"]
-
-    def lowest_frequency_values(self, state: StateAtDensity, omega: int = 0) -> dict[str, Any]:
-        return self.fixed.lowest_frequency_values(state, omega)
+    @property
+    def report(self) -> ReportAtDensity:
+        return ReportAtDensity(self.fixed)
 
     @property
     def fixed_vertex(self) -> Any:

@@ -1,7 +1,7 @@
 """The map of one site as `Equations`: on a frequency box, and on the zero-point model's single frequency."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,12 +14,14 @@ from ...fixedpoint.subspaces import Sector, Subspace
 from ...fixedpoint.traits import Costs
 from ...matsubara.frequencies import axis, bare, bosonic, centred, fermionic, middle
 from ...matsubara.grid import Grid
-from .. import signs
-from ..base import Concern, Equations, Finding, Observables, pretty, relative_distance
+from ..base import Equations
+from ..report import Observables
 from . import symmetry
+from .diagnostics import ImpurityDiagnostics, PointDiagnostics
 from .map import LocalMap, inverted_bethe_salpeter
-from .observables import at_lowest_frequencies, full_vertex, local_observables
+from .observables import full_vertex, local_observables
 from .own_channel import OwnChannelInverse, own_channel_inverse
+from .report import LocalReport
 from .resampling import resampled
 from .state import State, state_shapes
 from .vertex import FixedVertex
@@ -54,8 +56,6 @@ class LocalEquations(LocalMap, Equations):
     """What the two kinds below share."""
 
     symmetric: bool = eqx.field(static=True)  # whether the fixed vertex is known to have the exact symmetries
-
-    columns: ClassVar[dict[str, str]] = {"Σ̃(πT)": "sigma", "⟨n↑n↓⟩": "double_occupancy"}
 
     def template(self) -> State:
         return local_template(self.grid, self.scheme)
@@ -99,23 +99,11 @@ class LocalEquations(LocalMap, Equations):
             return state
         return resampled(source, state, self, self.free_state())
 
-    def distance(self, state: State, other: State) -> Any:
-        """Σ counts whole, since Σ_H alone vanishes at half filling."""
-        xp = array_module(state, other)
-        states = (jax.tree.map(xp.asarray, s) for s in (state, other))
-        parts = [(s.sigma + (0 if s.sigma_hartree is None else s.sigma_hartree), s.W_tilde, s.M) for s in states]
-        energies = relative_distance(parts[0], parts[1], 1e-3 / abs(xp.asarray(self.beta)))
-        return energies if state.hedin is None else xp.maximum(energies, relative_distance(state.hedin, other.hedin, 1))
-
     def complexified(self, state: State) -> State:
         return dataclasses.replace(state, W_tilde=state.W_tilde * (1 + 0.1j))
 
     def observables(self, state: State) -> Observables:
         return local_observables(self, state)
-
-    def lowest_frequency_values(self, state: State, omega: int = 0) -> dict[str, Any]:
-        hedin = self.vertex.hedin if state.hedin is None else state.hedin
-        return at_lowest_frequencies(state.sigma_hartree, state.sigma, state.W_tilde, hedin, state.M, omega)
 
     def full_vertex(self, state: State) -> Array:
         return full_vertex(self, state)
@@ -124,18 +112,9 @@ class LocalEquations(LocalMap, Equations):
     def fixed_vertex(self) -> FixedVertex:
         return self.vertex
 
-    def summary(self, state: State, observables: Observables) -> dict[str, Any]:
-        """Each quantity at ω = 0 and ν = πT."""
-        occupancies = {name: observables[name].item() for name in ("density", "double_occupancy", "dmu")}
-        return self.lowest_frequency_values(state) | occupancies
-
-    def describe(self, summary: dict[str, Any]) -> list[str]:
-        return [
-            f"Σ_H = {pretty(summary['sigma_hartree'])}, Σ̃(πT) = {pretty(summary['sigma'])}",
-            "W̃(0):      " + ", ".join(f"{r} {pretty(value)}" for r, value in summary["W_tilde"].items()),
-            "λ(0, πT):  " + ", ".join(f"{r} {pretty(value)}" for r, value in summary["hedin"].items()),
-            f"n = {pretty(summary['density'])}, ⟨n↑n↓⟩ = {pretty(summary['double_occupancy'])}",
-        ]
+    @property
+    def report(self) -> LocalReport:
+        return LocalReport(self)
 
 
 class ImpurityEquations(LocalEquations):
@@ -158,28 +137,14 @@ class ImpurityEquations(LocalEquations):
         _, T = self.irreducible_vertices(state.M, extended)
         return own_channel_inverse(T - state.M, self.M_box_bubble(extended))
 
-    def box_findings(self, dmu: Any = None) -> list[Finding]:
-        scale = abs(complex(self.U)) / 2 + abs(complex(self.dmu if dmu is None else dmu))
-        return [*signs.small_box(self.grid.sigma, complex(self.beta).real, scale, "|U|/2 + |δμ|")]
-
-    def findings(self, state: State, observables: Observables) -> list[Finding]:
-        beta, box = complex(self.beta).real, self.box_findings(observables["dmu"])
-        sigma, G, U = np.asarray(state.sigma), np.asarray(observables["G"]), complex(self.U).real
-        if not box and self.vertex.outer_sigma is None:  # measured data bring their own tail
-            box += signs.short_tail(sigma, G, U, beta, float(observables["double_occupancy"]))
-        return [
-            *signs.acausal(sigma, beta),
-            *signs.not_positive(np.asarray(observables["susceptibility"])[:, self.grid.W // 2], beta),
-            *signs.impossible_density(complex(observables["complex_density"])),
-            *signs.impossible_double_occupancy(float(observables["double_occupancy"]), float(observables["density"])),
-            *box,
-        ]
+    @property
+    def diagnostics(self) -> ImpurityDiagnostics:
+        return ImpurityDiagnostics(self)
 
 
 class PointEquations(LocalEquations):
     """On one frequency, where every sum is its one term."""
 
-    def findings(self, state: State, observables: Observables) -> list[Finding]:
-        imaginary = np.asarray(state.sigma)[0].imag
-        wrong = imaginary * complex(self.U).real * complex(self.dmu).imag > 1e-9
-        return [Finding(Concern.UNPHYSICAL, f"Im Σ = {imaginary:+.4g} has the sign of U Im δμ")] if wrong else []
+    @property
+    def diagnostics(self) -> PointDiagnostics:
+        return PointDiagnostics(self)

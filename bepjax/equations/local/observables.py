@@ -10,7 +10,7 @@ from ...fixedpoint.compiling import rarely_run
 from ...matsubara.frequencies import CHANNELS, bare, centred, middle
 from ...matsubara.grid import cube_in_use
 from ...matsubara.tails import extend
-from ..base import Observables
+from ..report import Observables
 from ..terms import matsubara_sum
 from .map import LocalMap, crossed_exchange, self_energy
 from .state import State
