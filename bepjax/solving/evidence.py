@@ -20,9 +20,10 @@ class Verdict(NamedTuple):
     findings: list[Finding]
 
 
-def weighed(problem: Problem, state: Any, observables: Observables, record: Record) -> Verdict:
-    """Of a converged state."""
-    parts = _by_own_values(problem, state), _by_identities(problem, state, observables), _by_path(problem, record)
+def weighed(problem: Problem, state: Any, observables: Observables, residual: float, record: Record) -> Verdict:
+    """Of a converged state. The model's own values, where it has them, know best how accurate a box is."""
+    own, identities = _by_own_values(problem, state), _by_identities(problem, state, observables, residual)
+    parts = own, identities._replace(findings=[]) if own.evidence else identities, _by_path(problem, record)
     findings = [finding for part in parts for finding in part.findings]
     findings += problem.equations.diagnostics.signs_of_another_solution(state)
     return Verdict([evidence for part in reversed(parts) for evidence in part.evidence], findings)
@@ -45,19 +46,19 @@ def _by_own_values(problem: Problem, state: Any) -> Verdict:
     return Verdict([f"agreement with the model's {kind} values, to {found:.1g}"], [])
 
 
-def _by_identities(problem: Problem, state: Any, observables: Observables) -> Verdict:
+def _by_identities(problem: Problem, state: Any, observables: Observables, residual: float) -> Verdict:
     """An approximation need not obey them, and measured data obey them only to their noise."""
-    verdict = Verdict([], [])
-    if problem.vertex not in ("exact", "custom") or not problem.model.closed_form:
-        return verdict
-    for name, violation, tolerated in problem.equations.diagnostics.identities(state, observables):
-        if violation <= tolerated:
-            verdict.evidence.append(f"{name}, to {violation:.1g}")
-            continue
-        causes = "the box is too small" + ", or the vertex is not exact" * (problem.vertex == "custom")
-        reason = f"the result breaks {name} by {violation:.1g}: it is another solution, or {causes}"
-        verdict.findings.append(Finding(Concern.ANOTHER_SOLUTION, reason))
-    return verdict
+    custom = problem.vertex == "custom"
+    if not (custom or (problem.vertex == "exact" and problem.model.closed_form)):
+        return Verdict([], [])
+    identities = problem.equations.diagnostics.identities(state, observables)
+    broken = [each for each in identities if not each.violation <= each.tolerated + 100 * residual]
+    if not broken:
+        return Verdict([f"{each.name}, to {each.violation:.1g}" for each in identities], [])
+    amounts = " and ".join(f"{each.name} by {each.violation:.1g}" for each in broken)
+    causes = "it is another solution, or the box is too small" + ", or the vertex is not exact" * custom
+    concern = Concern.ANOTHER_SOLUTION if custom else Concern.INACCURATE
+    return Verdict([], [Finding(concern, f"the result breaks {amounts}: {causes}")])
 
 
 def unrequested_help(problem: Problem, record: Record, start: str) -> list[Finding]:

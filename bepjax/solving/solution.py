@@ -128,7 +128,7 @@ class Solution(Result):
         problem, found = self.problem, [Finding(Concern.INACCURATE, doubt) for doubt in self.problem.doubts]
         found += problem.equations.diagnostics.findings(self.state, self.observables)
         if self.converged:
-            evidence, against = weighed(problem, self.state, self.observables, self.record)
+            evidence, against = weighed(problem, self.state, self.observables, float(self.residual), self.record)
             found += against
         else:
             evidence, found = [], [Finding(Concern.UNCONVERGED, self.message), *found]

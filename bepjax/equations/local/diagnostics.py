@@ -6,10 +6,15 @@ import jax
 import numpy as np
 
 from ...checks import array_module
+from ...matsubara.frequencies import axis, fermionic
 from .. import signs
-from ..diagnostics import Concern, Diagnostics, Finding, relative_distance
+from ..diagnostics import Concern, Diagnostics, Finding, Identity, relative_distance
 from ..report import Observables
+from .identities import pauli_violation, ward_violation
 from .state import State
+
+# In SBE a violation is about as large as the error of the state. In the other schemes it can be a tenth of that.
+_TOLERATED = {"trilex": 3e-4, "sbe": 1e-3, "mbe": 3e-4}
 
 
 class LocalDiagnostics(Diagnostics):
@@ -42,9 +47,24 @@ class ImpurityDiagnostics(LocalDiagnostics):
             *box,
         ]
 
+    def identities(self, state: State, observables: Observables) -> list[Identity]:
+        """They hold without a bath."""
+        site = self.equations
+        isolated = 1j * fermionic(axis(site.grid.G), complex(site.beta)) + complex(site.dmu)
+        hedin = site.vertex.hedin if state.hedin is None else state.hedin
+        if hedin is None or not np.allclose(site.G0_inverse, isolated, rtol=1e-9, atol=0):
+            return []
+        return [
+            Identity("the Ward identities", ward_violation(site, hedin, observables), _TOLERATED[site.scheme]),
+            Identity("Pauli's principle", pauli_violation(site, observables), _TOLERATED[site.scheme]),
+        ]
+
 
 class PointDiagnostics(LocalDiagnostics):
     def findings(self, state: State, observables: Observables) -> list[Finding]:
         imaginary = np.asarray(state.sigma)[0].imag
         wrong = imaginary * complex(self.equations.U).real * complex(self.equations.dmu).imag > 1e-9
         return [Finding(Concern.UNPHYSICAL, f"Im Σ = {imaginary:+.4g} has the sign of U Im δμ")] if wrong else []
+
+    def identities(self, state: State, observables: Observables) -> list[Identity]:
+        return [Identity("Pauli's principle", pauli_violation(self.equations, observables), 1e-5)]
