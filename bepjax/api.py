@@ -8,7 +8,9 @@ import numpy as np
 
 from .checks import InputError, is_traced, real_values, require_choice, require_integer, require_positive
 from .equations.base import Unknowns
+from .fixedpoint.compiling import compiled_meanwhile
 from .fixedpoint.methods import Damped, Method, Search, checked_search
+from .solving.deviation import own_values
 from .solving.problem import Problem, require_problem
 from .solving.record import Record
 from .solving.routes import default_start
@@ -93,7 +95,7 @@ def solve(
         so_far, trail.path, trail.aim = file.restored(), path_from(file.stored), file.stored.get("aim")
         trail.way, trail.x = so_far.record.taken, so_far.state.flatten() if trail.path is None else None
         start = start if start is not None or so_far.first_start == chosen else so_far.first_start
-    with file.kept():
+    with file.kept(), compiled_meanwhile(own_values, problem):
         solution = find_solution(problem, method, start, tol, max_steps, progress, trail)
         if solution.converged is True:
             file.update(lambda: result_tree(solution))

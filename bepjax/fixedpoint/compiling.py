@@ -1,14 +1,17 @@
 """Ways of compiling less. On a CPU each fused kernel takes about 20 ms, and a map has dozens."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .machine import usable_cores
 from .tracing import on_host
 
 # XLA's older CPU generator, lightly optimised, takes half the time of its default, and the code runs as fast.
@@ -52,6 +55,29 @@ rarely_run = quick_when(lambda *_: True)
 def quick_below(work: int) -> Callable[[Callable], Callable]:
     """For a function whose first argument is a FlatMap."""
     return quick_when(lambda f, *_: f.costs.work < work)
+
+
+_rehearsed: set[Any] = set()
+
+
+@contextlib.contextmanager
+def compiled_meanwhile(function: Callable, *arguments: Any) -> Iterator[None]:
+    """Make a throwaway call on another core, once for each kind of arguments, so that later calls find their code."""
+    leaves, structure = jax.tree.flatten(arguments)
+    kind = function, structure, tuple(np.shape(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    if usable_cores() < 2 or not on_host(arguments) or kind in _rehearsed:
+        yield
+        return
+
+    def rehearse() -> None:
+        with contextlib.suppress(Exception):  # the real call will meet the same error
+            function(*arguments)
+
+    _rehearsed.add(kind)
+    thread = threading.Thread(target=rehearse)
+    thread.start()
+    yield
+    thread.join()
 
 
 def recomputed(function: Callable) -> Callable:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
+from scipy.linalg import block_diag
 
 from ..checks import require_choice
 
@@ -91,9 +92,9 @@ def mix(weights: np.ndarray, vertices: Array) -> Array:
 
 def mix_crossed(crossed: list[Array]) -> Array:
     """What the crossed channels add to (c, m, s, t), from their vertices at the frequencies of CROSSINGS."""
-    particle_hole = mix(PH_FROM_PHX, crossed[0]) + mix(PH_FROM_PP, crossed[1])
-    particle_particle = mix(PP_FROM_PHX, crossed[2]) + mix(PP_FROM_PH, crossed[3])
-    return jnp.concatenate([particle_hole, particle_particle])
+    weights = block_diag(np.hstack([PH_FROM_PHX, PH_FROM_PP]), np.hstack([PP_FROM_PHX, PP_FROM_PH]))
+    present = [2 * index + row for index, vertices in enumerate(crossed) for row in range(len(vertices))]
+    return jnp.tensordot(weights[:, present], jnp.concatenate(crossed), 1)
 
 
 def bare(U: Any, ndim: int = 0) -> Array:

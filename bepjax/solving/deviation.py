@@ -13,10 +13,15 @@ _NEGLIGIBLE = 1e-4
 _AMPLIFICATION = 1000  # the most by which (1 − J)⁻¹ is taken to enlarge an error of the equations
 
 
+def own_values(problem: Problem) -> Any:
+    """Those that a solution should agree with, if the vertex is the model's own."""
+    return problem.exact_state() if problem.vertex == "exact" else None
+
+
 def deviation(problem: Problem, state: Any) -> Any:
-    if problem.vertex != "exact":
+    if (own := own_values(problem)) is None:
         return None
-    distance = problem.equations.diagnostics.distance(state, problem.exact_state())
+    distance = problem.equations.diagnostics.distance(state, own)
     return distance if is_traced(distance) else float(distance)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from ..checks import array_module, is_traced, on_host
+from ..equations.base import Equations
+from ..fixedpoint.compiling import compiled_meanwhile
 from ..fixedpoint.flat import FlatMap
 from ..fixedpoint.implicit import differentiable_search
 from ..fixedpoint.loop import unstarted
@@ -68,7 +71,10 @@ def find_solution(
 
     def run(f: FlatMap, inputs: tuple[Problem, Array | None]) -> Result:
         problem = inputs[0].unchanged()
-        return _first_to_settle(problem, f, _attempts(problem, inputs[1], request), request)
+        attempts = _attempts(problem, inputs[1], request)
+        guided = attempts[0].way == Way.GUIDED_PATH
+        with compiled_meanwhile(_rehearse, problem.equations, newton_for(method)) if guided else nullcontext():
+            return _first_to_settle(problem, f, attempts, request)
 
     def solve(problem: Problem, given: Array | None) -> tuple[Any, Any]:
         equations, precondition = problem.unchanged().equations, newton_for(method).precondition
@@ -86,6 +92,11 @@ def method_for(method: Method | None) -> Method:
     if isinstance(method, Stabilized) and method.mixing is None:
         return dataclasses.replace(method, mixing="nonuniform")
     return Newton() if method is None else method
+
+
+def _rehearse(equations: Equations, newton: Newton) -> None:
+    """What follows a guide's path."""
+    read_off(equations, newton.search(equations.flat, np.zeros(equations.size, complex), None, Search(1.0, 0)).state)
 
 
 def _attempts(problem: Problem, given: Array | None, request: Request) -> list[Attempt]:

@@ -7,13 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ...matsubara.frequencies import middle, pad_to
 from .state import State
 
+_ROWS = 3  # ω = 0 and its neighbours; more save no iterations
 _SMALLEST_GAP = 0.05  # the block is only part of J, so its own near-singularities must not be inverted
 
 
 class OwnChannelInverse(eqx.Module):
-    """Solves X − ½ (Γ̃ Π X + X Π Γ̃) = R for each r and ω, in the eigenbasis of Γ̃ Π."""
+    """Solves X − ½ (Γ̃ Π X + X Π Γ̃) = R for each r and the lowest ω, in the eigenbasis of Γ̃ Π."""
 
     vectors: Array
     inverse_vectors: Array
@@ -21,13 +23,15 @@ class OwnChannelInverse(eqx.Module):
 
     def __call__(self, state: State) -> State:
         assert state.M is not None
-        diagonal = self.inverse_vectors @ state.M @ self.inverse_vectors.mT
-        return eqx.tree_at(lambda s: s.M, state, self.vectors @ (self.factors * diagonal) @ self.vectors.mT)
+        diagonal = self.inverse_vectors @ middle(state.M, *self.vectors.shape[1:]) @ self.inverse_vectors.mT
+        change = self.vectors @ ((self.factors - 1) * diagonal) @ self.vectors.mT
+        return eqx.tree_at(lambda s: s.M, state, state.M + pad_to(change, *state.M.shape[1:]))
 
 
 def own_channel_inverse(gamma: Array, bubble: Array) -> OwnChannelInverse:
     """From Γ̃ = T − M and Π/β. Time reversal makes Π Γ̃ the transpose of Γ̃ Π, so one eigenbasis serves both."""
-    values, vectors = jnp.linalg.eig(gamma * bubble[..., None, :])
+    rows, size = min(_ROWS, gamma.shape[1]), gamma.shape[2]
+    values, vectors = jnp.linalg.eig(middle(gamma * bubble[..., None, :], rows, size, size))
     gap = 1 - (values[..., :, None] + values[..., None, :]) / 2
     factors = jnp.exp(-1j * jnp.angle(gap)) / jnp.maximum(jnp.abs(gap), _SMALLEST_GAP)
     return OwnChannelInverse(vectors, jnp.linalg.inv(vectors), factors)
