@@ -1,4 +1,4 @@
-"""First and later solves, the README's example and the map, in this checkout and at an earlier commit. Each run is a new process."""
+"""Solves, the README's example and the map, here and at an earlier commit. Each run is a new process."""
 
 import argparse
 import json

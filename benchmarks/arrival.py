@@ -14,6 +14,7 @@ import bepjax as bj
 from .common import atom, error_of, header, row
 
 WRONG = 1e-3
+SAME = 1e-4  # a tenth of the deviation that always warns, so that a wrong result can pass in silence
 VERDICTS = {
     "right": "right",
     "box": "right, but the box is too small",
@@ -60,17 +61,15 @@ def _from_zero(problem: bj.Problem) -> bj.Solution:
 def verdict(problem: bj.Problem, start: str, jit: bool = False) -> str:
     """One of VERDICTS."""
     solution = _from_zero(problem) if jit else bj.solve(problem, start=start, max_steps=8)
-    right = error_of(problem, solution.state) < WRONG
+    error = error_of(problem, solution.state)
     if not solution.converged:
-        return "rounding" if right and solution.status == bj.Status.STALLED else "failed"
-    if right or not solution.warnings:
-        return "right" if right else "silent"
+        return "rounding" if error < WRONG and solution.status == bj.Status.STALLED else "failed"
+    if error < SAME:
+        return "right"
     judge = bj.solve(problem, start="exact")  # this box's own physical solution
-    return (
-        "box"
-        if judge.converged and problem.equations.diagnostics.distance(solution.state, judge.state) < 1e-5
-        else "warned"
-    )
+    if judge.converged and problem.equations.diagnostics.distance(solution.state, judge.state) < SAME:
+        return "right" if error < WRONG else "box"
+    return "warned" if solution.warnings else "silent"
 
 
 def main() -> None:

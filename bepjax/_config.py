@@ -3,12 +3,17 @@
 import contextlib
 import multiprocessing
 import os
+import sys
+import time
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 _LARGEST_CACHE = 10**9  # bytes
+_CHECKED = "checked"  # the entries that are older than this file are whole
 _JAX_LEAST_COMPILE_TIME = 1.0  # its default
 _FOLDER, _LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
@@ -67,6 +72,7 @@ def _cache_folder(named: str | None) -> str | None:
         if not (_is_private(folder) and os.access(folder, os.W_OK)):
             return None
         prune(folder, _LARGEST_CACHE)
+        remove_damaged(folder)
     except (OSError, RuntimeError):
         return None
     return str(folder)
@@ -77,16 +83,46 @@ def _is_private(folder: Path) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-def prune(folder: Path, most_bytes: int) -> None:
-    """Delete the compiled code that was used longest ago, until the rest fits. Other files are left alone."""
-    entries = []
+def _entries(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
+    """The files of compiled code. Others are left alone."""
     for path in folder.glob("*-cache"):
         with contextlib.suppress(FileNotFoundError):  # another process prunes too
             if path.is_file() and len(path.name.split("-")[-2]) == 64:
-                status = path.stat()
-                entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+                yield path, path.stat()
+
+
+def prune(folder: Path, most_bytes: int) -> None:
+    """Delete the compiled code that was used longest ago, until the rest fits."""
     total = 0
-    for _, size, path in sorted(entries, reverse=True):
-        total += size
+    for path, status in sorted(_entries(folder), key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
+        total += status.st_size
         if total > most_bytes:
             path.unlink(missing_ok=True)
+
+
+def remove_damaged(folder: Path) -> None:
+    """JAX never overwrites an entry, so one that a full disk has cut short would stay. Each is read once."""
+    marker, began = folder / _CHECKED, time.time() - 2  # file times can be that coarse
+    since = marker.stat().st_mtime if marker.exists() else 0
+    for path, status in _entries(folder):
+        with contextlib.suppress(FileNotFoundError):
+            if status.st_mtime >= since and not _is_whole(path.read_bytes()):
+                path.unlink()
+    with contextlib.suppress(OSError):
+        marker.touch()
+        os.utime(marker, (began, began))
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses with Zstandard where Python has it, and otherwise with zlib."""
+    decompress = zlib.decompress
+    if entry.startswith(b"\x28\xb5\x2f\xfd"):
+        modules = (sys.modules.get(name) for name in ("compression.zstd", "zstandard"))
+        if (zstd := next(filter(None, modules), None)) is None:
+            return True  # another installation's
+        decompress = zstd.decompress
+    try:
+        decompress(entry)
+    except Exception:  # each library has its own error
+        return False
+    return True

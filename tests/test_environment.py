@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from bepjax._config import prune
@@ -43,6 +44,34 @@ compile_something(5)
     private = tmp_path / "bepjax", tmp_path / "shared" / f"user-{os.getuid()}"
     assert [folder.stat().st_mode & 0o777 for folder in (*private, tmp_path / "shared")] == [0o700, 0o700, 0o775]
     assert all(list(folder.glob("jit__lambda*-cache")) for folder in (*private, tmp_path / "own"))
+
+
+def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
+    script = """
+import warnings, jax, bepjax
+warnings.simplefilter("error")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+print(jax.jit(lambda x: x**3)(2.0))
+"""
+    run(script, BEPJAX_CACHE_DIR=str(tmp_path))
+    (entry,) = tmp_path.rglob("jit__lambda*-cache")
+    size = entry.stat().st_size
+    os.truncate(entry, size // 2)
+    assert float(run(script, BEPJAX_CACHE_DIR=str(tmp_path))) == 8
+    assert entry.stat().st_size > 0.9 * size
+
+
+def test_a_solve_and_its_derivative_as_users_compile_them():
+    """The other default tests switch XLA's optimisation off."""
+    script = """
+import jax, bepjax as bj
+for function in (lambda U: bj.solve(bj.Problem(bj.HubbardAtom(U), "sbe", box=bj.Box(8))), bj.HubbardAtom):
+    print(*jax.value_and_grad(lambda U: function(U).double_occupancy)(5.0))
+for function in (lambda U: bj.solve(bj.Problem(bj.ZeroPoint(U), "mbe")), bj.ZeroPoint):
+    print(*jax.jit(jax.value_and_grad(lambda U: function(U).double_occupancy.real))(12.0))
+"""
+    atom, exact_atom, point, exact_point = np.loadtxt(run(script, XLA_FLAGS="", BEPJAX_CACHE_DIR="").splitlines())
+    np.testing.assert_allclose([atom, point], [exact_atom, exact_point], rtol=1e-3)
 
 
 def test_the_cache_is_pruned_oldest_first(tmp_path):

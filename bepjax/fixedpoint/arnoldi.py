@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from threadpoolctl import ThreadpoolController
 
+from .basis import new_basis, random_rows
+from .linearise import require_finite
 from .machine import available_memory, usable_cores
 
 _FIRST_BLOCK = 2
@@ -49,13 +51,6 @@ def _orthonormalise(block: Any, basis: Any, xp: Any) -> tuple[Any, Any, Any]:
     return block, overlap, triangle
 
 
-def _random_block(rng: np.random.Generator, rows: int, size: int, dtype: Any) -> np.ndarray:
-    block = rng.standard_normal((rows, size))
-    if np.issubdtype(dtype, np.complexfloating):
-        block = block + 1j * rng.standard_normal((rows, size))
-    return block / np.sqrt(size)
-
-
 def side_by_side(function: Callable, arguments: Sequence) -> list:
     """Searches on threads, so that one's products overlap with another's linear algebra.
 
@@ -88,21 +83,24 @@ def outer_subspace(apply: Callable, size: int, dtype: Any, radius: float, max_di
 
 
 def _grow(apply: Callable, size: int, dtype: Any, radius: float, limit: int) -> Krylov:
-    """J basis[:filled] lies in the span of basis[:filled + width] throughout."""
-    rng = np.random.default_rng(0)
+    """J basis[:filled] lies in the span of basis[:filled + width] throughout. Only J's projection visits the host."""
     width, capacity = _FIRST_BLOCK, max(limit, 2 * _FIRST_BLOCK)
-    basis, matrix = np.empty((capacity, size), dtype), np.zeros((capacity, capacity), dtype)
-    basis[:width] = np.linalg.qr(_random_block(rng, width, size, dtype).T)[0].T
+    basis, matrix = new_basis(capacity, size, dtype), np.zeros((capacity, capacity), dtype)
+    xp = basis.xp
+    block = xp.linalg.qr(basis.random(width).T)[0].T
+    basis.put(0, block)
     filled, degree, target, settled_count = 0, 0, _LEAST_DEGREE * width, None
     while True:
+        columns = []
         while filled < target and filled + 2 * width <= capacity:
-            new = slice(filled, filled + width)
-            block = apply(basis[new])
-            filled, degree = filled + width, degree + 1
+            image, filled, degree = apply(block), filled + width, degree + 1
             # A trace of noise keeps the basis independent when J maps the block into what is there already.
-            block += 1e-15 * max(float(np.linalg.norm(block)), 1) * _random_block(rng, width, size, dtype)
-            pending = slice(filled, filled + width)
-            basis[pending], matrix[:filled, new], matrix[pending, new] = _orthonormalise(block, basis[:filled], np)
+            image += 1e-15 * xp.maximum(xp.linalg.norm(image), 1) * basis.random(width)
+            block, overlap, triangle = _orthonormalise(image, basis.first(filled), xp)
+            basis.put(filled, block)
+            columns.append((filled, overlap, triangle))
+        for end, overlap, triangle in jax.device_get(columns):
+            matrix[: end + width, end - width : end] = require_finite(np.concatenate([overlap[:end], triangle]))
         values, vectors = np.linalg.eig(matrix[:filled, :filled])
         errors = np.linalg.norm(matrix[filled : filled + width, :filled] @ vectors, axis=0)
         converged = errors < np.where(np.abs(values) < 0.9, _LOOSE_TOLERANCE, _TOLERANCE * np.abs(values))
@@ -117,12 +115,14 @@ def _grow(apply: Callable, size: int, dtype: Any, radius: float, limit: int) -> 
         crowded = count is None and width < _WIDEST_BLOCK and np.sum(np.abs(values) > radius) > 0.6 * filled
         widen = copies >= width or (crowded and filled + 4 * width * _LEAST_DEGREE < capacity)
         if complete or filled + (4 if widen else 2) * width > capacity:
-            return Krylov(basis[:filled], matrix[:filled, :filled], values.astype(complex), converged, complete)
+            rows = np.asarray(basis.first(filled))[:filled]
+            return Krylov(rows, matrix[:filled, :filled], values.astype(complex), converged, complete)
         settled_count = count
         target = filled + (max(8 * width, filled // 4) if count is None else 3 * width)
         if widen:
-            fresh = _orthonormalise(_random_block(rng, width, size, dtype), basis[: filled + width], np)[0]
-            basis[filled + width : filled + 2 * width] = fresh
+            fresh = _orthonormalise(basis.random(width), basis.first(filled + width), xp)[0]
+            basis.put(filled + width, fresh)
+            block = xp.concatenate([block, fresh])
             width, degree, target = 2 * width, 0, filled + 2 * width * _LEAST_DEGREE
 
 
@@ -137,7 +137,7 @@ def fixed_subspace(apply: Callable, size: int, dtype: Any, dimension: int) -> tu
     """The basis, and the projected J above its residual rows, after a fixed number of steps. It runs under jit."""
     width = _TRACED_BLOCK
     steps = max(min(dimension, size - width) // width, 1)
-    first = np.linalg.qr(_random_block(np.random.default_rng(0), width, size, dtype).T)[0].T
+    first = np.linalg.qr(random_rows(np.random.default_rng(0), width, size, dtype).T)[0].T
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, matrix = carry

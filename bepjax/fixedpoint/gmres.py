@@ -70,12 +70,12 @@ def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space
         rest, overlaps = _projected_out(space, image)
         length, before = jnp.linalg.norm(rest), jnp.linalg.norm(residual)
         independent = length > _DEPENDENT * jnp.linalg.norm(image)
-        z, c, overlaps = (jnp.where(independent, part / length, 0) for part in (z, rest, overlaps))
+        z, c, overlaps = (jnp.where(independent, part * (1 / length), 0) for part in (z, rest, overlaps))
         weight = jnp.sum(c.conj() * residual)
         residual -= weight * c
         after = jnp.linalg.norm(residual)
         rows = _with_row(space.directions, z, j), _with_row(space.images, c, j), _with_row(space.triangle, overlaps, j)
-        v = jnp.where(after < _STAGNATION * before, residual / after, c)
+        v = jnp.where(after < _STAGNATION * before, residual * (1 / after), c)
         return Space(*rows, j + 1, space.capacity), residual, _with_row(weights, weight, j), v, independent
 
     def unfinished(carry: tuple) -> Array:

@@ -1,9 +1,11 @@
-"""J = ∂f/∂x as an operator on the host, in a basis that suits its symmetries."""
+"""J = ∂f/∂x as an operator, in a basis that suits its symmetries."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -24,6 +26,12 @@ def _linearised(f: FlatMap, x: Array) -> Callable[[Array], Array]:
 @partial(jax.jit, static_argnames="adjoint")
 def _product(linear: Callable[[Array], Array], v: Array, adjoint: bool) -> Array:
     return jax.linear_transpose(linear, v)(v.conj())[0].conj() if adjoint else linear(v)
+
+
+@partial(jax.jit, static_argnames=("adjoint", "dtype"))
+def _products(linear: Callable[[Array], Array], bases: list[Any], rows: Array, adjoint: bool, dtype: Any) -> Array:
+    basis, dual = bases
+    return (dual @ jax.vmap(lambda v: _product(linear, v, adjoint), 1, 1)((basis @ rows.T).astype(dtype))).T
 
 
 class Operator:
@@ -54,6 +62,7 @@ class Operator:
 
     def _use(self, basis: sparse.sparray) -> None:
         self.basis, self._dual = basis.tocsr(), basis.conj().T.tocsr()
+        self._on_device: list[Any] = []
 
     def _try_real_basis(self, partners: np.ndarray) -> None:
         plain = self.basis
@@ -64,18 +73,25 @@ class Operator:
         else:
             self._use(plain)
 
-    def apply(self, rows: np.ndarray, adjoint: bool = False) -> np.ndarray:
+    def apply(self, rows: Any, adjoint: bool = False) -> Any:
+        """NumPy rows give NumPy rows, and rows on the device stay there."""
+        xp = np if isinstance(rows, np.ndarray) else jnp
         if not self._paired:
             return self._each(rows, adjoint)
         half = (len(rows) + 1) // 2
         images = self._each(rows[:half] + 1j * rows[-half:], adjoint)
-        return np.concatenate([images.real[: len(rows) - half], images.imag])
+        return xp.concatenate([images.real[: len(rows) - half], images.imag])
 
     def apply_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return self.apply(rows, adjoint=True)
 
-    def _each(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
+    def _each(self, rows: Any, adjoint: bool) -> Any:
         self._counts.append(len(rows))
+        if not isinstance(rows, np.ndarray):
+            from jax.experimental.sparse import BCOO  # slow to import, and not needed on a CPU
+
+            self._on_device = self._on_device or [BCOO.from_scipy_sparse(part) for part in (self.basis, self._dual)]
+            return _products(self._linear, self._on_device, rows, adjoint, self._state_dtype)
         images = []
         for part in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
             vectors = np.ascontiguousarray((self.basis @ part.T).T, self._state_dtype)

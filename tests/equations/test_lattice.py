@@ -82,6 +82,50 @@ def test_second_order_against_a_direct_sum(scheme):
     assert_allclose(sigma / 4e-6, second_order(problem.model, np.pi), rtol=2e-3)
 
 
+def test_the_ladders_bubbles_against_a_direct_sum():
+    """They first enter Σ at fourth order, so the test above cannot see a wrong q in them."""
+    problem = square(1e-9, "sbe", tp=-0.2, dmu=0.3)
+    equations, state, x = problem.equations, problem.free_state(), np.cos(problem.model.momenta)
+    found = np.asarray(equations.kernels(state, equations.fields(state)).bubble)[equations.zone.representative]
+    xi = -2 * (x[:, None] + x) + 0.8 * x[:, None] * x - 0.3
+    a, b, c, d = np.ix_(*[np.arange(4)] * 4)
+    omega, nu = (np.asarray(axis) for axis in problem.frequencies["hedin"])
+    row, column = len(omega) // 2 + 2, nu.shape[1] // 2 - 1
+    second = 1 / (1j * (nu[row, column] + omega[row]) - xi[(a + c) % 4, (b + d) % 4])
+    for channel, factor, sign in ((1, -1, 1), (2, 0.5, -1)):
+        direct = factor * (second / (sign * 1j * nu[row, column] - xi[c, d])).mean(axis=(2, 3))
+        assert_allclose(found[..., channel, row, column], direct, atol=1e-8)
+
+
+def test_the_susceptibility_at_each_momentum_against_lindhards_sum():
+    """χ(q, ω) = ⟨(f(k) − f(k + q)) / (ξ(k + q) − ξ(k) + iω)⟩. Doping and t′ leave no symmetry to hide a wrong q."""
+    solution = bj.solve(square(1e-6, tp=-0.2, dmu=0.3))
+    x = np.cos(solution.problem.model.momenta)
+    xi = -2 * (x[:, None] + x) + 0.8 * x[:, None] * x - 0.3
+    a, b, c, d = np.ix_(*[np.arange(4)] * 4)
+    here, there = xi[c, d], xi[(a + c) % 4, (b + d) % 4]
+    lindhard = ((1 / (np.exp(here) + 1) - 1 / (np.exp(there) + 1)) / (there - here + 2j * np.pi)).mean(axis=(2, 3))
+    assert_allclose(solution.susceptibility("m")[..., 13], lindhard, atol=2e-5)
+
+
+@pytest.mark.parametrize("scheme", ["trilex", pytest.param("mbe", marks=slow)])
+def test_the_unit_of_energy_changes_nothing(scheme):
+    runs = [bj.solve(square(2 * a, scheme, beta=1 / a, t=a, tp=-a / 4, density=0.42)) for a in (1, 1e-4, 1e4)]
+    assert {(run.converged, int(run.evaluations), len(run.warnings)) for run in runs} == {
+        (True, runs[0].evaluations.item(), 0)
+    }
+    assert_allclose([run.double_occupancy for run in runs], runs[0].double_occupancy, rtol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("a", [1, 1e-3, 1e-4])
+def test_flex_in_any_unit(a):
+    lattice = bj.SquareLattice(3 * a, 4 / a, 8, a, -a / 4, density=0.42)
+    solution = bj.solve(bj.Problem(lattice, "trilex", box=bj.Box(24), self_energy="flex"))
+    assert (solution.converged, solution.evaluations < 100) == (True, True)
+    assert solution.double_occupancy == pytest.approx(0.047949, abs=1e-6)
+
+
 def test_free_electrons_and_their_density():
     solution = bj.solve(square(0.0, tp=-0.2, density=0.3))
     x, y = np.cos(solution.problem.model.momenta)[:, None], np.cos(solution.problem.model.momenta)
@@ -244,14 +288,46 @@ def test_flex_against_the_tutorial_of_sparse_ir():
 
 
 @slow
-def test_parquet_dga_on_dmft_data(real_data):
-    """At this weak coupling it is close to the parquet approximation of Hille et al., PRR 2, 033372."""
-    impurity = bj.load_impurity(real_data / "dmft_U2.npz", reconcile=False)
-    solution = bj.solve(bj.Problem(bj.SquareLattice(2.0, 5.0, 16), "mbe", impurity))
-    values = solution.summary()
-    assert solution.warnings == []
+def test_parquet_approximation_against_hille():
+    """Hille et al., Phys. Rev. Research 2, 033372, as read from its figures."""
+    values = bj.solve(bj.Problem(bj.SquareLattice(2.0, 5.0, 16), "mbe")).summary()
     found = values["sigma_antinode"].imag, values["sigma_node"].imag, values["chi_m_pi_pi"]
-    assert_allclose(found, (-0.1073, -0.0837, 1.64), rtol=0.03)
+    assert_allclose(found, (-0.1073, -0.0837, 1.64), rtol=0.02)
+
+
+@slow
+@pytest.mark.parametrize(("beta", "density", "expected"), [(2, 0.5, 0.1928), (4, 0.5, 0.1955), (4, 0.4375, 0.1410)])
+def test_double_occupancy_against_leblanc(beta, density, expected):
+    """Diagrammatic Monte Carlo at U = 2: LeBlanc et al., Phys. Rev. X 5, 041041."""
+    solution = bj.solve(bj.Problem(bj.SquareLattice(2.0, beta, 12, density=density), "mbe", box=BOX))
+    assert solution.double_occupancy == pytest.approx(expected, abs=1.2e-3)
+
+
+def test_parquet_dga_is_right_near_the_atomic_limit_where_the_parquet_approximation_is_not():
+    """The vertex is that of an atom with another δμ, so the lattice has to do work to reach the answer."""
+    dga = bj.solve(square(4.0, "mbe", bj.HubbardAtom(4.0, 0.2), t=0.02, dmu=0.3))
+    plain, right, given = (
+        bj.solve(atom(4.0, 0.3, "mbe", "perturbative")),
+        *(bj.HubbardAtom(4.0, dmu) for dmu in (0.3, 0.2)),
+    )
+    expected = right.sigma_hartree() + right.sigma(0)
+    errors = [
+        abs(sigma - expected)
+        for sigma in (dga.self_energy[0, 0, 8], plain.self_energy[8], given.sigma_hartree() + given.sigma(0))
+    ]
+    assert errors[0] < 0.1 * errors[1]
+    assert errors[0] < 0.5 * errors[2]
+
+
+@slow
+def test_parquet_dga_on_dmft_data(real_data):
+    """At this weak coupling it is near the parquet approximation, but the impurity's vertex must show."""
+    impurity, lattice = bj.load_impurity(real_data / "dmft_U2.npz", reconcile=False), bj.SquareLattice(2.0, 5.0, 16)
+    dga, plain = (bj.solve(bj.Problem(lattice, "mbe", vertex)) for vertex in (impurity, "perturbative"))
+    assert (dga.warnings, dga.evidence) == ([], ["an unbroken path from the impurity"])
+    found, near = ([s.summary()["sigma_antinode"].imag, s.summary()["chi_m_pi_pi"]] for s in (dga, plain))
+    assert_allclose(found, near, rtol=0.03)
+    assert abs(found[0] / near[0] - 1) > 2e-3
 
 
 @slow

@@ -151,7 +151,8 @@ def test_map_jvp_and_loop_lower_for_cuda():
         assert "callback" not in text
         assert "lapack" not in text
     assert "stablehlo.while" in text
-    # The default, with its preconditioner, has one call that leaves the device.
+    # The preconditioner's eigenvalues are the one call that may leave the device, depending on JAX's version.
     text = jax.jit(loop(NewtonStepper(None, True, True))).trace(x).lower(lowering_platforms=("cuda",)).as_text()
     calls = re.findall(r"custom_call @(\w+)", text)
-    assert [call for call in calls if not call.startswith(("cusolver", "cu_", "cublas"))] == ["cuhybrid_eig_comp"]
+    assert any("eig" in call or "geev" in call for call in calls)
+    assert all(call.startswith(("cusolver", "cu_", "cublas", "cuhybrid_eig")) for call in calls)

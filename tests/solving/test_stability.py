@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
+from bepjax.fixedpoint.basis import DeviceBasis
+from bepjax.fixedpoint.operator import Operator
 from bepjax.reproduce.landmarks import exact_crossings
 
 from ..helpers import atom, perturbed
@@ -30,14 +32,32 @@ def test_landmarks_of_the_atom(scheme, dmu, U, expected, tolerance, kind):
     [
         ("trilex", 0, 121, {}),
         ("sbe", 0, 25, {6.325: "real_crossing"}),
-        ("mbe", 0, 25, {9.87: "pole", 14.275: "real_crossing"}),
-        ("sbe", 4.5459, 15, {11.425: "complex_crossing"}),
+        ("mbe", 0, 13, {np.pi**2: "pole"}),
     ],
 )
-def test_landmarks_of_the_zero_point_model(scheme, dmu, top, expected):
+def test_landmarks_of_the_zero_point_model_against_the_paper(scheme, dmu, top, expected):
     events = exact_crossings(bj.Problem(bj.ZeroPoint(1, dmu), scheme), np.arange(0.5, top), resolution=1e-3)
     assert [event.kind for event in events] == list(expected.values())
     assert_allclose([event.value for event in events], list(expected), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "dmu", "quoted", "kind"), [("mbe", 0, 14.0, "real"), ("sbe", 4.5459, 11.0, "complex")]
+)
+def test_crossings_that_the_paper_quotes_roughly_against_finite_differences(scheme, dmu, quoted, kind):
+    """They lie within 4% of its values. Where exactly is judged by a Jacobian that uses no autodiff."""
+    problem = bj.Problem(bj.ZeroPoint(1, dmu), scheme)
+    (event,) = exact_crossings(problem, np.array([0.96, 1.04]) * quoted, resolution=1e-3)
+
+    def unstable(U):
+        local = problem.replace(U=U)
+        state = local.exact_state()
+        x = np.asarray(state.flatten())
+        images = [[local.map(state.unflatten(x + h * e)).flatten() for e in np.eye(len(x))] for h in (1e-6, -1e-6)]
+        return np.sum(np.linalg.eigvals(np.subtract(*np.array(images)) / 2e-6).real > 1)
+
+    assert event.kind == f"{kind}_crossing"
+    assert unstable(event.value - 0.005) < unstable(event.value + 0.005)
 
 
 @pytest.mark.parametrize(
@@ -63,3 +83,24 @@ def test_reduced_jacobian_sees_the_same_instability():
     full, reduced = (bj.spectrum(problem, problem.exact_state(), reduced=reduced) for reduced in (False, True))
     assert reduced.n_unstable == full.n_unstable == 2
     assert_allclose(reduced.eigenvalues[:2], full.eigenvalues[:2], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_arnoldi_with_its_basis_on_the_device(monkeypatch):
+    """The route of a GPU, run on this device. Nothing is fetched while a block is multiplied."""
+    problem = atom(5.0, 1.0)
+    state = problem.exact_state()
+    dense, each, kinds = bj.spectrum(problem, state, dense=True), Operator._each, set()
+
+    def watched(operator, rows, adjoint):
+        images = each(operator, rows, adjoint)
+        kinds.add((len(rows) > 1, isinstance(images, np.ndarray)))
+        return images
+
+    monkeypatch.setattr("bepjax.fixedpoint.arnoldi.new_basis", DeviceBasis)
+    monkeypatch.setattr(Operator, "_each", watched)
+    found = bj.spectrum(problem, state, dense=False)
+    assert (found.complete, found.n_unstable) == (True, dense.n_unstable)
+    assert_allclose(np.sort(found.eigenvalues[:3].real), np.sort(dense.eigenvalues[:3].real), rtol=1e-6)
+    assert any(not on_host for _, on_host in kinds)
+    assert (True, True) not in kinds

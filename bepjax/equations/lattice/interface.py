@@ -49,7 +49,7 @@ class LatticeEquations(LatticeMap, Equations):
     fenced: ClassVar[bool] = True
 
     def expected_costs(self) -> Costs:
-        return Costs(krylov=48)  # more is rarely used, and a long basis takes time to allocate
+        return Costs(krylov=32)  # more is rarely used, and a long basis takes time to allocate
 
     @property
     def energy_unit(self) -> Any:
