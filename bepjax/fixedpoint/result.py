@@ -57,7 +57,7 @@ class Result(eqx.Module):
     """The outcome of a fixed-point search.
 
     state: the last finite state.
-    residual: max |f[state] − state|, undamped.
+    residual: max |f[state] − state|, undamped, and for a Problem in its natural units.
     steps, evaluations: updates made, and maps plus Jacobian-vector products spent.
     history: the residual at the start and after each step. Under jit or vmap: the last 256, padded with NaN.
 

@@ -20,6 +20,7 @@ class Way(enum.IntEnum):
     PATH_IN_A_STABLER_SCHEME = 3
     OWN_PATH = 4
     EXACT_VALUES = 5
+    GENTLER_MIXING = 6  # Stabilized() makes this one by itself, so it is recorded only where it cannot
 
     @property
     def is_path(self) -> bool:
@@ -54,6 +55,7 @@ WORDS: dict[type, tuple[Any, ...]] = {
         "a path in MBE",
         "a path on the problem's own box",
         "a start from exact values",
+        "a restart with gentler mixing",
     ),
     Outcome: ("not needed", "cannot run under jit or vmap", "failed", "taken", "taken", "taken"),
     JacobianPoint: (None, "the start, and again near the solution", "the end of the path", "the model's own values"),

@@ -27,7 +27,7 @@ from .leading import STEPS_FROM_THE_GUIDE, Approach, led_from_zero
 from .problem import Problem
 from .record import JacobianPoint, Outcome, Record, Way
 from .solution import Solution, as_solution, read_off
-from .starts import Start, fallback_start, given_start, named_start, start_label
+from .starts import Start, can_guide, fallback_start, given_start, named_start, start_label
 from .trail import Trail
 
 _SAME_SOLUTION = 1e-3  # the relative distance from the end of a path, beyond what the tolerance explains
@@ -83,8 +83,12 @@ def find_solution(
 
     given = None if start is None or isinstance(start, str) else given_start(problem, start)
     result, read = forwards_in_one_parameter(problem, given, solve=solve)
-    label = request.start or routes.default_start(problem)
-    return as_solution(problem, result, method, search.tol, search.max_steps, label, result.record, read)
+    label, record = request.start or routes.default_start(problem), result.record
+    if isinstance(method, Newton) and can_guide(start, problem):
+        record = either(
+            array_module(result.steps).asarray(result.steps) <= STEPS_FROM_THE_GUIDE, Record.of(Way.GUIDED_PATH), record
+        )
+    return as_solution(problem, result, method, search.tol, search.max_steps, label, record, read)
 
 
 def method_for(method: Method | None) -> Method:
@@ -96,7 +100,8 @@ def method_for(method: Method | None) -> Method:
 
 def _rehearse(equations: Equations, newton: Newton) -> None:
     """What follows a guide's path."""
-    read_off(equations, newton.search(equations.flat, np.zeros(equations.size, complex), None, Search(1.0, 0)).state)
+    anywhere = jax.device_put(np.zeros(equations.size, complex))
+    read_off(equations, newton.search(equations.flat, anywhere, None, Search(1.0, 0)).state)
 
 
 def _attempts(problem: Problem, given: Array | None, request: Request) -> list[Attempt]:
@@ -131,10 +136,11 @@ def _attempts(problem: Problem, given: Array | None, request: Request) -> list[A
 def _first_to_settle(problem: Problem, f: FlatMap, attempts: list[Attempt], request: Request) -> _Recorded:
     """The same loop on the host and under jit, where it holds the method's search once."""
     host, record = on_host(problem, f), Record.of(None)
-    for attempt in attempts:
-        if not (host or attempt.traceable):
-            record = record.with_outcome(attempt.way, Outcome.NOT_TRACEABLE.value)
-    attempts = [attempt for attempt in attempts if host or attempt.traceable]
+    if not host:
+        restarts = isinstance(request.method, Stabilized) and request.method.mixing == "nonuniform"
+        for way in [attempt.way for attempt in attempts if not attempt.traceable] + [Way.GENTLER_MIXING] * restarts:
+            record = record.with_outcome(way, Outcome.NOT_TRACEABLE.value)
+        attempts = [attempt for attempt in attempts if attempt.traceable]
 
     def begin(attempt: Attempt) -> tuple[Any, ...]:
         request.trail.begin(attempt.way)
@@ -147,7 +153,7 @@ def _first_to_settle(problem: Problem, f: FlatMap, attempts: list[Attempt], requ
         index, best, _ = carry
         approach, way, on_path = switch(index, [functools.partial(begin, attempt) for attempt in attempts])
         result, outcome, point, settled = _searched(problem, f, approach, on_path, request)
-        better = settled | np.logical_not(best.converged) if host else settled | ~best.converged
+        better = settled | array_module(best).logical_not(best.converged)
         record = best.record.with_outcome(way, either(better, outcome, Outcome.FAILED.value))
         new, old = _Recorded(**vars(result), record=Record(record.outcomes, point)), best
         kept = either(better, new, dataclasses.replace(old, record=record))

@@ -10,7 +10,7 @@ from ..checks import InputError, is_traced, on_host, require_choice
 from ..fixedpoint.methods import Method
 from .continuation import from_smooth, polynomial, to_smooth
 from .problem import Problem
-from .record import fallback_name
+from .record import Outcome, fallback_name
 from .solution import Solution
 
 STARTS = ("continuation", "nearby", "extrapolated", "exact", "free")
@@ -64,3 +64,16 @@ def given_start(problem: Problem, start: Start) -> Array:
     if not is_traced(x) and not np.isfinite(x).all():
         raise InputError("the starting state holds NaN or infinity")
     return x
+
+
+def can_guide(start: Start, problem: Problem) -> bool:
+    """Whether it is the end of a path for the same physics, on this or another box or mesh."""
+    if not isinstance(start, Solution) or is_traced(start, problem):
+        return False
+    way, physics = (
+        start.record.taken,
+        [(type(each.model), each.scheme, each.vertex, each.settings.self_energy) for each in (start.problem, problem)],
+    )
+    numbers = [jax.tree.leaves((each.model, each.settings)) for each in (start.problem, problem)]
+    same = physics[0] == physics[1] and len(numbers[0]) == len(numbers[1]) and all(map(np.array_equal, *numbers))
+    return same and way is not None and way.is_path and start.record.attempts[way] == Outcome.TAKEN and start.physical

@@ -34,6 +34,12 @@ def test_each_kind_of_evidence():
     assert (len(given.evidence), given.warnings) == (2, [])
 
 
+def test_a_solution_hands_its_path_on_only_for_the_same_physics():
+    first = bj.solve(atom(1.0, vertex="perturbative"), tol=1e-4)
+    assert bj.solve(first.problem, start=first).evidence == first.evidence != []
+    assert bj.solve(first.problem.replace(U=1.1), start=first).evidence == []
+
+
 def test_no_evidence_warns_but_proves_nothing():
     with pytest.warns(bj.SolutionWarning, match="nothing shows"):
         solution = bj.solve(atom(1.0, vertex="perturbative"), start="free")
@@ -111,7 +117,8 @@ def test_jit_and_vmap_give_the_same_result(method):
     for index, plain in enumerate(map(solve, values)):
         traced = jax.tree.map(lambda leaf, index=index: leaf[index], batch)
         assert_allclose(traced.state.flatten(), plain.state.flatten(), atol=1e-7)
-        assert (traced.attempts, traced.warnings, traced.evidence[0]) == (plain.attempts, [], plain.evidence[0])
+        assert (traced.warnings, traced.evidence[0]) == ([], plain.evidence[0])
+        assert plain.attempts.items() <= traced.attempts.items()
 
 
 @slow

@@ -4,6 +4,7 @@ Each function gives the largest violation, relative to the size of the terms.
 """
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ...matsubara.frequencies import BARE, bosonic, centred, middle
 from ...matsubara.grid import in_use
@@ -11,7 +12,7 @@ from ..report import Observables
 from .map import LocalMap
 
 
-def ward_violation(site: LocalMap, hedin: np.ndarray, observables: Observables) -> float:
+def ward_violation(site: LocalMap, hedin: ArrayLike, observables: Observables) -> float:
     """From the conservation of charge, of spin, and up to δμ of pairs. With L_r = λ_r(ω, ν) W_r(ω) / U_r:
 
     iω L_r = iω − Σ(ν + ω) + Σ(ν) for r = c, m, and (iω + 2δμ) L_s = iω + 2δμ − Σ(ν + ω) − Σ(−ν), on M's box.
