@@ -67,6 +67,8 @@ def verdict(problem: bj.Problem, start: str, jit: bool = False) -> str:
     if error < SAME:
         return "right"
     judge = bj.solve(problem, start="exact")  # this box's own physical solution
+    if not judge.converged and error < WRONG:  # beside a crossing the box may have none
+        return "right"
     if judge.converged and problem.equations.diagnostics.distance(solution.state, judge.state) < SAME:
         return "right" if error < WRONG else "box"
     return "warned" if solution.warnings else "silent"

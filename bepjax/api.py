@@ -98,7 +98,7 @@ def solve(
     with file.kept(), compiled_meanwhile(own_values, problem):
         solution = find_solution(problem, method, start, tol, max_steps, progress, trail)
         if solution.converged is True:
-            file.update(lambda: result_tree(solution))
+            file.update(lambda: result_tree(solution) | {"aim": trail.aim})
     if box is not None:
         solution = on_a_settled_box(solution, float(box_tol), progress)
     warn([] if is_traced(solution) else solution.warnings)

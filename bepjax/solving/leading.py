@@ -49,18 +49,17 @@ def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | N
 
         def solved_at(path: Path, value: Any) -> tuple[Path, tuple[Array, Any]]:
             """The problem's own solution, and whether it was reached."""
-            path = branch.follow(
-                path, value, newton, tol, report if path.attempts is start.attempts else lambda _: None
-            )
+            resumable = host and value == stops[0]  # a checkpoint's path must not pass the handover
+            path = branch.follow(path, value, newton, tol, report if resumable else lambda _: None)
             equations, steps = problem.continued(name, value), either(path.is_at(value), STEPS_FROM_THE_GUIDE, 0)
             x = branch.carried(path.x, value, equations)
             result = newton.search(equations.flat, x, None, Search(_POLISHED, steps))
             path = path._replace(evaluations=path.evaluations + array_module(result).asarray(result.evaluations))
             return path, (result.state, path.is_at(value) & result.converged)
 
-        xp, start = array_module(end, short), path
+        xp, host = array_module(end, short), on_host(problem)
         stops = xp.stack([end - xp.clip(end, -short, short), end])
-        path, ((x, aim), (arrived, finished)) = scan(solved_at, path, stops, on_host(problem))
+        path, ((x, aim), (arrived, finished)) = scan(solved_at, path, stops, host)
     # Near a pole or a crossing, J at the handover has other unstable directions than J at the end.
     needs_the_end = isinstance(method, Stabilized) and problem.vertex == "exact"
     aim = either(finished, aim, np.full(aim.shape, np.nan, aim.dtype))

@@ -85,9 +85,8 @@ def find_solution(
     result, read = forwards_in_one_parameter(problem, given, solve=solve)
     label, record = request.start or routes.default_start(problem), result.record
     if isinstance(method, Newton) and can_guide(start, problem):
-        record = either(
-            array_module(result.steps).asarray(result.steps) <= STEPS_FROM_THE_GUIDE, Record.of(Way.GUIDED_PATH), record
-        )
+        steps = array_module(result.steps).asarray(result.steps)
+        record = either(steps <= STEPS_FROM_THE_GUIDE, Record.of(Way.GUIDED_PATH), record)
     return as_solution(problem, result, method, search.tol, search.max_steps, label, record, read)
 
 
@@ -98,18 +97,12 @@ def method_for(method: Method | None) -> Method:
     return Newton() if method is None else method
 
 
-def _rehearse(equations: Equations, newton: Newton) -> None:
-    """What follows a guide's path."""
-    anywhere = jax.device_put(np.zeros(equations.size, complex))
-    read_off(equations, newton.search(equations.flat, anywhere, None, Search(1.0, 0)).state)
-
-
 def _attempts(problem: Problem, given: Array | None, request: Request) -> list[Attempt]:
     method, search, start, trail, _ = request
     name, label = routes.leading_parameter(problem), start or routes.default_start(problem)
 
-    def from_state(x: Array, aim: Array | None = None) -> Approach:
-        return Approach(x, problem.exact_state().flatten() if aim is None and request.jacobian_at_aim else aim)
+    def from_state(x: Array) -> Approach:
+        return Approach(x, problem.exact_state().flatten() if request.jacobian_at_aim else None)
 
     def along(guide: Callable[[], Problem], path: Any = None) -> Callable[[], Approach]:
         return lambda: led_from_zero(Branch(problem, guide(), name), method, search, path, trail)
@@ -194,3 +187,9 @@ def _searched(
     if jacobian_at is not None:
         point = xp.where(on_path, JacobianPoint.END_OF_PATH.value, JacobianPoint.OWN_VALUES.value)
     return result, outcome, jax.device_put(xp.asarray(point, int)), xp.asarray(settled)
+
+
+def _rehearse(equations: Equations, newton: Newton) -> None:
+    """What follows a guide's path."""
+    anywhere = jax.device_put(np.zeros(equations.size, complex))
+    read_off(equations, newton.search(equations.flat, anywhere, None, Search(1.0, 0)).state)

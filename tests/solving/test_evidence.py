@@ -68,13 +68,14 @@ def test_physical_is_right_at_random_points_with_the_vertex_as_data(name, count)
     assert {"right", "wrong, and said to be"} <= found <= set(hidden.VERDICTS[:4])
 
 
-def test_a_method_that_leaves_the_path_is_found_out():
+def test_a_method_that_leaves_the_path_is_found_out(tmp_path):
     problem = bj.Problem(bj.ZeroPoint(1.5), "sbe", "perturbative")
     assert bj.solve(problem, bj.Damped()).evidence == ["an unbroken path from U = 0"]
     problem = bj.Problem(bj.ZeroPoint(8.0), "sbe")
-    solution = bj.solve(problem, bj.Damped(0.3))
-    assert (solution.converged, solution.physical) == (True, False)
-    assert any("left the path" in warning for warning in solution.warnings)
+    for _ in ("solved", "resumed"):
+        solution = bj.solve(problem, bj.Damped(0.3), checkpoint=tmp_path / "run.h5")
+        assert (solution.converged, solution.physical) == (True, False)
+        assert any("left the path" in warning for warning in solution.warnings)
 
 
 def test_the_fallback_warns_and_is_saved(monkeypatch, capsys, tmp_path):
