@@ -77,11 +77,13 @@ def verdict(problem: bj.Problem, start: str, jit: bool = False) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--starts", nargs="+", default=["continuation", *OTHER_STARTS])
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
     header("case", "points", "start", *VERDICTS.values(), "s")
-    for name in parser.parse_args().cases:
+    for name in options.cases:
         case, missed = CASES[name], []
-        for start in ("continuation", *OTHER_STARTS):
+        for start in options.starts:
             began, found = time.perf_counter(), []
             for problem in problems(case, case.points if start == "continuation" else case.points // 5):
                 found.append(verdict(problem, start, jit=start == "continuation"))

@@ -49,7 +49,7 @@ _DETOUR = Stride(
     trusted=0.03,
     heights=(1.0, 0.4, 2.0, 0.15, -0.7, 0.6),
     attempts=300,
-    tolerance=1e-3,
+    tolerance=3e-4,
     creeping=0.05,
 )
 

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
     [
         ("trilex", 14, 22.0, 12, None),
         ("sbe", 8, 5.0, 0, bj.Stabilized()),
-        ("mbe", 8, 8.68, 0, None),  # from the paper's start this one and the next arrive on another solution
+        ("mbe", 8, 8.64, 0, None),  # from the paper's start this one and the next arrive on another solution
         pytest.param("mbe", 8, 9.26, 4.23, None, marks=slow),
         pytest.param("sbe", 18, 14.56, 5.3, None, marks=slow),  # and this one along real U
         pytest.param("sbe", 18, 12.0, 6, bj.Stabilized(), marks=slow),
@@ -55,11 +55,12 @@ def test_random_points_arrive_and_none_is_wrong_in_silence(name, count):
 
 
 def test_another_solution_that_looks_physical_is_named():
-    solution = bj.solve(atom(8.68, 0, "mbe"), start="nearby")
-    (warning,) = solution.warnings
+    solution = bj.solve(atom(8.64, 0, "mbe"), start="nearby")
+    warning, identities = solution.warnings
     assert (solution.converged, solution.physical) == (True, False)
     assert solution.deviation >= 0.9 * error(solution) > 1e-3
     assert "another solution" in warning
+    assert "breaks the Ward identities" in identities
     assert solution.summary()["deviation"] == solution.deviation
 
 
