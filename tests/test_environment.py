@@ -119,3 +119,24 @@ def test_cores_follow_the_affinity():
         assert machine.usable_cores() == 1
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def test_two_threads_can_solve_batches_of_matrices_at_once():
+    script = """
+import os, threading
+if hasattr(os, "sched_setaffinity"):  # with two cores, two batches fill XLA's pool of threads
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(os.getppid()) | {0, 1})[:2])
+import jax, numpy as np
+from bepjax.equations.local.map import inverted_bethe_salpeter
+
+T, solve = np.random.default_rng(0).normal(size=(76, 18, 18)) + 0j, jax.jit(inverted_bethe_salpeter)
+solve(T, T[:, 0])
+threads = [threading.Thread(target=lambda: [np.asarray(solve(T, T[:, 0])) for _ in range(200)]) for _ in range(2)]
+for thread in threads:
+    thread.start()
+for thread in threads:
+    thread.join(30)
+print(sum(thread.is_alive() for thread in threads), flush=True)
+os._exit(0)
+"""
+    assert int(run(script)) == 0

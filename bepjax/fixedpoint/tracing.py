@@ -43,6 +43,20 @@ def either(condition: Any, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
+def for_each_matrix(function: Callable, *batches: jax.Array) -> Any:
+    """A routine of `jax.numpy.linalg` on batches of matrices, which a CPU takes one by one.
+
+    There a batch waits inside XLA's pool of threads for that same pool, so two batches at once can hang for ever.
+    """
+    leading = batches[0].shape[:-2]
+
+    def one_by_one(*batches: jax.Array) -> Any:
+        results = jax.lax.map(lambda each: function(*each), [x.reshape(-1, *x.shape[-2:]) for x in batches])
+        return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
+
+    return one_by_one(*batches) if jax.default_backend() == "cpu" else function(*batches)
+
+
 def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
     return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import InputError, require_integer, require_positive
+from ..fixedpoint.tracing import for_each_matrix
 from ..matsubara.frequencies import CHANNELS, bare
 from ..models.reference import T_and_bubble
 from ..models.solved import SolvedModel
@@ -28,7 +29,7 @@ class Divergence(NamedTuple):
 def _distances(model: SolvedModel, shape: tuple[int, int]) -> Array:
     """What vanishes at a divergence: 1/|(1 + TΠ)⁻¹| for each r and ω ≥ 0, and then |W_r(0)/U_r|."""
     T, bubble = (array[:, shape[0] // 2 :] for array in T_and_bubble(model, shape))
-    inverse = jnp.linalg.inv(jnp.eye(shape[1]) + T * bubble[..., None, :])
+    inverse = for_each_matrix(jnp.linalg.inv, jnp.eye(shape[1]) + T * bubble[..., None, :])
     screening = 1 + model.W_tilde(0) / bare(jnp.where(model.U == 0, 1, model.U))
     distances = jnp.append(1 / jnp.linalg.norm(inverse, axis=(-2, -1)), jnp.abs(screening))
     return jnp.nan_to_num(distances)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.frequencies import (
     BARE,
     PH_FROM_PHX,
@@ -203,4 +204,4 @@ def bethe_salpeter(T: Array, M: Array, bubble: Array) -> Array:
 def inverted_bethe_salpeter(T: Array, bubble: Array) -> Array:
     """M = (1 + TΠ)⁻¹ TΠT, for each r and ω. `bubble` is Π/β."""
     kernel = T * bubble[..., None, :]
-    return jnp.linalg.solve(jnp.eye(T.shape[-1]) + kernel, kernel @ T)
+    return for_each_matrix(jnp.linalg.solve, jnp.eye(T.shape[-1]) + kernel, kernel @ T)

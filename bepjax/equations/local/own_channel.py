@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.frequencies import middle, pad_to
 from .state import State
 
@@ -31,7 +32,7 @@ class OwnChannelInverse(eqx.Module):
 def own_channel_inverse(gamma: Array, bubble: Array) -> OwnChannelInverse:
     """From Γ̃ = T − M and Π/β. Time reversal makes Π Γ̃ the transpose of Γ̃ Π, so one eigenbasis serves both."""
     rows, size = min(_ROWS, gamma.shape[1]), gamma.shape[2]
-    values, vectors = jnp.linalg.eig(middle(gamma * bubble[..., None, :], rows, size, size))
+    values, vectors = for_each_matrix(jnp.linalg.eig, middle(gamma * bubble[..., None, :], rows, size, size))
     gap = 1 - (values[..., :, None] + values[..., None, :]) / 2
     factors = jnp.exp(-1j * jnp.angle(gap)) / jnp.maximum(jnp.abs(gap), _SMALLEST_GAP)
-    return OwnChannelInverse(vectors, jnp.linalg.inv(vectors), factors)
+    return OwnChannelInverse(vectors, for_each_matrix(jnp.linalg.inv, vectors), factors)
