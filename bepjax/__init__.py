@@ -18,21 +18,24 @@ from .fixedpoint import Anderson, Damped, Newton, Spectrum, Stabilized, Status
 from .matsubara.box import Box
 from .models.anderson import AndersonImpurity
 from .models.atom import HubbardAtom
+from .models.fitted import fit_bath
+from .models.mean_field import DMFT, dmft
 from .models.square import SquareLattice
 from .models.zero_point import ZeroPoint
 from .solving.problem import Problem
 from .solving.solution import Solution
 from .solving.stability import jacobian, spectrum
-from .solving.warning import SolutionWarning
 from .storage.results import load, save
 from .studies.fitting import fit
 from .studies.poles import divergences
 from .studies.scans import Scan
 from .studies.sweeps import Sweep
+from .warning import SolutionWarning
 
 _config.configure()
 
 __all__ = [
+    "DMFT",
     "Anderson",
     "AndersonImpurity",
     "Box",
@@ -55,7 +58,9 @@ __all__ = [
     "__version__",
     "check",
     "divergences",
+    "dmft",
     "fit",
+    "fit_bath",
     "fixedpoint",
     "impurity_from_arrays",
     "jacobian",

@@ -18,7 +18,6 @@ from .solving.solution import Solution, as_solution
 from .solving.solver import find_solution, method_for
 from .solving.starts import Start, start_label
 from .solving.trail import Trail
-from .solving.warning import warn
 from .storage.checkpoints import Checkpoint
 from .storage.earlier import earlier_method, earlier_start
 from .storage.results import path_from, path_tree, result_tree
@@ -28,6 +27,7 @@ from .studies.boxes import on_a_settled_box, require_enlargeable
 from .studies.scans import Scan, cautions, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
+from .warning import warn
 
 
 def solve(

@@ -31,9 +31,9 @@ LAYERS = [
     "studies",
     "solving",
     "models",
-    "equations",
+    "equations baths",
     "matsubara",
-    "checks _config _version",
+    "checks warning _config _version",
     "fixedpoint",
 ]
 

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Sequence
 
 from ..checks import InputError
-from ..solving.warning import SolutionWarning
 from ..storage.signals import Terminated, unwinding_on_signals
+from ..warning import SolutionWarning
 from .arguments import parse
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 from ..matsubara.box import Box
 
 SCHEMES = ("trilex", "sbe", "mbe")
-VERTICES = ("exact", "perturbative")
+VERTICES = ("exact", "perturbative", "dmft")
 DYSON_FORMS = ("inverse", "recursive")
 SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex")
 
@@ -15,6 +15,7 @@ SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex")
 class Settings(eqx.Module):
     """`vertex` is one of VERTICES, or else it names the kind of `given_vertex`, which the user supplied.
 
+    With "dmft", `given_vertex` is the bath from which the loop starts.
     `density` is the filling at which an impurity is held, if it is.
     """
 

@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, finite_vector, is_traced, parameter
+from ..baths.eigenstates import MOST_SITES
+from ..baths.exact import ExactSolution, Site, solution_of
+from ..baths.sites import large_error, require_sites
+from ..checks import InputError, array_module, finite_vector, is_traced, parameter
 from ..equations.settings import Settings
-from ..matsubara.frequencies import Index, axis, fermionic
+from ..matsubara.frequencies import Index, axis, bare, fermionic
 from ..matsubara.grid import grid_of
+from ..matsubara.indices import aligned
 from ..matsubara.tails import continued
-from .impurity import Impurity
+from .host import Numbers, constant, differenced, shaped
+from .solved import SolvedModel, particle_hole_F
+from .tabulated import Sizes, Tabulated, tables_of
 
 
 class FlatBand(eqx.Module):
@@ -48,7 +54,7 @@ class _Function(eqx.Module):
 _BATHS: dict[str, Any] = {"flat_band": FlatBand, "discrete": DiscreteLevels}
 
 
-class AndersonImpurity(Impurity):
+class AndersonImpurity(SolvedModel):
     """An impurity with the interaction U at the inverse temperature beta, and 1/G₀ = iν + dmu − Δ(iν).
 
     hybridisation: Δ as a function of the complex array z = iν, or as an array over a fermionic axis that rises and
@@ -56,12 +62,15 @@ class AndersonImpurity(Impurity):
         well past the band. `flat_band` and `discrete` make the two usual baths.
     dmu: μ − U/2.
 
+    With up to six discrete levels it is diagonalised, and has all the exact values that HubbardAtom has.
+
     >>> model = bj.AndersonImpurity(U=1.0, hybridisation=lambda z: 0.25 / z, beta=2.0)
     >>> print(f"{bj.solve(bj.Problem(model, 'trilex', box=bj.Box(14))).density:.3f}")
     0.500
     """
 
     hybridisation: Any  # a module to call, or an array
+    bath_error: float | None = eqx.field(static=True)  # if the bath was fitted
 
     flags: ClassVar[tuple[str, ...]] = ()
 
@@ -69,6 +78,7 @@ class AndersonImpurity(Impurity):
         self.U = parameter("U", U)
         self.dmu = parameter("dmu", dmu)
         self.beta = parameter("beta", beta)
+        self.bath_error = None
         if callable(hybridisation):
             self.hybridisation = hybridisation if isinstance(hybridisation, eqx.Module) else _Function(hybridisation)
             return
@@ -91,11 +101,14 @@ class AndersonImpurity(Impurity):
 
     @classmethod
     def discrete(cls, U: Any, levels: Any, couplings: Any, dmu: Any = 0.0, beta: Any = 1.0) -> "AndersonImpurity":
-        """A bath with Δ(iν) = Σ couplings² / (iν − levels)."""
+        """A bath with Δ(iν) = Σ couplings² / (iν − levels). With up to six levels, vertex="exact" works."""
         bath = DiscreteLevels(finite_vector("levels", levels, float), finite_vector("couplings", couplings, float))
         if bath.levels.shape != bath.couplings.shape:
             raise InputError(f"there are {len(bath.levels)} levels and {len(bath.couplings)} couplings")
         return cls(U, bath, dmu, beta)
+
+    def fitted_with(self, bath_error: float | None) -> Self:
+        return self._with({"bath_error": bath_error})
 
     def _checked(self, name: str, value: Any) -> Array:
         if name == "beta" and not callable(self.hybridisation):
@@ -116,9 +129,99 @@ class AndersonImpurity(Impurity):
     def G0_inverse(self, k: Index) -> Array:
         return 1j * fermionic(k, self.beta) + self.dmu - self.delta(k)
 
+    @property
+    def closed_form(self) -> bool:
+        return isinstance(self.hybridisation, DiscreteLevels) and self.hybridisation.levels.shape[-1] <= MOST_SITES
+
+    @property
+    def has_exact_state(self) -> bool:
+        return self.closed_form
+
+    @property
+    def default_vertex(self) -> str:
+        return "perturbative" if self.bath_error is None else "exact"
+
+    def settings(self, choices: Settings) -> Settings:
+        if choices.vertex == "exact":
+            self._numbers()
+        return super().settings(choices)
+
+    def doubts(self, settings: Any) -> list[str]:
+        return [] if self.bath_error is None else large_error(self.bath_error, len(self.hybridisation.levels))
+
+    def summary(self, settings: Settings) -> dict[str, Any]:
+        return {} if self.bath_error is None else {"baths": len(self.site.levels), "bath_error": self.bath_error}
+
+    def _numbers(self) -> Numbers:
+        if not isinstance(self.hybridisation, DiscreteLevels):
+            raise InputError(
+                "this AndersonImpurity has no exact solution and no exact vertex, since its bath is not discrete; "
+                "use vertex='perturbative', or bj.fit_bath"
+            )
+        require_sites(len(self.hybridisation.levels) or 1)
+        return {"U": self.U, "dmu": self.dmu, "beta": self.beta, **vars(self.hybridisation)}
+
+    @property
+    def site(self) -> Site:
+        return Site.of(**constant(self._numbers()))
+
+    def _exactly(self, read: Callable[[ExactSolution], Any], like: Any) -> Any:
+        return differenced(lambda numbers: read(solution_of(Site.of(**numbers))), like, self._numbers())
+
+    def _at_frequencies(self, function: Callable, channels: tuple[int, ...], *indices: Index) -> Array:
+        arrays = np.broadcast_arrays(*aligned(*indices))
+        return self._exactly(lambda solution: function(solution, *arrays), shaped(*channels, *arrays[0].shape))
+
+    @property
+    def density(self) -> Array:
+        """n, per spin."""
+        return self._exactly(lambda solution: solution.density, shaped(dtype=float))
+
+    @property
+    def double_occupancy(self) -> Array:
+        """⟨n↑n↓⟩"""
+        return self._exactly(lambda solution: solution.double_occupancy, shaped(dtype=float))
+
+    def dmu_at(self, density: Any) -> Array:
+        numbers = self._numbers() | {"dmu": None, "density": density}
+        return differenced(_dmu_at, shaped(), numbers)
+
+    def sigma_hartree(self) -> Array:
+        return self.U * (self.density - 0.5)
+
+    def sigma(self, k: Index) -> Array:
+        return self._at_frequencies(ExactSolution.sigma, (), k)
+
+    def susceptibility(self, m: Index) -> Array:
+        """χ_r = W̃_r / U_r² for r = c, m, s."""
+        return self._at_frequencies(ExactSolution.susceptibility, (3,), m)
+
+    def W_tilde(self, m: Index) -> Array:
+        return bare(self.U, np.ndim(m)) ** 2 * self.susceptibility(m)
+
+    def hedin(self, m: Index, k: Index) -> Array:
+        return self._at_frequencies(ExactSolution.hedin, (3,), m, k)
+
+    def _particle_hole_F(self, m: Index, k: Index, q: Index) -> Array:
+        return particle_hole_F(lambda *legs: self._at_frequencies(ExactSolution.F_up_down, (), *legs[:3]), m, k, q)
+
+    def _tables(self, sizes: Sizes) -> dict[str, Array]:
+        return self._exactly(lambda solution: tables_of(solution.site, sizes), sizes.like())
+
+    def _analytic(self, settings: Settings) -> Tabulated:
+        model = self if settings.density is None else self._with({"dmu": self.dmu_at(settings.density)})
+        U, beta = (array_module(value).asarray(value, complex) for value in (self.U, self.beta))
+        return Tabulated(U, beta, model._tables(Sizes.of(grid_of(settings.box), settings.scheme)))
+
+    def as_input(self, settings: Settings) -> Tabulated:
+        sizes = Sizes.of(grid_of(settings.box), settings.scheme, everywhere=True)
+        return Tabulated(self.U, self.beta, self._tables(sizes), is_input=True)
+
     def stored(self, settings: Settings) -> dict[str, Any]:
         """A function is stored as its values at every frequency that the equations use."""
         bath, numbers = self.hybridisation, super().stored(settings)
+        if self.bath_error is not None:
+            numbers["quality"] = {"bath_error": self.bath_error}
         for name, kind in _BATHS.items():
             if type(bath) is kind:
                 return numbers | {"bath": {"type": name, **vars(bath)}}
@@ -129,9 +232,15 @@ class AndersonImpurity(Impurity):
         if "bath" in stored:
             fields = {name: jnp.asarray(value) for name, value in stored["bath"].items() if name != "type"}
             stored = stored | {"hybridisation": _BATHS[stored["bath"]["type"]](**fields)}
-            return cls(stored["U"], stored["hybridisation"], stored["dmu"], stored["beta"])
+            model = cls(stored["U"], stored["hybridisation"], stored["dmu"], stored["beta"])
+            return model.fitted_with(stored.get("quality", {}).get("bath_error"))
         model = cls(stored["U"], np.zeros(8), stored["dmu"], stored["beta"])
         return model._with({"hybridisation": jnp.asarray(stored["hybridisation"])})  # on the axis that it was used on
+
+
+def _dmu_at(numbers: Numbers) -> complex:
+    site = Site.of(numbers["U"], 0, numbers["beta"], numbers["levels"], numbers["couplings"])
+    return site.dmu_at(numbers["density"].item())
 
 
 def _for_positive_frequencies(delta: np.ndarray) -> bool:

@@ -1,7 +1,7 @@
 """The Hubbard atom and its exact solution."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jax import Array
 
 from ..checks import array_module, parameter
 from ..matsubara.frequencies import Index, bosonic, fermionic
-from ..matsubara.indices import aligned, span, stacked
+from ..matsubara.indices import aligned, span
 from ..matsubara.tails import take
-from .solved import SolvedModel
+from .solved import SolvedModel, particle_hole_F
 
 
 class HubbardAtom(SolvedModel):
@@ -25,7 +25,7 @@ class HubbardAtom(SolvedModel):
     0.0379
     """
 
-    closed_form: ClassVar[bool] = True
+    closed_form = True
 
     def __init__(self, U: Any, dmu: Any = 0.0, beta: Any = 1.0) -> None:
         self.U = parameter("U", U)
@@ -103,8 +103,7 @@ class HubbardAtom(SolvedModel):
         return 1 + U**2 * jnp.stack([charge, magnetic, singlet / (1 - 2 * U * chi_s)])
 
     def _particle_hole_F(self, m: Index, k: Index, q: Index) -> Array:
-        direct, swapped = self._F_up_down(*stacked((q, k + m, k, q + m), (q, k + m, q + m, k)))
-        return jnp.stack([2 * direct - swapped, -swapped])
+        return particle_hole_F(self._F_up_down, m, k, q)
 
     def _F_up_down(self, k1: Index, k2: Index, k3: Index, k4: Index) -> Array:
         """⟨c↑(ν₁) c↓(ν₂) c̄↓(ν₃) c̄↑(ν₄)⟩, connected and divided by its four G."""

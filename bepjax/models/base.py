@@ -27,8 +27,6 @@ class Model(eqx.Module):
 
     # What `replace`, sweeps and fits can change.
     parameters: ClassVar[tuple[str, ...]] = ("U", "dmu", "beta")
-    # Whether `exact_state` and the exact vertex are known at every value of the parameters.
-    closed_form: ClassVar[bool] = False
     has_box: ClassVar[bool] = True  # False for a model without frequencies
     default_self_energy: ClassVar[str] = "cm"
     # The command's flags that `from_flags` takes. A model without any cannot be named by --model.
@@ -36,6 +34,11 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def equations(self, settings: Settings) -> Equations: ...
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether `exact_state` and the exact vertex are known at every value of the parameters."""
+        return False
 
     def updated(self, equations: Equations, settings: Settings, changed: Collection[str]) -> Equations:
         """The equations of this model, given those from before the parameters `changed` were replaced."""
@@ -50,9 +53,11 @@ class Model(eqx.Module):
         if choices.given_vertex is not None:
             raise InputError(f"{type(self).__name__} cannot take {type(choices.given_vertex).__name__} as its vertex")
         vertex = choices.vertex or self.default_vertex
+        if vertex == "dmft":
+            self.embedding()
         if vertex == "exact" and not self.has_exact_state:
             raise InputError(
-                f"{type(self).__name__} has no exact vertex; use vertex='perturbative', or load measured data"
+                f"{type(self).__name__} has no exact vertex; use vertex='perturbative', bj.fit_bath, or measured data"
             )
         box, self_energy = (
             choices.box or self.default_box(choices.scheme),
@@ -74,6 +79,14 @@ class Model(eqx.Module):
     def doubts(self, settings: Settings) -> list[str]:
         """What is known to be wrong with the input, whatever the solution."""
         return []
+
+    def summary(self, settings: Settings) -> dict[str, Any]:
+        """Plain values that say how good the input is."""
+        return {}
+
+    def embedding(self) -> Any:
+        """What DMFT reads of a lattice."""
+        raise InputError(f"DMFT needs a lattice, such as SquareLattice(U=4, beta=4), not {type(self).__name__}")
 
     def default_box(self, scheme: str) -> Box | None:
         return None
@@ -129,7 +142,7 @@ class Model(eqx.Module):
         return cls(**{name: stored[name] for name in cls.parameters})
 
     def stored_vertex(self, vertex: Any) -> dict[str, Any]:
-        """A vertex that the user gave, in the form of `stored`."""
+        """A given vertex, in the form of `stored`."""
         raise InputError(f"the vertex of this {type(self).__name__} cannot be saved")
 
     def vertex_from_stored(self, stored: dict[str, Any]) -> Any:

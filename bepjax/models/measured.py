@@ -89,7 +89,10 @@ class MeasuredImpurity(SolvedModel):
 
     def _array(self, name: str) -> Array:
         if name not in self.data:
-            raise InputError(f"this needs {name}, and the impurity data hold only {', '.join(self.data)}")
+            raise InputError(
+                f"this needs {name}, and the impurity data hold only {', '.join(self.data)}. "
+                "bj.fit_bath, or --baths, computes the rest from a fitted bath"
+            )
         return self.data[name]
 
     @property

@@ -16,6 +16,7 @@ from ..fixedpoint.compiling import rarely_run
 from ..matsubara.frequencies import BUBBLE_OF, Index, axis, centred, middle, pad_to, slot
 from ..matsubara.grid import Grid, cube, cube_in_use, in_use
 from ..matsubara.tails import HedinWindow
+from .host import combined
 
 
 class KnownValues(Protocol):
@@ -85,7 +86,7 @@ def _vertex_jvp(primals: tuple, tangents: tuple) -> tuple[FixedVertex, FixedVert
     steps = {name: getattr(tangents[0], name) for name in primals[0].parameters}
     steps = {name: step for name, step in steps.items() if step is not None}
     slopes = [_slope(*primals, name) for name in steps]
-    return closed_form_vertex(*primals), _combined(slopes, list(steps.values()))
+    return closed_form_vertex(*primals), combined(slopes, list(steps.values()))
 
 
 @rarely_run
@@ -95,11 +96,6 @@ def _slope(model: KnownValues, grid: Grid, scheme: str, name: str) -> FixedVerte
         return eqx.filter(exact_vertex(moved, grid, scheme), eqx.is_inexact_array)
 
     return jax.jvp(vertex, (getattr(model, name),), (jnp.ones((), complex),))[1]
-
-
-@jax.jit
-def _combined(slopes: list[FixedVertex], steps: list[Array]) -> FixedVertex:
-    return jax.tree.map(lambda *parts: sum(part * step for part, step in zip(parts, steps, strict=True)), *slopes)
 
 
 def supplied_hedin(

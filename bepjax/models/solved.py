@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +58,11 @@ class SolvedModel(Impurity):
             return self.equations(settings)
         return super().updated(equations, settings, changed)
 
-    def _analytic(self, settings: Settings) -> Self:
+    def as_input(self, settings: Settings) -> "SolvedModel":
+        """The form in which a lattice with these settings reads it."""
+        return self
+
+    def _analytic(self, settings: Settings) -> "SolvedModel":
         """A closed form gets complex parameters, so that a detour off the real axis needs no code of its own."""
         if not self.closed_form:
             return self
@@ -113,6 +117,12 @@ class SolvedModel(Impurity):
         exchange = left * take(self.W(bosons), row) * right
         crossed = mix(PH_FROM_PHX, exchange[:2, 1]) + mix(PH_FROM_PP, exchange[2:, 2])
         return exchange[:2, 0] + crossed - 2 * bare(self.U, m.ndim - 1)[:2]
+
+
+def particle_hole_F(up_down: Callable[..., Array], m: Index, k: Index, q: Index) -> Array:
+    """F_c and F_m, from the amputated ⟨c↑(ν₁) c↓(ν₂) c̄↓(ν₃) c̄↑(ν₄)⟩."""
+    direct, swapped = up_down(*stacked((q, k + m, k, q + m), (q, k + m, q + m, k)))
+    return jnp.stack([2 * direct - swapped, -swapped])
 
 
 def in_all_channels(particle_hole: Callable[..., Array], *indices: Index) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..baths.loop import phase_of
 from ..checks import InputError, array_module, known, parameter, require_integer, require_memory
 from ..equations.lattice.anchor import Anchor, anchor_of
 from ..equations.lattice.interface import LatticeEquations
@@ -23,10 +24,14 @@ from ..matsubara.frequencies import bare, middle
 from ..matsubara.grid import cube_in_use, grid_of
 from ..matsubara.tails import extend
 from .base import Model
+from .dmft import Bath, Embedding, failure
+from .host import Numbers
+from .mean_field import DMFT
 from .reference import T_and_bubble
 from .solved import SolvedModel
+from .tabulated import Sizes
 
-_SMALLEST_L = 4
+_SMALLEST_L, _DENSEST_L = 4, 512
 
 
 class SquareLattice(Model):
@@ -102,19 +107,9 @@ class SquareLattice(Model):
     def settings(self, choices: Settings) -> Settings:
         if choices.dyson != "inverse":
             raise InputError("on a lattice the unknown is P and not W, so dyson must be 'inverse'")
-        impurity = choices.given_vertex
-        if impurity is None:
-            if choices.vertex == "exact":
-                raise InputError("a lattice has no exact vertex; use 'perturbative', or an impurity from load_impurity")
-            settings = super().settings(choices)
-        else:
-            if not isinstance(impurity, SolvedModel) or not impurity.has_box:
-                raise InputError(
-                    f"a lattice's vertex is 'perturbative' or an impurity with a known vertex, not {impurity!r}"
-                )
-            self._require_same_parameters(impurity)
-            settings = super().settings(dataclasses.replace(choices, vertex="perturbative", given_vertex=None))
-            settings = dataclasses.replace(settings, vertex="impurity", given_vertex=impurity)
+        vertex, given = self._vertex(choices.vertex, choices.given_vertex)
+        settings = super().settings(dataclasses.replace(choices, vertex="perturbative", given_vertex=None))
+        settings = dataclasses.replace(settings, vertex=vertex, given_vertex=given)
         grid = grid_of(settings.box)
         entries = 90 * entries_at_one_momentum(grid, settings.scheme) + 10 * (
             grid.W * grid.bubble + grid.transfer * grid.legs
@@ -123,6 +118,22 @@ class SquareLattice(Model):
             16 * entries * zone_of(self.L).size, f"{settings.scheme} on this lattice", "Use a smaller L or n."
         )
         return settings
+
+    def _vertex(self, name: str, given: Any) -> tuple[str, Any]:
+        if name == "exact":
+            raise InputError("a lattice has no exact vertex; use 'dmft', 'perturbative', or an impurity")
+        if given is None or isinstance(given, Bath):
+            return name or ("perturbative" if given is None else "dmft"), given
+        if isinstance(given, DMFT):
+            if not given.converged:
+                raise InputError(given.warnings[0])
+            return "dmft", Bath.of(given.impurity.site)
+        if not isinstance(given, SolvedModel) or not (given.has_box and given.has_exact_state):
+            raise InputError(
+                f"a lattice's vertex is 'dmft', 'perturbative' or an impurity with a known vertex, not {given!r}"
+            )
+        self._require_same_parameters(given)
+        return "impurity", given
 
     def _require_same_parameters(self, impurity: SolvedModel) -> None:
         for name in ("U", "beta"):
@@ -133,30 +144,53 @@ class SquareLattice(Model):
     def completed(self, settings: Settings) -> tuple[Self, Settings]:
         """The density is a parameter of this model, so it moves here from the settings."""
         density, settings = settings.density, dataclasses.replace(settings, density=None)
+        model, given = self, settings.given_vertex
         if density is not None:
             _require_one_filling(self.dmu, density)
-            return self.replace(density=density), settings
-        if self.dmu is not None or self.density is not None:
-            return self, settings
-        impurity = settings.given_vertex
-        return self.replace(dmu=0.0) if impurity is None else self.replace(density=_density(impurity)), settings
+            model = self.replace(density=density)
+        elif self.dmu is None and self.density is None:
+            around = settings.vertex == "impurity"
+            model = self.replace(density=_density(given.as_input(settings))) if around else self.replace(dmu=0.0)
+        if settings.vertex != "dmft":
+            return model, settings
+        embedding = model.embedding()
+        bath = embedding.bath(given)
+        if given is None and embedding.is_known and not (settled := embedding.settled(bath)).converged:
+            raise InputError(failure(settled))
+        return model, dataclasses.replace(settings, given_vertex=bath)
+
+    def embedding(self) -> Embedding:
+        numbers = {name: getattr(self, name) for name in self.parameters}
+        return Embedding(numbers | ({"dmu": np.zeros(())} if self.dmu is None and self.density is None else {}), _band)
+
+    @staticmethod
+    def dense_L(numbers: Numbers, fineness: int) -> int:
+        """A mesh whose sums differ from those of the infinite lattice by about exp(−1.5 fineness)."""
+        reach = float(numbers["beta"]) * (abs(float(numbers["t"])) + 2 * abs(float(numbers["tp"])))
+        return min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L * fineness // 16)
 
     def equations(self, settings: Settings) -> LatticeEquations:
-        impurity = settings.given_vertex
-        return self._equations(
-            settings, None if impurity is None else _measured(impurity, settings.scheme, settings.box)
-        )
+        if settings.given_vertex is None:
+            return self._equations(settings, None, np.zeros(()))
+        if settings.vertex == "dmft":
+            sizes = Sizes.of(grid_of(settings.box), settings.scheme, everywhere=True)
+            impurity = self.embedding().impurity(settings.given_vertex, sizes)
+        else:
+            impurity = settings.given_vertex.as_input(settings)
+        return self._equations(settings, _measured(impurity, settings.scheme, settings.box), impurity.dmu)
 
     def updated(self, equations: Any, settings: Settings, changed: Collection[str]) -> LatticeEquations:
-        if settings.given_vertex is not None and {"U", "beta"} & set(changed):
-            self._require_same_parameters(settings.given_vertex)
-        return self._equations(settings, equations.measured)
+        if set(changed) == {"switch"}:
+            return dataclasses.replace(equations, switch=self.switch)
+        if settings.vertex != "impurity":
+            return self.equations(settings)
+        self._require_same_parameters(settings.given_vertex)
+        return self._equations(settings, equations.measured, settings.given_vertex.dmu)
 
-    def _equations(self, settings: Settings, measured: Anchor | None) -> LatticeEquations:
+    def _equations(self, settings: Settings, measured: Anchor | None, guess: Any) -> LatticeEquations:
         impurity, U, beta = settings.given_vertex, self.U, self.beta
-        if impurity is not None:
+        if settings.vertex == "impurity":
             U, beta = _the_impuritys(U, impurity.U), _the_impuritys(beta, impurity.beta)
-        guess: Any = np.zeros(()) if impurity is None else impurity.dmu
         return LatticeEquations(
             U=U,
             beta=beta,
@@ -173,8 +207,16 @@ class SquareLattice(Model):
         )
 
     def doubts(self, settings: Settings) -> list[str]:
-        impurity = settings.given_vertex
-        return [] if impurity is None else impurity.doubts(dataclasses.replace(settings, vertex="exact"))
+        given = settings.given_vertex
+        if settings.vertex == "dmft":
+            return self.embedding().doubts(self.embedding().settled(given))
+        return [] if given is None else given.doubts(dataclasses.replace(settings, vertex="exact"))
+
+    def summary(self, settings: Settings) -> dict[str, Any]:
+        if settings.vertex != "dmft":
+            return {} if settings.given_vertex is None else settings.given_vertex.summary(settings)
+        site, _, error, *_ = self.embedding().settled(settings.given_vertex)
+        return {"baths": len(site.levels), "bath_error": error, "phase": phase_of(site)}
 
     def follows_its_parameters(self, settings: Settings) -> bool:
         return True
@@ -195,9 +237,22 @@ class SquareLattice(Model):
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         return cls(**{name: stored[name] for name in cls.flags if name in stored})
 
+    def stored_vertex(self, vertex: Bath) -> dict[str, Any]:
+        """The seed is the end of an iteration, and no setting. The other two tell the solutions apart."""
+        site = self.embedding().settled(vertex).site
+        return {"sites": len(site.levels), "phase": phase_of(site), "seed": dict(vars(Bath.of(site)))}
+
+    def vertex_from_stored(self, stored: dict[str, Any]) -> Bath:
+        return Bath(**{name: np.asarray(values) for name, values in stored["seed"].items()})
+
     def __repr__(self) -> str:
         text = super().__repr__()
         return text if "\n" in text else f"{text[:-1]}, L={self.L})"
+
+
+def _band(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    zone = zone_of(SquareLattice.dense_L(numbers, 16))
+    return zone.dispersion(numbers["t"], numbers["tp"]), zone.weights
 
 
 def _require_one_filling(dmu: Any, density: Any) -> None:
@@ -225,7 +280,7 @@ def _no_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @rarely_run
 def _density(impurity: Any) -> Array:
-    return impurity.density
+    return impurity.density.real
 
 
 @rarely_run

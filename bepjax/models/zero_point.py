@@ -25,7 +25,7 @@ class ZeroPoint(SolvedModel):
     -1.5j
     """
 
-    closed_form: ClassVar[bool] = True
+    closed_form = True
     has_box: ClassVar[bool] = False
     equations_type: ClassVar[type[LocalEquations]] = PointEquations
 

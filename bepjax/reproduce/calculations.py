@@ -23,10 +23,10 @@ from ..solving.problem import Problem
 from ..solving.solution import Solution
 from ..solving.solver import find_solution
 from ..solving.stability import spectrum
-from ..solving.warning import SolutionWarning
 from ..studies.poles import Divergence, divergences
 from ..studies.scans import Scan
 from ..studies.sweeps import Sweep
+from ..warning import SolutionWarning
 from .presets import Preset
 
 # The extent of the maps, as the largest U and δμ.

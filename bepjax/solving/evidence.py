@@ -7,6 +7,7 @@ from ..equations.report import Observables
 from .deviation import deviation, judged
 from .problem import Problem
 from .record import JacobianPoint, Outcome, Record, Way, in_words
+from .routes import leading_parameter
 
 NO_EVIDENCE = (
     "nothing shows that this is the physical solution: no path from U = 0 or from an impurity led here, and no "
@@ -30,7 +31,7 @@ def weighed(problem: Problem, state: Any, observables: Observables, residual: fl
 
 
 def _by_path(problem: Problem, record: Record) -> Verdict:
-    way, origin = record.taken, "the impurity" if problem.vertex == "impurity" else "U = 0"
+    way, origin = record.taken, "U = 0" if leading_parameter(problem) == "U" else "the impurity"
     if way is None or not way.is_path or record.attempts[way] == Outcome.PATH_UNFINISHED:
         return Verdict([], [])
     if record.attempts[way] == Outcome.PATH_LEFT:

@@ -23,8 +23,8 @@ class Problem(eqx.Module):
     model: such as HubbardAtom(U=2), a SquareLattice, or what `load_impurity` returns.
     scheme: "trilex" iterates Σ and W, "sbe" also λ, and "mbe" also M.
     vertex: what is not iterated: "exact", "perturbative" (λ = 1, Λ^U = 0 or Λ = U), or a changed copy of another
-        problem's `fixed_vertex`. The default is exact where the model has one. A lattice takes "perturbative", or
-        an impurity such as `load_impurity` gives.
+        problem's `fixed_vertex`. The default is exact where the model has one. A lattice takes "perturbative",
+        "dmft", what `bj.dmft` returned, or an impurity such as `load_impurity` gives.
     box: the frequency boxes; the model chooses by default. The zero-point model has none.
     dyson: "inverse", W = U / (1 − UP), or "recursive", W = U + UPW.
     self_energy: the channel of the self-energy equation, "c", "m" or "s", or "cm" for the mean of c and m; or
@@ -95,7 +95,7 @@ class Problem(eqx.Module):
 
     @property
     def vertex(self) -> str:
-        """ "exact", "perturbative", or for one that was given "custom" or "impurity"."""
+        """ "exact", "perturbative", "dmft", or for one that was given "custom" or "impurity"."""
         return self.settings.vertex
 
     @property

@@ -23,11 +23,11 @@ _SMALLEST_GUIDED = 40_000  # unknowns of a lattice; for fewer, a guide saves les
 def default_start(problem: Problem) -> str:
     """A path, wherever the vertex is known all along it."""
     model = problem.model
-    if problem.vertex in ("perturbative", "impurity") or (problem.vertex == "exact" and model.closed_form):
+    if problem.vertex not in ("exact", "custom") or (problem.vertex == "exact" and model.closed_form):
         return "continuation"
-    if not model.has_exact_state:
-        return "free"
-    return "nearby" if model.closed_form else "exact"
+    if model.closed_form:
+        return "nearby" if model.default_vertex == "exact" else "free"
+    return "exact" if model.has_exact_state else "free"
 
 
 def leading_parameter(problem: Problem) -> str:
@@ -35,7 +35,7 @@ def leading_parameter(problem: Problem) -> str:
 
     Around an impurity the lattice is switched on, since a direct start can lie beyond the pole of W.
     """
-    return "switch" if problem.vertex == "impurity" else "U"
+    return "switch" if problem.vertex in ("impurity", "dmft") else "U"
 
 
 def guide(problem: Problem, **farthest: Any) -> Problem:
@@ -46,7 +46,7 @@ def guide(problem: Problem, **farthest: Any) -> Problem:
 
 def has_a_stabler_scheme(problem: Problem) -> bool:
     """An impurity's SBE equations turn unstable well before its MBE equations do."""
-    return (problem.vertex, problem.scheme) == ("impurity", "sbe")
+    return problem.scheme == "sbe" and leading_parameter(problem) == "switch"
 
 
 def guide_in_a_stabler_scheme(problem: Problem) -> Problem:

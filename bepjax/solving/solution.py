@@ -183,6 +183,7 @@ class Solution(Result):
                 if self.box_error is None
                 else {"n": getattr(self.problem.box, "n", None), "box_error": self.box_error}
             ),
+            **self.problem.model.summary(self.problem.settings),
             **self.problem.equations.report.summary(self.state, self.observables),
         }
 
@@ -195,6 +196,9 @@ class Solution(Result):
             self.outcome(),
             *equations.report.describe(equations.report.summary(self.state, self.observables)),
         ]
+        if bath := self.problem.model.summary(self.problem.settings):
+            phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
+            lines.append(f"{phase}{bath['baths']} bath sites, bath error {bath['bath_error']:.1e}")
         if self.jacobian_at is not None:
             lines.append(f"the Jacobian was taken at {self.jacobian_at}")
         if evidence:

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
 from ..fixedpoint.linearise import dense_jacobian
+from ..warning import warn
 from .problem import Problem
-from .warning import warn
 
 
 def jacobian(problem: Problem, state: Any, *, reduced: bool = False) -> Array:

@@ -1,4 +1,4 @@
-"""Save and load solutions, sweeps and scans."""
+"""Save and load results."""
 
 import dataclasses
 import functools
@@ -18,6 +18,7 @@ from ..data.files import MAX_BYTES, file_kind, open_hdf5
 from ..equations.base import Unknowns
 from ..fixedpoint.eigenvalues import Spectrum
 from ..fixedpoint.result import Result
+from ..models.mean_field import DMFT
 from ..solving import continuation
 from ..solving.problem import Problem
 from ..solving.record import Record, Way
@@ -27,7 +28,7 @@ from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
 from .atomic import replacing
-from .settings import fields_of, method_from, method_tree, problem_from, problem_tree
+from .settings import fields_of, method_from, method_tree, model_from, model_tree, problem_from, problem_tree
 from .trees import Tree, read_tree, write_tree
 
 FORMAT_VERSION = 1
@@ -36,8 +37,8 @@ _OF_THE_BOX = ("box_error", "box_tol")
 _MAPS = ("U", "dmu", "p_threshold", "epsilon", "n_unstable", "lower_bound")
 
 
-def save(result: Solution | Sweep | Scan, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write `result`, a Solution, Sweep or Scan, to `path` as HDF5, with every setting. Returns nothing.
+def save(result: Solution | Sweep | Scan | DMFT, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write `result`, a Solution, Sweep, Scan or DMFT, to `path` as HDF5, with every setting. Returns nothing.
 
     overwrite: whether a file that is there may be replaced. The new one appears whole or not at all.
 
@@ -47,7 +48,7 @@ def save(result: Solution | Sweep | Scan, path: str | os.PathLike, *, overwrite:
 
 
 def load(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
-    """Returns the Solution, Sweep or Scan that `save` or a checkpoint wrote to `path`.
+    """Returns the Solution, Sweep, Scan or DMFT that `save` or a checkpoint wrote to `path`.
 
     max_bytes: a larger array (2 GB) is refused before it is read.
 
@@ -80,7 +81,12 @@ def read(path: Path, max_bytes: float = MAX_BYTES) -> Tree:
         return read_tree(file, max_bytes)
 
 
-def result_tree(result: Solution | Sweep | Scan) -> Tree:
+def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
+    if isinstance(result, DMFT):
+        if is_traced(result):
+            raise InputError("a DMFT can be saved only outside grad")
+        tree = fields_of(result) | {name: model_tree(getattr(result, name)) for name in ("lattice", "impurity")}
+        return tree | {"kind": "dmft", "density": float(result.density), "doubts": result.warnings}
     if isinstance(result, Solution):
         if is_traced(result) or np.ndim(result.code):
             raise InputError("a Solution can be saved only outside jit and grad, and one at a time")
@@ -94,12 +100,15 @@ def result_tree(result: Solution | Sweep | Scan) -> Tree:
         tree = {"kind": "scan", "reduced": result.reduced, "errors": errors} | {k: getattr(result, k) for k in _MAPS}
         tree["refined"] = _refined_tree(result) if result.refine else None
     else:
-        raise InputError(f"only a Solution, a Sweep or a Scan can be saved, not {type(result).__name__}")
+        raise InputError(f"only a Solution, a Sweep, a Scan or a DMFT can be saved, not {type(result).__name__}")
     return tree | {"problem": problem_tree(result.problem), "axes": result.problem.equations.axes()}
 
 
 def result_from(tree: Tree, path: Path) -> Any:
     try:
+        if tree["kind"] == "dmft":
+            models: tuple[Any, Any] = model_from(tree["lattice"]), model_from(tree["impurity"])
+            return DMFT(*models, np.float64(tree["density"]), tree["residual"], tree["steps"], tuple(tree["doubts"]))
         problem = problem_from(tree["problem"])
         if tree["kind"] == "solution":
             settings = method_from(tree["method"]), tree["tol"], tree["max_steps"]

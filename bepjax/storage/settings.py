@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..checks import require_choice
-from ..equations.settings import VERTICES, Settings
 from ..fixedpoint.methods import METHODS, Method
 from ..matsubara.box import Box
 from ..models.base import Model
@@ -22,24 +21,24 @@ def fields_of(instance: Any) -> Tree:
 def problem_tree(problem: Problem) -> Tree:
     model, settings = problem.model, problem.settings
     tree: Tree = {name: getattr(settings, name) for name in ("scheme", "vertex", "dyson", "self_energy")}
-    tree["model"] = _model_tree(model, settings)
+    tree["model"] = model_tree(model, settings)
     if settings.density is not None:
         tree["density"] = settings.density
     if settings.box is not None:
         tree["box"] = {name: np.asarray(size) for name, size in fields_of(settings.box).items()}
     if settings.vertex == "impurity":
-        tree["impurity"] = _model_tree(settings.given_vertex, settings)
+        tree["impurity"] = model_tree(settings.given_vertex, settings)
     elif settings.given_vertex is not None:
         tree["fixed_vertex"] = model.stored_vertex(settings.given_vertex)
     return tree
 
 
 def problem_from(tree: Tree) -> Problem:
-    model, vertex = _model_from(tree["model"]), tree["vertex"]
-    if vertex not in VERTICES:
-        vertex = (
-            _model_from(tree["impurity"]) if vertex == "impurity" else model.vertex_from_stored(tree["fixed_vertex"])
-        )
+    model, vertex = model_from(tree["model"]), tree["vertex"]
+    if vertex == "impurity":
+        vertex = model_from(tree["impurity"])
+    elif vertex in ("custom", "dmft"):
+        vertex = model.vertex_from_stored(tree["fixed_vertex"])
     sizes = {name: tuple(size.tolist()) if size.ndim else int(size) for name, size in tree.get("box", {}).items()}
     box = Box(**sizes) if sizes else None  # type: ignore[arg-type]
     return Problem(
@@ -53,11 +52,11 @@ def problem_from(tree: Tree) -> Problem:
     )
 
 
-def _model_tree(model: Model, settings: Settings) -> Tree:
+def model_tree(model: Model, settings: Any = None) -> Tree:
     return {"type": name_of(model), **model.stored(settings)}
 
 
-def _model_from(tree: Tree) -> Model:
+def model_from(tree: Tree) -> Model:
     require_choice("model", tree["type"], MODELS)
     return MODELS[tree["type"]].from_stored(tree)
 

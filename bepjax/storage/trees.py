@@ -11,7 +11,7 @@ from ..data.files import read_dataset
 
 Tree = dict[str, Any]
 
-_REMARKS = ("notes", "quality")
+_REMARKS = ("notes", "quality", "seed")
 _ROUNDED, _DERIVED = 1e-9, 1e-6  # relative; a derived array is the end of an iteration
 
 
@@ -55,7 +55,8 @@ def fingerprint(tree: Tree) -> str:
 def rounded_as(stored: Tree, tree: Tree) -> Tree:
     """`tree` with the stored values wherever they differ only as the arithmetic of two processors does.
 
-    Remarks on measured data quote such numbers, and are no settings, so the stored ones are always taken.
+    Remarks on measured data and the seed of a DMFT loop hold such numbers, and are no settings, so the stored ones
+    are always taken.
     """
     adopted = {name: stored[name] for name in _REMARKS if name in stored}
     for name, value in tree.items():

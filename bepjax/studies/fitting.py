@@ -17,7 +17,7 @@ from ..fixedpoint.methods import Method
 from ..solving.problem import Problem
 from ..solving.solution import Solution
 from ..solving.solver import find_solution
-from ..solving.warning import warn
+from ..warning import warn
 from .roots import search_root
 
 _HALVINGS = 20

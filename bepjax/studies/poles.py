@@ -43,7 +43,7 @@ def divergences(
     frequencies: int = 32,
     step: float = 0.025,
 ) -> list[Divergence]:
-    """Where the vertices of `model`, an atom or the zero-point model, diverge at its δμ and β.
+    """Where the vertices of `model`, an atom, a discrete impurity or the zero-point model, diverge at its δμ and β.
 
     U: the range (low, high) to search.
     max_omega: the largest bosonic index searched.
@@ -58,7 +58,10 @@ def divergences(
     from scipy.optimize import minimize_scalar  # slow to import, and needed only here
 
     if not isinstance(model, SolvedModel) or not model.closed_form:
-        raise InputError("divergences are located for HubbardAtom and ZeroPoint, whose vertices are known at every U")
+        raise InputError(
+            "divergences are located for HubbardAtom, ZeroPoint and an impurity with up to six discrete levels, "
+            "whose vertices are known at every U"
+        )
     if np.shape(U) != (2,) or not np.isfinite(U).all() or not U[0] < U[1]:
         raise InputError(f"U must be a range (low, high), not {U!r}")
     require_integer("max_omega", max_omega, 0)

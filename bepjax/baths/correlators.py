@@ -1,0 +1,169 @@
+"""Correlators of two, three and four operators, as sums over eigenstates. Energies are in units of T.
+
+Following Kugler, Lee and von Delft, Phys. Rev. X 11, 041006, a correlator is a sum over the orderings ABCD of
+
+    ± Σ w_i A_ij B_jk C_kl D_li / ((y_j − s₁) (y_k − s₂) (y_l − s₃)).
+
+w_i is a Boltzmann weight, y_j = E_j − E_i, and s_a is i times the sum of the first a frequencies. With each fraction
+expanded in a `Basis`, the sum over states leaves a small core that does not depend on the frequencies.
+
+At s₂ = 0 the orderings ABCD and CDAB have poles at y_k = 0, which cancel. Their sum is analytic in z if s₂ = z,
+s₁ and s₃ are shifted by z/2, and w_i gains exp(−z/2). So it equals its mean over a circle round z = 0, on which no
+denominator is small. No test for degenerate states is needed.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from .basis import CIRCLE, Basis, basis_of, real_poles
+from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
+
+# An ordering cut in two at the state k: the one or two operators before it, and the adjoints of those after it.
+Halves = tuple[tuple[str, ...], tuple[str, ...]]
+
+_ACCURACY, _ACCURACY_OF_A_DETOUR = 1e-15, 1e-9
+_HIGHEST = 2.5  # of Im y. It must stay below the first Matsubara frequency
+_PAIRS_AT_ONCE, _CACHED_ENTRIES, _TABLE_ENTRIES = 4000, 100_000, 4_000_000
+
+# The real and imaginary parts of 1/(y − z) for the upper half of CIRCLE, and how they give it on the whole circle.
+_STATIC_POLES, _STATIC_ODD = np.tile(CIRCLE[:3], 2), np.repeat([False, True], 3)
+_ON_THE_CIRCLE = np.kron([[1, 1j], [1, -1j]], np.eye(3))
+
+
+class Correlators:
+    """Called with operators A … Z and the frequencies of all but the last, in units of πT, it gives
+
+    ∫ dτ₁ … exp(i Σ ω τ) ⟨T A(τ₁) … Z(0)⟩ at β = 1.
+
+    `direction` is β/|β|.
+    """
+
+    def __init__(self, states: Eigenstates, direction: complex = 1.0) -> None:
+        self.states, self._cores = states, dict[Halves, np.ndarray]()
+        energies = np.concatenate(list(states.energies.values()))
+        self._accuracy = _ACCURACY if np.isrealobj(energies) else _ACCURACY_OF_A_DETOUR
+        self._dtype, along = energies.dtype, energies / direction
+        reach = 2 ** (math.ceil(2 * math.log2(np.ptp(along.real) + 4)) / 2)
+        height = min(math.ceil(4 * np.ptp(along.imag) - 1e-6) / 4, _HIGHEST)
+        self._bosons, self._fermions = (basis_of(fermionic, reach, height, direction) for fermionic in (False, True))
+
+    def __call__(self, operators: Sequence[str], *frequencies: np.ndarray) -> np.ndarray:
+        arrays = np.broadcast_arrays(*frequencies, -sum(frequencies))
+        orderings = {o: _halves([operators[i] for i in o]) for o in itertools.permutations(range(len(operators)))}
+        self._add_cores({min(_images(halves)) for halves in orderings.values()} - self._cores.keys())
+
+        @cache
+        def summed(*which: int) -> tuple[np.ndarray, np.ndarray]:
+            values, positions = np.unique(np.ravel(sum(arrays[i] for i in which)), return_inverse=True)
+            return 1j * np.pi * values, positions
+
+        total = np.zeros(arrays[0].size, complex)
+        for order, halves in orderings.items():
+            axes = (summed(*sorted(order[:count])) for count in (1, len(halves[0]), len(order) - 1))
+            fermions = [i for i in order if len(operators[i]) % 2]
+            total += (-1) ** sum(a > b for a, b in itertools.combinations(fermions, 2)) * self._term(halves, *axes)
+        return total.reshape(arrays[0].shape)
+
+    def _middle_basis(self, halves: Halves) -> Basis:
+        return self._fermions if len("".join(halves[0])) % 2 else self._bosons
+
+    def _term(self, halves: Halves, *axes: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """One ordering. Each of `axes` holds the distinct values of s₁, s₂ or s₃, and each point's place among them."""
+        (s1, at1), (s2, at2), (s3, at3) = axes
+        stored = min(images := _images(halves))
+        core = self._cores[stored] if stored in images[:2] else self._cores[stored].swapaxes(1, 2)
+        at1, at3 = (at * (len(half) - 1) for at, half in zip((at1, at3), halves, strict=True))
+
+        def outer(shift: complex) -> list[np.ndarray]:
+            pairs = zip((s1, s3), halves, strict=True)
+            return [self._fermions.of_frequencies(s + shift) if half[1:] else np.ones((1, 1)) for s, half in pairs]
+
+        values, (left, right), static = np.empty(len(at2), complex), outer(0), len(CIRCLE)
+        slab = max(_TABLE_ENTRIES // max(len(left) * len(right), 1), 1)
+        for first in range(0, len(s2), slab):
+            s = s2[first : first + slab]
+            middle = self._middle_basis(halves).of_frequencies(np.where(s == 0, 2j * np.pi, s))
+            table = left @ np.tensordot(middle, core[static:], 1) @ right.T
+            if (s == 0).any():
+                parts = zip(CIRCLE, np.tensordot(_ON_THE_CIRCLE, core[:static], 1), map(outer, CIRCLE / 2), strict=True)
+                table[s == 0] = sum(np.exp(-z / 2) * a @ part @ c.T for z, part, (a, c) in parts) / static
+            here = (at2 >= first) & (at2 < first + slab)
+            values[here] = table[at2[here] - first, at1[here], at3[here]]
+        return values
+
+    def _add_cores(self, wanted: set[Halves]) -> None:
+        """Each has the axes (s₂, s₁, s₃), and that of s₂ begins with the entries for s₂ = 0."""
+        states, full_matrix, cores = self.states, cache(self.states.matrix), {}
+        for halves in wanted:
+            outer = [self._fermions.rank(0) if half[1:] else 1 for half in halves]
+            cores[halves] = np.zeros((len(CIRCLE) + self._middle_basis(halves).rank(0), *outer), self._dtype)
+        for sector, chunk in self._thermal_chunks() if wanted else ():
+            weights = np.exp(-states.energies[sector][chunk, None]) / states.Z
+            half, middle = self._factors(sector, chunk, self._accuracy / abs(weights[0, 0]), full_matrix)
+            for halves, core in cores.items():
+                if (left := half(halves[0])) is not None and (right := half(halves[1])) is not None:
+                    target = source_of("".join(halves[0]), sector)
+                    _accumulate(core, middle(target, self._middle_basis(halves)), left * weights, right)
+        self._cores |= cores
+
+    def _thermal_chunks(self) -> Iterator[tuple[Sector, slice]]:
+        for sector, energies in self.states.energies.items():
+            count = np.sum(energies.real < -np.log(2 * self._accuracy * abs(self.states.Z)))
+            size = max(min(_PAIRS_AT_ONCE // len(energies), 16), 8)
+            yield from ((sector, slice(first, min(first + size, count))) for first in range(0, count, size))
+
+    def _factors(self, sector: Sector, chunk: slice, accuracy: float, full_matrix: Callable) -> tuple[Callable, ...]:
+        """Functions that give arrays over (basis, i, k). States i of small weight need few of the basis."""
+        energies = self.states.energies
+
+        def gaps(target: Sector) -> np.ndarray:
+            return energies[target] - energies[sector][chunk, None]
+
+        @cache
+        def fractions(target: Sector, basis: Basis) -> np.ndarray:
+            return basis.of_energies(gaps(target), basis.rank(accuracy))
+
+        @cache
+        def half(words: tuple[str, ...]) -> np.ndarray | None:
+            """A_ik, or Σ_j A_ij B_jk / (y_j − s₁). None if a sector on the way does not exist."""
+            between, target = source_of(words[0], sector), source_of("".join(words), sector)
+            if between not in energies or target not in energies:
+                return None
+            first = self.states.matrix(words[0], sector, chunk)
+            if len(words) == 1:
+                return first[None]
+            return np.tensordot(first * fractions(between, self._fermions), full_matrix(words[1], between), 1)
+
+        @cache
+        def middle(target: Sector, basis: Basis) -> np.ndarray:
+            y = gaps(target)
+            static = real_poles(_STATIC_POLES, _STATIC_ODD, y.ravel()).reshape(-1, *y.shape)
+            return np.concatenate([static, fractions(target, basis)])
+
+        return half, middle
+
+
+def _halves(words: list[str]) -> Halves:
+    """A bosonic sum of frequencies always falls on the cut."""
+    cut = 2 if len(words) > 2 and len(words[0]) % 2 else 1
+    return tuple(words[:cut]), tuple(adjoint(word) for word in reversed(words[cut:]))
+
+
+def _images(halves: Halves) -> list[Halves]:
+    """Flipping all spins keeps a core. Exchanging the halves, as in the last two images, transposes it."""
+    left, right = (tuple(map(spin_flipped, half)) for half in halves)
+    return [halves, (left, right), (halves[1], halves[0]), (right, left)]
+
+
+def _accumulate(core: np.ndarray, *factors: np.ndarray) -> None:
+    """core[b, a, c] += Σ_ik middle[b] left[a] right[c], in pieces that fit the processor's cache."""
+    middle, left, right = (factor.reshape(len(factor), -1) for factor in factors)
+    size = max(_CACHED_ENTRIES // left.size, 1)
+    for first in range(0, len(middle), size):
+        part = middle[first : first + size, None] * left
+        summed = part.reshape(-1, part.shape[-1]) @ right.T
+        core[first : first + len(part), : len(left), : len(right)] += summed.reshape(len(part), len(left), -1)

@@ -1,0 +1,111 @@
+"""The exact self-energy, susceptibilities and vertices of an impurity with a few bath sites.
+
+Frequencies are arrays of Matsubara indices: k for ν = (2k + 1)πT, and m for ω = 2mπT.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..matsubara.frequencies import BARE, Index, fermionic
+from .correlators import Correlators
+from .eigenstates import Eigenstates
+
+_UP, _DOWN, _PAIR, _PAIR_ADJOINT = "Uu", "Dd", "du", "UD"
+
+
+class Site(NamedTuple):
+    """An impurity and its bath, in plain numbers. U, δμ and β may be complex."""
+
+    U: Any
+    dmu: Any
+    beta: Any
+    levels: tuple[float, ...]
+    couplings: tuple[float, ...]
+
+    @classmethod
+    def of(cls, U: Any, dmu: Any, beta: Any, levels: Any, couplings: Any) -> "Site":
+        U, dmu, beta = (number if number.imag else number.real for number in map(complex, (U, dmu, beta)))
+        return cls(U, dmu, beta, tuple(np.asarray(levels).tolist()), tuple(np.asarray(couplings).tolist()))
+
+    def hybridisation(self, k: Index) -> np.ndarray:
+        """Δ(iν) = Σ_l V_l² / (iν − ε_l)"""
+        z = 1j * fermionic(np.asarray(k), self.beta)
+        return np.sum(np.square(self.couplings) / (z[..., None] - self.levels), axis=-1)
+
+    def G0_inverse(self, k: Index) -> np.ndarray:
+        return 1j * fermionic(k, self.beta) + self.dmu - self.hybridisation(k)
+
+    def eigenstates(self) -> Eigenstates:
+        return Eigenstates(self.U, self.dmu, self.beta, np.array(self.levels), np.array(self.couplings))
+
+    def dmu_at(self, density: Any) -> Any:
+        """The δμ that gives this density. For complex parameters the search starts from the real parts."""
+        from scipy.optimize import brentq, newton  # slow to import
+
+        def excess(dmu: Any, site: Site, wanted: Any) -> Any:
+            return site._replace(dmu=dmu).eigenstates().mean(_UP) - wanted
+
+        real = self._replace(U=self.U.real, beta=self.beta.real)
+        reach = abs(self.U) + 1 / real.beta + np.abs([*self.levels, *self.couplings]).sum()
+        while excess(-reach, real, density.real) > 0 or excess(reach, real, density.real) < 0:
+            reach *= 4
+        dmu = brentq(excess, -reach, reach, (real, density.real), xtol=1e-14 / real.beta)
+        if real == self and not density.imag:
+            return dmu
+        second = dmu + 0.01j / real.beta
+        return newton(excess, dmu + 0j, args=(self, density), x1=second, tol=1e-11 / real.beta, disp=False)
+
+
+class ExactSolution:
+    """The sums over states are made once, when they are first needed. Any frequencies are then cheap."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.U, self.beta = site, site.U, site.beta
+        self._states = site.eigenstates()
+        self._correlators = Correlators(self._states, self.beta / abs(self.beta))
+
+    def _correlator(self, operators: tuple[str, ...], *frequencies: Index) -> np.ndarray:
+        return self.beta ** len(frequencies) * self._correlators(operators, *frequencies)
+
+    @cached_property
+    def density(self) -> Any:
+        return self._states.mean(_UP)
+
+    @cached_property
+    def double_occupancy(self) -> Any:
+        return self._states.mean(_UP + _DOWN)
+
+    def G(self, k: Index) -> np.ndarray:
+        return -self._correlator(("u", "U"), 2 * k + 1)
+
+    def sigma(self, k: Index) -> np.ndarray:
+        """Σ̃ = −U ⟨(c↑ n↓) c̄↑⟩ / G − U n. Dyson's equation would lose digits at high frequencies."""
+        return -self.U * (self._correlator(("u" + _DOWN, "U"), 2 * k + 1) / self.G(k) + self.density)
+
+    def susceptibility(self, m: Index) -> np.ndarray:
+        """χ_c,m = ⟨n↑ n↑⟩ ± ⟨n↑ n↓⟩, connected, and χ_s = ½ ⟨(c↓c↑) (c̄↑c̄↓)⟩."""
+        same, opposite = (self._correlator((_UP, other), 2 * m) for other in (_UP, _DOWN))
+        disconnected = 2 * self.beta * self.density**2 * (m == 0)
+        pair = self._correlator((_PAIR, _PAIR_ADJOINT), 2 * m)
+        return np.stack([same + opposite - disconnected, same - opposite, pair / 2])
+
+    def hedin(self, m: Index, k: Index) -> np.ndarray:
+        """λ_r: the connected correlator of two fermions with n↑ ± n↓ or the pair, over their G and over W_r/U_r."""
+        incoming, outgoing, G = 2 * k + 1, 2 * (k + m) + 1, self.G(k)
+        same, opposite = (self._correlator(("u", "U", other), outgoing, -incoming) for other in (_UP, _DOWN))
+        disconnected = -2 * self.beta * self.density * G * (m == 0)
+        pair = self._correlator(("u", "d", "DU"), -incoming, outgoing)
+        legs = np.stack([(same + opposite - disconnected) / G, (same - opposite) / G, pair / self.G(-k - 1)])
+        screening = 1 + self.U * BARE.reshape(3, *(1,) * np.ndim(m)) * self.susceptibility(m)
+        return legs / self.G(k + m) / screening
+
+    def F_up_down(self, k1: Index, k2: Index, k3: Index) -> np.ndarray:
+        """⟨c↑(ν₁) c↓(ν₂) c̄↓(ν₃) c̄↑(ν₄)⟩, connected and divided by its four G."""
+        G1, G2, G3, G4 = self.G(np.stack(np.broadcast_arrays(k1, k2, k3, k1 + k2 - k3)))
+        full = self._correlator(("u", "d", "D", "U"), 2 * k1 + 1, 2 * k2 + 1, -2 * k3 - 1)
+        return (full - self.beta * G1 * G2 * (k2 == k3)) / (G1 * G2 * G3 * G4)
+
+
+solution_of = lru_cache(maxsize=4)(ExactSolution)

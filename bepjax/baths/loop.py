@@ -1,0 +1,155 @@
+"""The DMFT loop: the bath for which the impurity's G is the lattice's local G, as nearly as a few sites allow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..matsubara.frequencies import fermionic
+from .exact import Site, solution_of
+from .fit import INDICES, Target
+
+STARTS = ("metal", "insulator")
+TOLERANCE, MAX_STEPS = 1e-9, 200
+
+_HISTORY = 6
+_FAR = 1e-2  # while the residual is larger, each fit also tries other starts
+_SPACING = np.append(1, np.gradient(INDICES)[1:])  # how many frequencies each index stands for
+
+
+class Medium(NamedTuple):
+    """A lattice, of which DMFT needs only the density of states. One of dmu and density is None."""
+
+    U: float
+    beta: float
+    dmu: float | None
+    density: float | None
+    energies: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def width(self) -> float:
+        """The standard deviation of the energies."""
+        return float(np.sqrt(self.weights @ (self.energies - self.weights @ self.energies) ** 2))
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Between particles and holes."""
+        odd_moments = [self.weights @ (self.energies / (self.width or 1)) ** power for power in (1, 3, 5, 7)]
+        return (self.dmu == 0 or self.density == 0.5) and bool(np.abs(odd_moments).max() < 1e-12)
+
+    def local_G(self, dmu: float, sigma: np.ndarray) -> np.ndarray:
+        """⟨1/(iν + δμ − ε − Σ)⟩ at INDICES."""
+        z = 1j * fermionic(INDICES, self.beta) + dmu - sigma
+        return np.array([self.weights @ (1 / (each - self.energies)) for each in z])
+
+    def density_at(self, dmu: float, sigma: np.ndarray) -> float:
+        """n = ½ + (1/β) Σ_ν G. A pole with the same tail is taken out, and summed exactly."""
+        level = sigma[-1].real + self.weights @ self.energies - dmu
+        rest = self.local_G(dmu, sigma) - 1 / (1j * fermionic(INDICES, self.beta) - level)
+        return float(0.5 - np.tanh(self.beta * level / 2) / 2 + 2 * _SPACING @ rest.real / self.beta)
+
+    def dmu_for(self, sigma: np.ndarray, guess: float) -> float:
+        from scipy.optimize import brentq  # slow to import
+
+        def excess(dmu: float) -> float:
+            return self.density_at(dmu, sigma) - (self.density or 0)
+
+        if self.density is None or self.is_symmetric:
+            return self.dmu or 0.0
+        step = -np.copysign(0.01 / self.beta, excess(guess))
+        while excess(guess + step) * step < 0:
+            guess, step = guess + step, 4 * step
+        return brentq(excess, guess, guess + step, xtol=1e-13 / self.beta)
+
+    def target(self, dmu: float, sigma: np.ndarray) -> Target:
+        """Δ = iν + δμ − Σ − 1/G = ⟨ε G_k⟩ / ⟨G_k⟩. The second form keeps its digits at high frequencies."""
+        energy = self._replace(weights=self.weights * self.energies).local_G(dmu, sigma)
+        return Target(energy / self.local_G(dmu, sigma), self.beta, self.is_symmetric)
+
+
+class Settled(NamedTuple):
+    """residual: how much one more step would change Δ and δμ, relative to πT plus the width of the band.
+
+    bath_error: max |G − G_local| / max |G|.
+    """
+
+    site: Site
+    density: float  # the lattice's
+    bath_error: float
+    residual: float
+    steps: int
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= TOLERANCE
+
+
+def first_site(medium: Medium, sites: int, start: str | Site) -> Site:
+    """With the bath that belongs to Σ = 0, to the self-energy of the half-filled atom, or to that of another site."""
+    dmu, sigma = medium.dmu or 0.0, np.zeros(len(INDICES), complex)
+    if isinstance(start, Site):
+        if len(start.levels) == sites:
+            return start._replace(U=medium.U, beta=medium.beta, dmu=start.dmu if medium.dmu is None else dmu)
+        dmu, sigma = start.dmu, _self_energy(start._replace(U=medium.U, beta=medium.beta))
+    elif start == "insulator":
+        sigma = medium.U**2 / 4 / (1j * fermionic(INDICES, medium.beta) + dmu)
+    dmu = medium.dmu_for(sigma, dmu)
+    return Site.of(medium.U, dmu, medium.beta, *medium.target(dmu, sigma).searched(sites))
+
+
+def settle(
+    medium: Medium, site: Site, max_steps: int = MAX_STEPS, on_step: Callable[[Settled], None] = lambda step: None
+) -> Settled:
+    """Iterate the fitted Δ and δμ. A site that is a solution already comes back unchanged."""
+    scale, history, far = np.pi / medium.beta + medium.width, list[tuple[np.ndarray, np.ndarray]](), False
+
+    def unknowns(site: Site) -> np.ndarray:
+        return np.append(site.hybridisation(INDICES).view(float), site.dmu)
+
+    def with_bath(site: Site, target: Target, dmu: float, search: bool = False) -> Site:
+        poles = np.array(site.levels), np.array(site.couplings)
+        poles = target.searched(len(site.levels), poles) if search else target.fitted(poles)
+        return Site.of(site.U, dmu, site.beta, *poles)
+
+    for step in range(max_steps + 1):
+        sigma, G = _self_energy(site), solution_of(site).G(INDICES)
+        dmu = medium.dmu_for(sigma, site.dmu)
+        target = medium.target(dmu, sigma)
+        following = with_bath(site, target, dmu, far)
+        change = unknowns(following) - unknowns(site)
+        error = np.abs(medium.local_G(site.dmu, sigma) - G).max() / np.abs(G).max()
+        density = medium.density or medium.density_at(dmu, sigma)
+        settled = Settled(site, density, float(error), float(np.abs(change).max() / scale), step)
+        on_step(settled)
+        if not settled.residual > TOLERANCE:
+            break
+        far = settled.residual > _FAR
+        history = [*history[-_HISTORY:], (unknowns(site), change)]
+        x = _mixed(history)
+        site = with_bath(following, target._replace(delta=x[:-1].view(complex)), x[-1])
+    return settled
+
+
+def _self_energy(site: Site) -> np.ndarray:
+    solution = solution_of(site)
+    return solution.sigma(INDICES) + site.U * (solution.density - 0.5)
+
+
+def _mixed(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Anderson's step, or the plain one if that goes against it: then it aims at a solution that is unstable, such
+    as the one between the metal and the insulator."""
+    points, changes = map(np.array, zip(*history, strict=True))
+    slopes = np.diff(changes, axis=0).T
+    weights = np.linalg.lstsq(slopes, changes[-1], rcond=1e-8)[0]
+    step = changes[-1] - (np.diff(points, axis=0).T + slopes) @ weights
+    longest = max(np.abs(changes[-1]).max(), 0.1 * np.abs(points[-1]).max())
+    step = step * min(1, longest / np.abs(step).max()) if step @ changes[-1] > 0 else changes[-1]
+    return points[-1] + step
+
+
+def phase_of(site: Site) -> str:
+    """ "metal" if |Im Σ| falls towards ν = 0, "insulator" if |Im G| does, and "incoherent" if neither does."""
+    solution, lowest = solution_of(site), np.arange(2)
+    sigma, G = np.abs(solution.sigma(lowest).imag), np.abs(solution.G(lowest).imag)
+    return "metal" if sigma[0] <= sigma[1] else "insulator" if G[0] < G[1] else "incoherent"

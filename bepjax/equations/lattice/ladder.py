@@ -1,0 +1,38 @@
+"""DMFT's own susceptibility: the ladder of the impurity's vertex, with the impurity's Σ."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...fixedpoint.compiling import rarely_run
+from ...fixedpoint.tracing import for_each_matrix
+from ...matsubara.frequencies import bare, by_channel, centred, middle, pad_to
+from ...matsubara.grid import in_use
+from ..terms import bubbles
+from .interface import LatticeEquations
+from .zone import Zone
+
+
+@rarely_run
+def local_ladder(equations: LatticeEquations, at: Zone) -> Array:
+    """χ_r = P / (1 − U_r P) over (r, kx, ky, ω), with P = P₀ + λ₀ δΠ (1 − T₀ δΠ)⁻¹ λ₀.
+
+    The bubbles are summed on the mesh of the equations, and q runs over the mesh `at`.
+    """
+    zone, grid = equations.zone, equations.grid
+    fields = equations.fields(jax.tree.map(jnp.asarray, equations.template()))
+    anchor, (m, k) = fields.anchor, np.broadcast_arrays(*centred(grid.hedin))
+    assert anchor.T is not None
+    difference = zone.series(bubbles(fields.sites_G, m, k, grid), at) - bubbles(anchor.G, m, k, grid)
+    T, hedin = anchor.T[:3], middle(anchor.bubble_hedin, *grid.hedin)
+
+    def beyond_the_bubble(bubble: Array) -> Array:
+        ladder = jnp.eye(grid.hedin[1]) - T * bubble[..., None, :]
+        dressed = for_each_matrix(jnp.linalg.solve, ladder, hedin[..., None])[..., 0]
+        return jnp.sum(hedin * bubble * (dressed - 1), axis=-1)
+
+    rest = jax.lax.map(beyond_the_bubble, by_channel(difference * in_use(grid.hedin) / equations.beta, 3))
+    first = zone.series(zone.to_real_space(equations.polarization_from_bubbles(fields)), at)
+    P = middle(anchor.P, grid.W) + first + pad_to(rest, grid.W)
+    return jnp.moveaxis((P / (1 - bare(equations.U, 1) * P))[at.representative], 2, 0)

@@ -1,0 +1,99 @@
+"""Functions that run in NumPy, for use under jit, vmap and grad."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..checks import array_module, is_traced, known
+
+_STEP = 1e-3  # of a central difference, in the parameter's unit. It leaves a relative error of about 1e-6
+
+Numbers = dict[str, Any]  # arrays or None by name. "beta" is one of them
+
+
+def constant(tree: Any) -> Any:
+    """Without derivatives, and with its values readable wherever they are known."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if known(leaf) is None else known(leaf), tree)
+
+
+def shaped(*shape: int, dtype: Any = complex) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.dtype(dtype))
+
+
+def from_the_host(function: Callable, like: Any, *arguments: Any) -> Any:
+    """function(*arguments), whose arrays have the shapes and types of `like`. It must not call JAX."""
+
+    def call(*arguments: Any) -> Any:
+        results = function(*jax.tree.map(np.asarray, arguments))
+        return jax.tree.map(lambda kind, values: np.asarray(values, kind.dtype), like, results)
+
+    if is_traced(arguments := constant(arguments)):
+        return jax.pure_callback(call, like, *arguments, vmap_method="sequential")
+    return call(*arguments)
+
+
+def differenced(function: Callable, like: Any, numbers: Numbers, *constants: Any) -> Any:
+    """`from_the_host`, with derivatives in `numbers` by central differences.
+
+    The results are smooth where two levels meet, although eigenvectors are not. Autodiff would divide by the gap.
+    """
+    return _differenced(numbers, constant(constants), function=function, like=like)
+
+
+@eqx.filter_custom_jvp
+def _differenced(numbers: Numbers, constants: tuple, *, function: Callable, like: Any) -> Any:
+    return from_the_host(function, like, numbers, *constants)
+
+
+@_differenced.def_jvp
+def _jvp(primals: tuple, tangents: tuple, *, function: Callable, like: Any) -> tuple[Any, Any]:
+    numbers, constants = primals
+    at = functools.partial(_differenced, constants=constants, function=function, like=like)
+    slopes, changes = [], []
+    for name, change in tangents[0].items():
+        for index in np.ndindex(np.shape(change)) if change is not None else ():
+            xp, direction = array_module(numbers), np.zeros(np.shape(change))
+            direction[index], step = 1, _STEP * _unit(name, constant(numbers))
+            up, down = (at(numbers | {name: xp.asarray(numbers[name]) + h * direction}) for h in (step, -step))
+            slopes.append(jax.tree.map(lambda a, b, step=step: (a - b) / (2 * step), up, down))
+            changes.append(change[index])
+    return at(numbers), combined(slopes, changes) if slopes else jax.tree.map(lambda _: None, like)
+
+
+def _unit(name: str, numbers: Numbers) -> Any:
+    xp = array_module(numbers)
+    beta, value = (xp.abs(xp.asarray(numbers[each])) for each in ("beta", name))
+    return beta / 4 if name == "beta" else value * (1 - value) / 4 if name == "density" else 1 / beta
+
+
+@jax.jit
+def combined(slopes: list[Any], changes: list[Any]) -> Any:
+    """Σ slope · change, for slopes that are pytrees."""
+    return jax.tree.map(lambda *parts: sum(part * change for part, change in zip(parts, changes, strict=True)), *slopes)
+
+
+class _Arguments:
+    def __init__(self, *arguments: Any) -> None:
+        leaves, structure = jax.tree.flatten(arguments)
+        self.values = arguments
+        self.key = structure, *((x.shape, x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else x for x in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.key == other.key
+
+
+def remembered(count: int) -> Callable[[Callable], Callable]:
+    """`functools.lru_cache` for arguments that are pytrees of NumPy arrays."""
+
+    def decorate(function: Callable) -> Callable:
+        cached = functools.lru_cache(count)(lambda arguments: function(*arguments.values))
+        return functools.wraps(function)(lambda *arguments: cached(_Arguments(*arguments)))
+
+    return decorate

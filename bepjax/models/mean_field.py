@@ -1,0 +1,192 @@
+"""DMFT as users call it, and what it returns."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._config import follow_cache_settings
+from ..baths import loop
+from ..baths.exact import Site
+from ..baths.sites import require_sites
+from ..checks import InputError, is_traced, known, require_choice, require_integer
+from ..equations.lattice.ladder import local_ladder
+from ..equations.lattice.zone import zone_of
+from ..equations.report import pretty
+from ..equations.settings import Settings
+from ..matsubara.frequencies import CHANNELS, axis, bosonic, channel_index, fermionic
+from ..warning import warn
+from .anderson import AndersonImpurity
+from .base import Model
+from .dmft import Bath
+from .host import constant, shaped
+
+_ORDERS = dict(zip(CHANNELS, ("charge ordering", "Néel", "pairing"), strict=False))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DMFT:
+    """What `dmft` returns. Pass it to `Problem` as the vertex of the same lattice.
+
+    impurity: an AndersonImpurity with the fitted bath and its exact vertex.
+    converged, residual, steps, bath_error, baths, warnings: whether to trust it.
+    phase: "metal", "insulator", or "incoherent" if the temperature is too high to tell.
+    density, dmu, double_occupancy, G, self_energy, susceptibility(r): the observables, which are differentiable.
+    frequencies: those of the arrays, ν under "sigma" and ω under "W_tilde".
+
+    >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0), baths=3)
+    >>> print(local.phase, f"{local.double_occupancy:.3f}")
+    metal 0.201
+    """
+
+    lattice: Any
+    impurity: AndersonImpurity
+    density: Any
+    residual: float = dataclasses.field(metadata={"static": True})
+    steps: int = dataclasses.field(metadata={"static": True})
+    doubts: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= loop.TOLERANCE
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.doubts)
+
+    @property
+    def bath_error(self) -> float | None:
+        """max |G − G_local| / max |G|, between the impurity and the lattice."""
+        return self.impurity.bath_error
+
+    @property
+    def baths(self) -> int:
+        return len(self.impurity.site.levels)
+
+    @property
+    def phase(self) -> str:
+        return loop.phase_of(self.impurity.site)
+
+    @property
+    def dmu(self) -> Array:
+        return self.impurity.dmu
+
+    @property
+    def double_occupancy(self) -> Array:
+        return self.impurity.double_occupancy
+
+    @property
+    def frequencies(self) -> dict[str, tuple[Any, ...]]:
+        box, beta = self._settings().box, self.lattice.beta
+        return {"sigma": (fermionic(axis(box.sigma), beta),), "W_tilde": (bosonic(axis(box.W), beta),)}
+
+    @property
+    def G(self) -> Array:
+        """The impurity's, over ν."""
+        return self.impurity.G(axis(self._settings().box.sigma))
+
+    @property
+    def self_energy(self) -> Array:
+        """Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀."""
+        return self.impurity.sigma_hartree() + self.impurity.sigma(axis(self._settings().box.sigma))
+
+    def _settings(self) -> Any:
+        return Settings("sbe", "impurity", self.lattice.default_box("sbe"), "inverse", "m", self.impurity)
+
+    def _susceptibilities(self) -> Array:
+        dense = self.lattice.on_mesh(self.lattice.dense_L(constant(self.lattice.embedding().numbers), 6))
+        return local_ladder(dense.replace(dmu=self.dmu).equations(self._settings()), zone_of(self.lattice.L))
+
+    def susceptibility(self, channel: str) -> Array:
+        """χ_r over (kx, ky, ω) for r = "c", "m" or "s", on the lattice's mesh. Past an instability it warns."""
+        chi = self._susceptibilities()[channel_index(channel)]
+        warn([] if known(chi) is None else _instability(channel, np.asarray(known(chi))))
+        return chi
+
+    def _values(self) -> dict[str, Any]:
+        numbers = {name: float(getattr(self, name)) for name in ("density", "dmu", "double_occupancy")}
+        status = {name: getattr(self, name) for name in ("converged", "residual", "steps", "phase", "baths")}
+        return status | numbers | {"sigma": complex(self.impurity.sigma(0)), "bath_error": self.bath_error}
+
+    def summary(self) -> dict[str, Any]:
+        """Plain numbers, with Σ̃ at πT and the largest static χ_m, which is NaN past the Néel temperature."""
+        chi = np.asarray(self._susceptibilities())
+        unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
+        peak = math.nan if unstable["m"] else float(chi[1, ..., chi.shape[-1] // 2].real.max())
+        return self._values() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "DMFT (traced)"
+        values = self._values()
+        numbers = {name: pretty(values[name]) for name in ("sigma", "density", "dmu", "double_occupancy")}
+        outcome = "converged" if self.converged else "not converged"
+        lines = (
+            f"DMFT of {self.lattice!r}: {self.phase}",
+            f"{outcome} after {self.steps} steps; {self.baths} bath sites, bath error {self.bath_error:.1e}",
+            "Σ̃(πT) = {sigma}, n = {density}, δμ = {dmu}, ⟨n↑n↓⟩ = {double_occupancy}".format(**numbers),
+        )
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def _instability(channel: str, chi: np.ndarray) -> list[str]:
+    static = chi[..., chi.shape[-1] // 2].real
+    if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
+        return []
+    where = ", ".join(f"{2 * index / len(static):.3g}π" for index in np.unravel_index(static.argmin(), static.shape))
+    return [
+        f"T lies below DMFT's {_ORDERS[channel]} temperature: χ_{channel} has passed its pole and is negative at "
+        f"q = ({where}), so it means nothing there"
+    ]
+
+
+def dmft(
+    lattice: Model,
+    baths: int | None = None,
+    *,
+    start: Any = "metal",
+    max_steps: int = loop.MAX_STEPS,
+    progress: bool | None = None,
+) -> DMFT:
+    """Paramagnetic DMFT by exact diagonalisation, at the dmu or the density of `lattice`; with neither, at dmu = 0.
+
+    baths: the number of bath sites, up to six. By default it is four, or more if `bath_error` asks for that.
+    start: "metal", "insulator", or an earlier result. It matters only where both solutions exist.
+    max_steps: of the loop.
+    progress: whether to show a bar; by default only on a terminal.
+
+    Returns a DMFT, converged or not. Each reason to distrust it is issued as a SolutionWarning.
+
+    >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0, density=0.4), baths=3)
+    >>> print(f"{local.dmu:.2f}")
+    -0.72
+    """
+    follow_cache_settings()
+    if not isinstance(lattice, Model):
+        raise InputError(f"DMFT needs a lattice, such as SquareLattice(U=4, beta=4), not {lattice!r}")
+    if baths is not None:
+        require_sites(baths)
+    if not isinstance(start, DMFT):
+        require_choice("start", start, loop.STARTS)
+    require_integer("max_steps", max_steps, 0)
+    if not (embedding := lattice.embedding()).is_known:
+        raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
+    origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
+    settled = embedding.solved(baths, origin, max_steps, progress)
+    values = _values(settled)
+    if settled.converged and is_traced(lattice):
+        like = {name: shaped(*np.shape(value), dtype=float) for name, value in values.items()}
+        values = embedding.read(Bath.of(settled.site), _values, like)
+    density, doubts = np.float64(0) + values.pop("density"), embedding.doubts(settled)
+    impurity = AndersonImpurity.discrete(lattice.U, beta=lattice.beta, **values).fitted_with(settled.bath_error)
+    warn(doubts)
+    return DMFT(lattice, impurity, density, settled.residual, settled.steps, tuple(doubts))
+
+
+def _values(settled: loop.Settled) -> dict[str, Any]:
+    poles = {name: np.array(getattr(settled.site, name)) for name in ("levels", "couplings")}
+    return poles | {"dmu": settled.site.dmu, "density": settled.density}
