@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._version import __version__
+from ..baths.loop import MAX_STEPS
 from ..equations.settings import DYSON_FORMS, SCHEMES, SELF_ENERGY_FORMS, VERTICES
 from ..fixedpoint.methods import METHODS
 from ..models.registry import command_models
@@ -24,7 +25,7 @@ def number(text: str) -> float | complex:
         return complex(text)
 
 
-def box_size(text: str) -> int | str:
+def size(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
@@ -59,14 +60,7 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-bytes", type=float, help="refuse larger arrays (default 2e9)")
 
 
-def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> None:
-    parser.add_argument("--model", default="atom", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
-    parser.add_argument("--scheme", default="sbe", choices=SCHEMES, help="default: sbe")
-    parser.add_argument(
-        "--vertex",
-        metavar="|".join([*VERTICES, "FILE"]),
-        help="default: exact, where the model has one. A lattice takes an impurity's file, with its U and beta",
-    )
+def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) -> None:
     for name, kind, words in (
         ("U", float, "the interaction"),
         ("dmu", number, "μ − U/2 (default 0)"),
@@ -75,11 +69,25 @@ def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> 
         shape = "START:STOP:STEP" if name in ranges else None
         parser.add_argument(f"--{name}", type=values if shape else kind, metavar=shape, help=words)  # type: ignore[arg-type]
     parser.add_argument("--density", type=float, help="hold the density per spin, in place of --dmu")
+    parser.add_argument(
+        "--baths", type=size, metavar="N|auto", help="the bath sites of DMFT, or of a fit to a file's G0"
+    )
     lattice = parser.add_argument_group("for --model square")
     lattice.add_argument("--L", type=int, help="the number of sites along each side (default 16)")
     lattice.add_argument("--t", type=float, help="the hopping to nearest neighbours (default 1)")
     lattice.add_argument("--tp", type=float, help="the hopping along diagonals (default 0)")
-    parser.add_argument("--n", type=box_size, help="the box parameter, or auto to enlarge it until the results settle")
+
+
+def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> None:
+    parser.add_argument("--model", default="atom", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
+    parser.add_argument("--scheme", default="sbe", choices=SCHEMES, help="default: sbe")
+    parser.add_argument(
+        "--vertex",
+        metavar="|".join([*VERTICES, "FILE"]),
+        help="default: exact, where the model has one. A lattice takes dmft, or an impurity's file with its U and beta",
+    )
+    _model_flags(parser, ranges)
+    parser.add_argument("--n", type=size, help="the box parameter, or auto to enlarge it until the results settle")
     parser.add_argument("--dyson", default="inverse", choices=DYSON_FORMS, help="form of the bosonic Dyson equation")
     parser.add_argument("--self-energy", choices=SELF_ENERGY_FORMS, help="form of Σ (default cm; m on a lattice)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
@@ -96,7 +104,6 @@ def _method_flags(parser: argparse.ArgumentParser) -> None:
 def _output_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as HDF5")
     parser.add_argument("--overwrite", action="store_true", help="replace the file of --out")
-    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep progress here (default: beside --out)")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -121,6 +128,7 @@ def build_parser() -> argparse.ArgumentParser:
         _method_flags(sub)
     for sub in (solve, sweep, scan):
         _output_flags(sub)
+        sub.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep progress here (default: beside --out)")
     for sub in (spectrum, scan):
         sub.add_argument("--reduced", action="store_true", help="use the paper's reduced Jacobian")
     solve.add_argument("--max-steps", type=int, help="default: by method")
@@ -129,6 +137,14 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--refine", type=int, default=0, metavar="N", help="halve cells N times, and locate Re j = 1")
     scan.add_argument("--workers", type=int, help="use this many processes (default: threads)")
     scan.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")
+
+    dmft = command("dmft", commands.dmft, "solve a lattice in DMFT, by exact diagonalisation")
+    dmft.add_argument("--model", default="square", choices=command_models(), metavar="LATTICE", help="default: square")
+    _model_flags(dmft)
+    dmft.add_argument("--start", default="metal", help="metal (the default), insulator, or a saved DMFT")
+    dmft.add_argument("--max-steps", type=int, default=MAX_STEPS, help=f"default: {MAX_STEPS}")
+    dmft.add_argument("--json", action="store_true", help="print one JSON object")
+    _output_flags(dmft)
 
     check = command("check", commands.check, "test impurity data against the equations")
     check.add_argument("model", metavar="FILE")

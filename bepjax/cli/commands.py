@@ -1,4 +1,4 @@
-"""solve, spectrum, sweep, scan and check: from flags to a call, and from its result to text or JSON."""
+"""solve, spectrum, sweep, scan, dmft and check: from flags to a call, and from its result to text or JSON."""
 
 import contextlib
 import json
@@ -22,7 +22,7 @@ from ..storage.results import save
 from ..studies.scans import Scan, cautions
 from ..studies.sweeps import Sweep
 from ..studies.workers import Workers
-from .problems import data_keywords, method_of, problem_of, settled_problem_of, start_of
+from .problems import data_keywords, dmft_of, method_of, problem_of, settled_problem_of, start_of
 
 
 def solve(options: Namespace) -> int:
@@ -123,6 +123,17 @@ def _report_scan(options: Namespace, result: Scan) -> None:
     _report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
 
 
+def dmft(options: Namespace) -> int:
+    with _saving(options) as (_, keep):
+        result = dmft_of(options)
+        keep(result)
+        fields = result.summary()
+        further = [f"warning: {warning}" for warning in fields["warnings"] if warning not in result.warnings]
+        peak = [] if np.isnan(fields["chi_m_max"]) else [f"largest static χ_m = {pretty(fields['chi_m_max'])}"]
+        _report(options, fields, "\n".join([repr(result), *peak, *further]))
+    return 0 if result.converged else 1
+
+
 def check(options: Namespace) -> int:
     schemes: dict[str, Any] = {} if options.scheme is None else {"schemes": (options.scheme,)}
     report = checking.check(options.model, **schemes, **data_keywords(options))
@@ -143,11 +154,12 @@ def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Any], N
 
     If that fails, the error is raised at the end, so that the result is still printed.
     """
+    named = getattr(options, "checkpoint", None)
     if options.out is None:
-        yield options.checkpoint, lambda result: None
+        yield named, lambda result: None
         return
     require_writable(options.out, options.overwrite)
-    checkpoint = options.checkpoint or options.out.with_name(options.out.name + ".checkpoint")
+    checkpoint = named or options.out.with_name(options.out.name + ".checkpoint")
     if checkpoint.resolve() == options.out.resolve():
         raise InputError("--out and --checkpoint must be different files")
     failures = []
@@ -158,7 +170,7 @@ def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Any], N
         except (OSError, InputError) as error:
             failures.append(error)
         else:
-            if options.checkpoint is None:
+            if named is None and "checkpoint" in options:
                 checkpoint.unlink(missing_ok=True)
 
     yield checkpoint, keep

@@ -1,6 +1,7 @@
 """From flags to a problem, a method and a start."""
 
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..api import solve
+from ..baths.loop import STARTS as DMFT_STARTS
 from ..checks import InputError
 from ..data.files import MAX_BYTES
 from ..data.gathering import gather
@@ -17,11 +19,13 @@ from ..equations.settings import VERTICES
 from ..fixedpoint.methods import METHODS, Method
 from ..matsubara.box import Box
 from ..models.base import Model
-from ..models.registry import command_models
+from ..models.fitted import fit_bath
+from ..models.mean_field import DMFT, dmft
+from ..models.registry import command_models, name_of
 from ..solving.problem import Problem
 from ..solving.solution import Solution
 from ..solving.starts import STARTS
-from ..storage.results import load
+from ..storage.results import is_saved, load
 
 _FILE_ONLY = (
     "G",
@@ -57,32 +61,82 @@ def settled_problem_of(options: Namespace) -> Problem:
 
 
 def problem_of(options: Namespace) -> Problem:
-    if options.density is not None and options.dmu is not None and options.model in command_models():
-        raise InputError("give --dmu or --density, not both")
     forms = {"dyson": options.dyson, "self_energy": options.self_energy, "density": options.density}
 
     def problem(model: Model, vertex: Any) -> Problem:
         box = None if options.n in (None, "auto") or not model.has_box else Box(options.n)
         return Problem(model, options.scheme, vertex, box, **forms)
 
+    if options.vertex == "dmft":
+        model = _model(options)
+        problem(model, "perturbative")  # what is wrong with the model is said before the slow work
+        return problem(model, dmft(model, _baths(options)))
     if options.vertex is None or options.vertex in VERTICES:
+        if options.baths is not None and options.model in command_models():
+            raise InputError("--baths goes with --vertex dmft, --vertex FILE or --model FILE")
         return problem(_model(options), options.vertex)
-    arrays = _vertex_file(options)
-    plain = to_plain(arrays)
-    model = _named_model(options, U=plain.U, beta=plain.beta)
-    problem(model, "perturbative")  # what is wrong with the model is said before the slow work on the data
-    # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
-    return problem(model, _noted(impurity_from_arrays(reconcile=False, **arrays)))
-
-
-def _vertex_file(options: Namespace) -> dict[str, Any]:
-    """--U and --beta supply what the file lacks. They and --dmu belong to the model, and replace nothing here."""
     if not Path(options.vertex).exists():
         raise InputError(
             f"unknown vertex {options.vertex!r}: it is not {' or '.join(VERTICES)}, and there is no such file"
         )
     if options.model not in command_models():
         raise InputError("--vertex FILE goes with a lattice, such as --model square")
+    if is_saved(Path(options.vertex)):
+        local = _saved(options.vertex, DMFT, "--vertex")
+        if not local.converged:
+            raise InputError(f"{options.vertex}: {local.warnings[0]}")
+        return problem(_named_model(options, **_flags_of(local.lattice, options)), _fitted(local.impurity, options))
+    arrays = _vertex_file(options)
+    plain = to_plain(arrays)
+    model = _named_model(options, U=plain.U, beta=plain.beta)
+    problem(model, "perturbative")
+    # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
+    return problem(model, _fitted(_noted(impurity_from_arrays(reconcile=False, **arrays)), options))
+
+
+def dmft_of(options: Namespace) -> DMFT:
+    start = options.start
+    if start not in DMFT_STARTS:
+        if not Path(start).exists():
+            raise InputError(f"unknown start {start!r}: it is not {' or '.join(DMFT_STARTS)}, nor a file")
+        start = _saved(start, DMFT, "--start")
+    return dmft(_named_model(options), _baths(options), start=start, max_steps=options.max_steps)
+
+
+def _baths(options: Namespace) -> int | None:
+    return None if options.baths == "auto" else options.baths
+
+
+def _fitted(impurity: Any, options: Namespace) -> Any:
+    if options.baths is None:
+        return impurity
+    with warnings.catch_warnings(action="always"):  # a report does not list how the fit compares with the data
+        fitted = fit_bath(impurity, _baths(options))
+    sites = len(fitted.site.levels)
+    print(
+        f"note: the vertex is that of {sites} fitted bath sites, which miss G by {fitted.bath_error:.1g}",
+        file=sys.stderr,
+    )
+    return fitted
+
+
+def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
+    """Those that give this lattice again. A filling on the command line takes the place of its own."""
+    if type(lattice) is not command_models()[options.model]:
+        raise InputError(f"{options.vertex} belongs to {lattice!r}; give --model {name_of(lattice)}")
+    refilled = options.dmu is not None or options.density is not None
+    flags = {flag: getattr(lattice, flag) for flag in lattice.flags if not (refilled and flag in ("dmu", "density"))}
+    return {flag: value for flag, value in flags.items() if value is not None}
+
+
+def _saved(path: str, kind: type, flag: str) -> Any:
+    if not isinstance(result := load(path), kind):
+        raise InputError(f"{path} holds a {type(result).__name__}, and {flag} needs a {kind.__name__}")
+    return result
+
+
+def _vertex_file(options: Namespace) -> dict[str, Any]:
+    """--U and --beta supply what the file lacks. They and --dmu belong to the model, and replace nothing here."""
     keywords = data_keywords(options)
     of_the_model = {name: keywords.pop(name, None) for name in ("U", "beta", "dmu")}
     max_bytes = keywords.pop("max_bytes", MAX_BYTES)
@@ -99,7 +153,11 @@ def _model(options: Namespace) -> Model:
     if not Path(options.model).exists():
         raise InputError(f"unknown model {options.model!r}: it is not {' or '.join(named)}, and there is no such file")
     _refuse_other_flags(options, ("U", "dmu", "beta"))
-    impurity = _noted(load_impurity(options.model, **data_keywords(options)))
+    if is_saved(Path(options.model)):
+        impurity = _saved(options.model, DMFT, "--model").impurity.replace(**data_keywords(options))
+    else:
+        impurity = _noted(load_impurity(options.model, **data_keywords(options)))
+    impurity = _fitted(impurity, options)
     if options.vertex is None and impurity.default_vertex == "perturbative":
         print(
             "note: the data have no vertex, so the result is a weak-coupling approximation on their G0", file=sys.stderr
@@ -107,9 +165,11 @@ def _model(options: Namespace) -> Model:
     return impurity
 
 
-def _named_model(options: Namespace, **defaults: float) -> Model:
+def _named_model(options: Namespace, **defaults: Any) -> Model:
     """Of a range it gets the value of the largest size, so that its default box serves the whole range."""
     kind = command_models()[options.model]
+    if options.density is not None and options.dmu is not None:
+        raise InputError("give --dmu or --density, not both")
     _refuse_other_flags(options, kind.flags)
     given = {flag: np.ravel(value) for flag in kind.flags if (value := getattr(options, flag)) is not None}
     flags = defaults | {flag: values[np.abs(values).argmax()].item() for flag, values in given.items()}
@@ -142,7 +202,4 @@ def start_of(options: Namespace) -> Any:
         return options.start
     if not Path(options.start).exists():
         raise InputError(f"unknown start {options.start!r}: it is not one of {', '.join(STARTS)}, nor a file")
-    start = load(options.start)
-    if not isinstance(start, Solution):
-        raise InputError(f"{options.start} holds a {type(start).__name__}, and --start needs a solution")
-    return start
+    return _saved(options.start, Solution, "--start")

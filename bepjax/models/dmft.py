@@ -77,7 +77,7 @@ class Embedding(NamedTuple):
                 origin = start if last is None or _near_the_mott_transition(medium, last) else last.site
                 return loop.settle(medium, loop.first_site(medium, count, origin), steps, report)
 
-            return with_enough_sites(with_sites, lambda each: each.bath_error if each.converged else np.inf, sites)
+            return with_enough_sites(with_sites, lambda each: each.bath_error, sites)
 
     def settled(self, bath: Bath) -> loop.Settled:
         """The solution that this bath leads to."""

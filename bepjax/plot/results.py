@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 
 from ..checks import InputError, require_choice
 from ..fixedpoint.result import Result
+from ..models.anderson import AndersonImpurity
 from ..solving.problem import Problem
 from ..solving.solution import Solution
 from .style import BLUE, GREEN, ORANGE, PARAMETERS, RED, STYLES, axes_or_new, legend_below
@@ -74,10 +75,11 @@ def solutions(
         for name in names:
             ax.plot(x, [curves[name] for _, curves in rows], color=STYLES[name][0], **style)
         handles.append(Line2D([], [], color="0.3", label=label, **style))
-    if exact and problems[0].model.closed_form:
+    diagonalised = isinstance(problems[0].model, AndersonImpurity)  # which is slow, so only where it was asked for
+    if exact and problems[0].model.closed_form and (problems[0].vertex == "exact" or not diagonalised):
         limits = ax.get_ylim()
         reached = [float(getattr(problem.model, parameter).real) for problem in problems]
-        grid = np.linspace(min(reached), max(reached), 241)
+        grid = np.unique(reached) if diagonalised else np.linspace(min(reached), max(reached), 241)
         _exact_lines(ax, problems[0], parameter, grid, quantity, omega, imaginary)
         handles.append(Line2D([], [], color="0.3", lw=1, label="exact"))
         if quantity in ("hedin", "M") and problems[0].vertex == "exact":  # keep their poles from setting the scale

@@ -67,6 +67,14 @@ def write(tree: Tree, path: Path, overwrite: bool) -> None:
         destination.write(image.getbuffer())
 
 
+def is_saved(path: Path) -> bool:
+    """Whether `save` wrote it."""
+    if file_kind(path) != "hdf5":
+        return False
+    with open_hdf5(path) as file:
+        return "format_version" in file.attrs
+
+
 def read(path: Path, max_bytes: float = MAX_BYTES) -> Tree:
     if file_kind(path) != "hdf5":
         raise InputError(f"{path} is not a saved bepjax result; impurity data are read by load_impurity")

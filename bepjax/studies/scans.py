@@ -110,6 +110,7 @@ def _record(scan: Scan, chunk: np.ndarray, rows: list[Row]) -> None:
 
 
 def cautions(scan: Scan) -> list[str]:
-    """Why the box is too small, judged at the corner where U and δμ are largest."""
+    """Why the box or the bath is too small, judged at the corner where U and δμ are largest."""
     U, dmu = (axis[np.abs(axis).argmax()] for axis in (scan.U, scan.dmu))
-    return [f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in box_warnings(scan.problem.replace(U=U, dmu=dmu))]
+    corner = scan.problem.replace(U=U, dmu=dmu)
+    return [f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in corner.doubts + box_warnings(corner)]

@@ -96,16 +96,16 @@ def _advance(sweep: Sweep, branch: Branch, before: Path, value: float) -> None:
     result = result.amended(False, 0, path.evaluations)
     spectrum = None if sweep.resolution is None else flat_spectrum(problem.equations.flat, result.state, None, None)
     past_fold = not returned and (bool(previous and previous.past_fold) or any(e.kind == "fold" for e in events))
-    verdict = (False, "it has passed a fold") if past_fold else _verdict(sweep.solution(value, result))
+    verdict = (False, "it has passed a fold") if past_fold else _verdict(sweep, sweep.solution(value, result))
     point = Point(value, result, spectrum, past_fold, *verdict)
     if sweep.points and not events and not returned:
         events = _crossings(sweep, branch, point, before, path)
     sweep.points, sweep.events, sweep.path = [*sweep.points, point], sweep.events + events, path
 
 
-def _verdict(solution: Solution) -> tuple[bool, str]:
-    """Whether a converged solution is physical, and the first reason to distrust it that is not about the input."""
-    findings = [finding for finding in solution.findings if finding.reason not in solution.problem.doubts]
+def _verdict(sweep: Sweep, solution: Solution) -> tuple[bool, str]:
+    """Whether a converged solution is physical, and the first reason to distrust it that the sweep does not share."""
+    findings = [finding for finding in solution.findings if finding.reason not in sweep.problem.doubts]
     grave = [finding for finding in findings if finding.is_grave]
     return not grave, next((finding.reason for finding in grave + findings), "")
 
