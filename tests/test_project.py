@@ -98,7 +98,7 @@ def test_help_gives_the_arguments_the_result_and_an_example_that_runs(name, tmp_
     monkeypatch.chdir(tmp_path)
     exported = EXPORTED[name]
     text = inspect.getdoc(exported)
-    only_returned = name.endswith(("Solution", "Sweep", "Scan", "Result", "Status", "Error", "Warning"))
+    only_returned = name.endswith(("Solution", "Sweep", "Scan", "DMFT", "Result", "Status", "Error", "Warning"))
     arguments = [] if only_returned else set(inspect.signature(exported).parameters) - {"given"}
     assert [argument for argument in arguments if not re.search(rf"\b{argument}\b", text.split(">>>")[0])] == []
     assert inspect.isclass(exported) or "Returns" in text

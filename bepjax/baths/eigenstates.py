@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-MOST_SITES = 6  # of the bath. One more would take hours and tens of GB
+MOST_SITES = 6  # of the bath
 
 Sector = tuple[int, int]
 

@@ -114,7 +114,7 @@ def settle(
 
     for step in range(max_steps + 1):
         sigma, G = _self_energy(site), solution_of(site).G(INDICES)
-        dmu = medium.dmu_for(sigma, site.dmu)
+        dmu = site.dmu if _in_the_gap(medium, site, sigma) else medium.dmu_for(sigma, site.dmu)
         target = medium.target(dmu, sigma)
         following = with_bath(site, target, dmu, far)
         change = unknowns(following) - unknowns(site)
@@ -134,6 +134,13 @@ def settle(
 def _self_energy(site: Site) -> np.ndarray:
     solution = solution_of(site)
     return solution.sigma(INDICES) + site.U * (solution.density - 0.5)
+
+
+def _in_the_gap(medium: Medium, site: Site, sigma: np.ndarray) -> bool:
+    """A Mott insulator is half filled at every δμ in its gap, so any of them will do."""
+    return (
+        medium.density == 0.5 and phase_of(site) == "insulator" and abs(medium.density_at(site.dmu, sigma) - 0.5) < 1e-4
+    )
 
 
 def _mixed(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

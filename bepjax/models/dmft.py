@@ -119,8 +119,8 @@ def _settled(embedding: Embedding, bath: Bath) -> loop.Settled:
 def failure(settled: loop.Settled) -> str:
     return (
         f"the DMFT loop has not converged: after {settled.steps} steps the bath still changes by "
-        f"{settled.residual:.1g}. It slows down beside the Mott transition, and in a gap no density fixes δμ. "
-        "Allow bj.dmft more steps, give it another start or number of sites, or give dmu"
+        f"{settled.residual:.1g}. It is slow beside the Mott transition. "
+        "Give bj.dmft more steps, another start or another number of sites"
     )
 
 
