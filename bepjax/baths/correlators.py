@@ -21,6 +21,7 @@ import numpy as np
 
 from .basis import CIRCLE, Basis, basis_of, real_poles
 from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
+from .threads import one_blas_thread
 
 # An ordering cut in two at the state k: the one or two operators before it, and the adjoints of those after it.
 Halves = tuple[tuple[str, ...], tuple[str, ...]]
@@ -42,6 +43,7 @@ class Correlators:
     `direction` is β/|β|.
     """
 
+    @one_blas_thread()
     def __init__(self, states: Eigenstates, direction: complex = 1.0) -> None:
         self.states, self._cores = states, dict[Halves, np.ndarray]()
         energies = np.concatenate(list(states.energies.values()))
@@ -51,6 +53,7 @@ class Correlators:
         height = min(math.ceil(4 * np.ptp(along.imag) - 1e-6) / 4, _HIGHEST)
         self._bosons, self._fermions = (basis_of(fermionic, reach, height, direction) for fermionic in (False, True))
 
+    @one_blas_thread()
     def __call__(self, operators: Sequence[str], *frequencies: np.ndarray) -> np.ndarray:
         arrays = np.broadcast_arrays(*frequencies, -sum(frequencies))
         orderings = {o: _halves([operators[i] for i in o]) for o in itertools.permutations(range(len(operators)))}

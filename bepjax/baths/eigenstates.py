@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .threads import one_blas_thread
+
 MOST_SITES = 6  # of the bath
 
 Sector = tuple[int, int]
@@ -35,6 +37,7 @@ class Eigenstates:
     `energies` are β (E − E₀), rising in each sector. For complex parameters H is symmetric and not Hermitian.
     """
 
+    @one_blas_thread()
     def __init__(self, U: Any, dmu: Any, beta: Any, levels: np.ndarray, couplings: np.ndarray) -> None:
         self.sites = len(levels) + 1
         on_site, counts = np.append(-U / 2 - dmu, levels), range(self.sites + 1)

@@ -8,6 +8,7 @@ import numpy as np
 from ..matsubara.frequencies import fermionic
 from .exact import Site, solution_of
 from .fit import INDICES, Target
+from .threads import one_blas_thread
 
 STARTS = ("metal", "insulator")
 TOLERANCE, MAX_STEPS = 1e-9, 200
@@ -98,6 +99,7 @@ def first_site(medium: Medium, sites: int, start: str | Site) -> Site:
     return Site.of(medium.U, dmu, medium.beta, *medium.target(dmu, sigma).searched(sites))
 
 
+@one_blas_thread()
 def settle(
     medium: Medium, site: Site, max_steps: int = MAX_STEPS, on_step: Callable[[Settled], None] = lambda step: None
 ) -> Settled:
