@@ -88,7 +88,7 @@ def solve(
         so_far = as_solution(
             problem, result, method, search.tol, search.max_steps, start_label(chosen), Record.of(trail.way)
         )
-        return result_tree(so_far) | {"path": path_tree(trail.path) if trail.x is None else None, "aim": trail.aim}
+        return result_tree(so_far) | {"path": path_tree(trail.path), "aim": trail.aim}
 
     trail = Trail(on_change=lambda trail, state: file.update(lambda: unfinished(trail, state)))
     if file.stored is not None:

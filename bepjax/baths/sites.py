@@ -16,8 +16,8 @@ def require_sites(sites: Any) -> None:
     require_integer("baths, the number of bath sites,", sites, 1)
     if sites > MOST_SITES:
         raise InputError(
-            f"{sites} bath sites will not fit: they have 4^{sites + 1} states, and the memory for the vertex grows as the "
-            f"square of that. At most {MOST_SITES} are diagonalised"
+            f"{sites} bath sites will not fit: they have 4^{sites + 1} states, and the vertex needs memory as "
+            f"the square of that. At most {MOST_SITES} are diagonalised"
         )
 
 

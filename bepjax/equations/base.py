@@ -100,6 +100,10 @@ class Equations(eqx.Module):
         """A start for these equations from a solution of `source`."""
         return state
 
+    def reduced(self) -> Any:
+        """Equations with the same solutions and fewer unknowns, if there are any. See `traits.Reducible`."""
+        return None
+
     def at_fixed_dmu(self, state: Any) -> tuple["Equations", Any]:
         """The same equations with δμ given and not unknown, and their form of the state."""
         return self, state

@@ -15,7 +15,7 @@ from .arguments import require_x64
 from .errors import InputError
 from .subspaces import Sector, Subspace
 from .tracing import array_module
-from .traits import Costed, Costs, Dimensional, Fenced, Preconditioned, Reversible, Symmetric
+from .traits import Costed, Costs, Dimensional, Fenced, Preconditioned, Reducible, Reversible, Symmetric
 
 _LARGE = 3000  # natural units; below this, rounding leaves a residual under 10⁻⁹
 
@@ -112,6 +112,11 @@ class FlatMap(eqx.Module):
     def reversal(self) -> np.ndarray | None:
         known = self.holomorphic and isinstance(self.function, Reversible)
         return self.function.frequency_reversal() if known else None  # type: ignore[attr-defined]
+
+    @property
+    def reduced(self) -> "FlatMap | None":
+        smaller = self.function.reduced() if self.holomorphic and isinstance(self.function, Reducible) else None
+        return None if smaller is None else flat_map(smaller, smaller.template(), True)
 
     def admissible(self, x: Array) -> Array:
         return jnp.asarray(

@@ -12,6 +12,7 @@ from jax import Array
 from .compiling import quick_below, recomputed
 from .flat import FlatMap
 from .gmres import restarted_gmres
+from .reduction import lifted, lowered
 from .result import Result, Status
 
 _TARGET, _ACCEPTED = 1e-10, 1e-8  # relative residuals of the linear response
@@ -40,9 +41,19 @@ def _search_jvp(
 @quick_below(15_000)  # it runs once for each derivative
 @recomputed
 def _response(f: FlatMap, df: FlatMap, x: Array, code: Array, precondition: bool) -> Array:
-    """NaN unless both the fixed point and the linear system have converged. That is solved in natural units."""
+    """NaN unless both the fixed point and the linear system have converged."""
     if not jax.tree.leaves(df):
         return jnp.zeros_like(x)
+    if precondition and f.reduced is not None:
+        smaller, y = eqx.filter_jvp(lambda g: g.reduced, (f,), (df,)), lowered(f, x)
+        dx = eqx.filter_jvp(lifted, (f, y), (df, _linear_response(*smaller, y, True)))[1]
+    else:
+        dx = _linear_response(f, df, x, precondition)
+    return dx * jnp.where(code == Status.CONVERGED.value, 1.0, jnp.nan)
+
+
+def _linear_response(f: FlatMap, df: FlatMap, x: Array, precondition: bool) -> Array:
+    """It is solved in natural units."""
     _, source = eqx.filter_jvp(lambda g: g(x), (f,), (df,))
     _, jvp = jax.linearize(f, x)
     frozen_f, frozen_x = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, (f, x))
@@ -54,7 +65,7 @@ def _response(f: FlatMap, df: FlatMap, x: Array, code: Array, precondition: bool
 
     solve, transpose_solve = (functools.partial(_linear_solve, precondition=p) for p in (inverse, transposed))
     dx = jax.lax.custom_linear_solve(lambda v: v - jvp(v * units) / units, source / units, solve, transpose_solve)
-    return dx * units * jnp.where(code == Status.CONVERGED.value, 1.0, jnp.nan)
+    return dx * units
 
 
 def _linear_solve(operator: Callable[[Array], Array], b: Array, precondition: Callable[[Array], Array]) -> Array:

@@ -123,7 +123,7 @@ def iterate(
     max_steps: int,
     *,
     progress: bool | None = False,
-    on_chunk: Callable[[Array], None] | None = None,
+    on_chunk: Callable[[Callable[[], Array]], None] | None = None,
     probation: Any = NO_PROBATION,
 ) -> Result:
     """Iterate from x; the result's state is a vector. With progress=None a bar shows on a terminal only."""
@@ -148,7 +148,7 @@ def iterate(
             bar.set_postfix_str(f"residual {norms[-1]:.1e}", refresh=False)
             bar.update(int(carry.steps) - max(done, 0))
             if on_chunk is not None and len(norms) > 1:
-                on_chunk(carry.x)
+                on_chunk(lambda x=carry.x: x)  # type: ignore[misc]
     residual, history = jax.device_put((norms[-1], np.array(norms)))
     return Result(carry.x, carry.code, residual, carry.steps, carry.evaluations, history)
 

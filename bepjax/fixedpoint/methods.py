@@ -18,6 +18,7 @@ from .flat import FlatMap
 from .loop import NO_PROBATION, Stepper, iterate
 from .mixing import Mixing, Stabilizer, build_stabilizer
 from .newton import NewtonStepper
+from .reduction import lifted, reduced_search
 from .result import Result, Status
 from .schur import Recipe
 from .tracing import array_module, is_traced, times
@@ -34,11 +35,16 @@ class Search:
     max_steps: Any
     progress: bool | None = False
     indices: np.ndarray | None = None
-    on_chunk: Callable[[Array], None] | None = None
+    on_chunk: Callable[[Callable[[], Array]], None] | None = None  # it gets a function that gives the state
     probation: Any = NO_PROBATION
 
     def limited(self, max_steps: Any) -> "Search":
         return dataclasses.replace(self, max_steps=max_steps)
+
+    def reporting(self, convert: Callable[[Array], Array]) -> "Search":
+        """For a search in other variables."""
+        report = self.on_chunk
+        return dataclasses.replace(self, on_chunk=report and (lambda state: report(lambda: convert(state()))))
 
     def run(self, f: FlatMap, stepper: Stepper, x: Array) -> Result:
         return iterate(
@@ -61,8 +67,7 @@ class Method(abc.ABC):
         scaled, units = f.in_natural_units()
         if scaled is f:
             return self._search(f, x, jacobian_at, search)
-        if (report := search.on_chunk) is not None:
-            search = dataclasses.replace(search, on_chunk=lambda y: report(times(y, units)))
+        search = search.reporting(lambda y: times(y, units))
         x, jacobian_at = jax.tree.map(lambda point: times(point, 1 / units), (x, jacobian_at))
         result = self._search(scaled, x, jacobian_at, search)
         return dataclasses.replace(result, state=times(result.state, units))
@@ -115,7 +120,7 @@ class Newton(Method):
     """Jacobian-free Newton-Krylov with a line search. It reaches stable and unstable fixed points alike.
 
     krylov: the most GMRES iterations in a step (default: by the size of the state).
-    precondition: whether to use the preconditioner that the map supplies.
+    precondition: whether to use the preconditioner, or the fewer unknowns, that the map supplies.
     symmetric: whether to search only among states with the exact solution's crossing and time-reversal symmetry.
 
     >>> print(f"{bj.fixedpoint.solve(lambda x: x**2, 0.8, bj.Newton()).state:.4f}")
@@ -130,6 +135,16 @@ class Newton(Method):
     def __post_init__(self) -> None:
         if self.krylov is not None:
             require_integer("krylov", self.krylov, 1)
+
+    def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
+        if not self.precondition or (smaller := f.reduced) is None:
+            return super().search(f, x, jacobian_at, search)
+        search = search.reporting(lambda y: lifted(f, y))
+
+        def on_fewer_unknowns(y: Array, tol: Any, steps: Any) -> Result:
+            return self.search(smaller, y, None, dataclasses.replace(search, tol=tol, max_steps=steps))
+
+        return reduced_search(f, x, search.tol, search.max_steps, on_fewer_unknowns)
 
     def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
         return search.run(f, NewtonStepper(self.krylov, self.symmetric, self.precondition), x)

@@ -16,6 +16,15 @@ class Preconditioned(Protocol):
 
 
 @runtime_checkable
+class Reducible(Protocol):
+    def reduced(self) -> Any:
+        """A holomorphic map with the same fixed points on fewer unknowns, or None.
+
+        It has `template()`, a state of its own; `lowered(state)`, which leads to those; and `lifted`, which leads back.
+        """
+
+
+@runtime_checkable
 class Fenced(Protocol):
     def admissible(self, state: Any) -> Any:
         """Whether the state lies on the wanted side of the map's poles."""

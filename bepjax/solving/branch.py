@@ -3,28 +3,58 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 from jax import Array
 
 from ..equations.base import Equations
 from ..fixedpoint.methods import Method
+from ..models.base import Model
 from .continuation import Path, follow, from_smooth, polynomial
 from .problem import Problem
 from .routes import guide
+
+
+class Reduced(eqx.Module):
+    """A problem as a path reads it, on the fewer unknowns of its equations."""
+
+    whole: Problem
+
+    @property
+    def model(self) -> Model:
+        return self.whole.model
+
+    @property
+    def vertex(self) -> str:
+        return self.whole.vertex
+
+    @property
+    def equations(self) -> Equations:
+        return self.whole.equations.reduced()
+
+    def continued(self, name: str, value: Any) -> Equations:
+        return self.whole.continued(name, value).reduced()
 
 
 class Branch(NamedTuple):
     """Its paths hold states of `guide`, which may be `problem` itself."""
 
     problem: Problem
-    guide: Problem
+    guide: Any
     name: str
 
     @classmethod
     def of(cls, problem: Problem, name: str, path: Path | None = None, farthest: Any = None) -> "Branch":
         """For a path from the free state to the value `farthest`, or to go on with a given one."""
-        if path is not None and len(path.x) == problem.equations.size:
-            return cls(problem, problem, name)
+        own = cls(problem, problem, name)
+        if path is not None and (own.holds(path) or own.reduced().holds(path)):
+            return own
         return cls(problem, guide(problem, **({} if farthest is None else {name: farthest})), name)
+
+    def reduced(self) -> "Branch":
+        return self if self.guide.equations.reduced() is None else self._replace(guide=Reduced(self.guide))
+
+    def holds(self, path: Path) -> bool:
+        return len(path.x) == self.guide.equations.size
 
     def follow(
         self, path: Path, target: Any, method: Method, tol: float, on_step: Callable[[Path], None] = lambda path: None

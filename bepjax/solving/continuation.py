@@ -125,7 +125,7 @@ def new_path(problem: Problem, name: str, value: Any, x: Array, step: Any) -> Pa
 
 def path_at_zero(problem: Problem, name: str) -> Path:
     """The start of the branch that is connected to the free state. Its first step converges that state at zero."""
-    x = problem.free_state().flatten()
+    x = problem.equations.free_state().flatten()
     path = path_through(problem, [0.0], [x], x, stride_of(problem).first * problem.model.unit(name))
     return path._replace(length=0 * path.length)
 

@@ -35,7 +35,9 @@ def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | N
     """
     problem, name, tol, newton = branch.problem, branch.name, path_tolerance(branch.problem), newton_for(method)
     end, short = problem.model.value(name), NEARBY * problem.model.unit(name)
-    path = path or path_at_zero(branch.guide, name)
+    if newton.precondition and not (path is not None and branch.holds(path)):
+        branch = branch.reduced()
+    path = path if path is not None and branch.holds(path) else path_at_zero(branch.guide, name)
     with progress_bar(search.progress, unit="step") as bar:
 
         def report(path: Path) -> None:

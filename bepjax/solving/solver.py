@@ -192,4 +192,6 @@ def _searched(
 def _rehearse(equations: Equations, newton: Newton) -> None:
     """What follows a guide's path."""
     anywhere = jax.device_put(np.zeros(equations.size, complex))
+    if newton.precondition and (smaller := equations.reduced()) is not None:
+        newton.search(smaller.flat, jax.device_put(np.zeros(smaller.size, complex)), None, Search(1.0, 0))
     read_off(equations, newton.search(equations.flat, anywhere, None, Search(1.0, 0)).state)

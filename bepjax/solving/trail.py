@@ -15,7 +15,7 @@ class Trail:
 
     way: Way | None = None
     path: Path | None = None
-    x: Array | None = None
+    x: Array | None = None  # where a resumed search goes on
     aim: Array | None = None  # as in `Approach`
     on_change: Callable[["Trail", Callable[[], Array]], None] = lambda trail, state: None
 
@@ -28,6 +28,6 @@ class Trail:
             self.path = path
             self.on_change(self, state)
 
-    def reach_state(self, x: Array) -> None:
-        self.x = x
-        self.on_change(self, lambda: x)
+    def reach_state(self, state: Callable[[], Array]) -> None:
+        self.path = None
+        self.on_change(self, state)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jax import Array
 from ...checks import InputError, array_module
 from ...fixedpoint.compiling import rarely_run
 from ...fixedpoint.traits import Costs
-from ...matsubara.frequencies import bare, cut_or_padded, pad_to
+from ...matsubara.frequencies import bare, cut_or_padded
 from ...matsubara.grid import cube_in_use, in_use
 from ...matsubara.tails import extend
 from ..base import Equations
@@ -23,26 +22,11 @@ from ..local.state import state_size
 from ..report import Observables
 from ..terms import dmu_shift_for
 from .diagnostics import LatticeDiagnostics
-from .map import LatticeMap, hedin_from_M, own_channel
-from .matrices import inverse, product
+from .map import LatticeMap
 from .observables import lattice_observables
+from .reduced import ReducedEquations
 from .report import LatticeReport
 from .state import LatticeState, shapes_at_one_momentum
-
-
-class OwnChannelInverse(eqx.Module):
-    """Solves the part of (1 − J) X = R in which δM feeds itself, δλ and δP at its own q, r and ω."""
-
-    inverse: Array | None
-    bubble: Array
-
-    def __call__(self, state: LatticeState) -> LatticeState:
-        M, hedin = state.M, state.hedin
-        if self.inverse is not None:
-            M = product(self.inverse, M)
-            hedin += hedin_from_M(self.bubble, M)
-        P = state.P + pad_to(jnp.sum(hedin * self.bubble[:, :3], axis=-1), state.P.shape[-1])
-        return dataclasses.replace(state, P=P, hedin=hedin, M=M)
 
 
 class LatticeEquations(LatticeMap, Equations):
@@ -73,7 +57,9 @@ class LatticeEquations(LatticeMap, Equations):
         )
 
     def free_state(self) -> LatticeState:
-        free = super().free_state()
+        return self.at_free_dmu(super().free_state())
+
+    def at_free_dmu(self, free: LatticeState) -> LatticeState:
         if self.density is None or self.measured is not None:
             return free
         return dataclasses.replace(free, dmu_shift=_free_dmu_shift(self, free))
@@ -107,15 +93,8 @@ class LatticeEquations(LatticeMap, Equations):
         local = np.isin(np.arange(state_size(self.grid, self.scheme)), symmetry.reduced_entries(self.grid, self.scheme))
         return np.flatnonzero(self._from_one_site(local, shifted=False))
 
-    def preconditioner(self, state: LatticeState) -> OwnChannelInverse | None:
-        if state.hedin is None:
-            return None
-        kernels = self.kernels(state, self.fields(state))
-        if state.M is None:
-            return OwnChannelInverse(None, kernels.bubble)
-        own = own_channel(kernels, self.grid.M)
-        block = own.dressed * own.bubble[..., None, :] - own.screening
-        return OwnChannelInverse(inverse(jnp.eye(self.grid.M[1]) - block), kernels.bubble)
+    def reduced(self) -> ReducedEquations:
+        return ReducedEquations(self)
 
     def _static_screening(self, state: LatticeState) -> tuple[Array, Array]:
         """1 − U_r P_r at ω = 0 over (q, r), and the impurity's."""
@@ -128,7 +107,8 @@ class LatticeEquations(LatticeMap, Equations):
         return jnp.all(lattice * impurity > 0)
 
     def resampled(self, source: Equations, state: Any) -> LatticeState:
-        if not isinstance(source, LatticeEquations) or (source.measured is None) != (self.measured is None):
+        whole = source.whole if isinstance(source, ReducedEquations) else source
+        if not isinstance(whole, LatticeEquations) or (whole.measured is None) != (self.measured is None):
             raise InputError("only a lattice solution with the same kind of vertex can start this one")
         return _resampled(source, state, self)
 
@@ -158,8 +138,10 @@ def _free_dmu_shift(equations: LatticeEquations, free: LatticeState) -> Array:
 
 
 @rarely_run
-def _resampled(source: LatticeEquations, state: LatticeState, target: LatticeEquations) -> LatticeState:
+def _resampled(source: Any, state: Any, target: LatticeEquations) -> LatticeState:
     """Fourier interpolation in the momenta. Frequencies keep their index, so another β should not be far."""
+    if isinstance(source, ReducedEquations):
+        source, state = source.whole, source.lifted(state)
     grid, free = target.grid, jax.tree.map(jnp.asarray, target.template())
 
     def moved(values: Array) -> Array:

@@ -4,6 +4,7 @@ The impurity's values carry the index 0, and δX = X − X₀. Differences decay
 Each sum over a frequency carries 1/β, and ⟨…⟩ is the average over momenta.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -72,19 +73,25 @@ class LatticeMap(eqx.Module):
     self_energy: str = eqx.field(static=True)
 
     def __call__(self, state: LatticeState) -> LatticeState:
-        fields, grid = self.fields(state), self.grid
-        hartree = self.U * matsubara_sum(fields.sites_G[0] - fields.anchor.G, self.beta)
-        P, hedin, M, shift = self.polarization_from_bubbles(fields), None, None, None
+        fields = self.fields(state)
+        P, hedin, M = self.polarization_from_bubbles(fields), None, None
         if state.hedin is not None:
-            kernels = self.kernels(state, fields)
-            P += pad_to(jnp.sum(state.hedin * kernels.bubble[:, :3], axis=-1), grid.W)
-            hedin = hedin_difference(kernels, state.M)
-            M = None if state.M is None else bethe_salpeter_difference(kernels, state.M)
+            mean_M = None if state.M is None else self.zone.average(state.M)
+            kernels = self.kernels(fields, self.crossed(fields, mean_M))
+            P, hedin = P + self.polarization_from_hedin(state.hedin, kernels), hedin_difference(kernels)
+            if state.M is not None:
+                hedin += pad_to(summed_with_bubble(kernels.bubble, state.M), *self.grid.hedin)
+                M = bethe_salpeter_difference(kernels, state.M)
+        return dataclasses.replace(self.without_vertices(state, fields, P), hedin=hedin, M=M)
+
+    def without_vertices(self, state: LatticeState, fields: Fields, P: Array) -> LatticeState:
+        """All of f[Ψ] but δλ and δM, with this δP."""
+        hartree, shift = self.U * matsubara_sum(fields.sites_G[0] - fields.anchor.G, self.beta), None
         if self.density is not None:
             bandwidth = 8 * jnp.sqrt(self.t**2 + self.tp**2 + 1e-12 / self.beta**2)
             shift = state.dmu_shift + dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
         impurity = None if state.impurity is None else self.impurity_map(state)(state.impurity)
-        return LatticeState(hartree, self.self_energy_difference(fields), P, hedin, M, shift, impurity)
+        return LatticeState(hartree, self.self_energy_difference(fields), P, None, None, shift, impurity)
 
     @property
     def is_gw(self) -> bool:
@@ -113,11 +120,13 @@ class LatticeMap(eqx.Module):
         sigma = anchor.sigma + extend(state.sigma, grid.G)
         G = 1 / (self.G0_inverse(state) - anchor.sigma_hartree - state.sigma_hartree - sigma)
         sites_G = self.switch * zone.to_real_space(G) + (1 - self.switch) * zone.at_origin[:, None] * anchor.G
-        P, leg_hedin = anchor.P + extend(state.P, grid.transfer), None
-        if state.hedin is not None:
-            flat, window = state.hedin.reshape(zone.size, 3, -1), grid.leg_window
-            leg_hedin = take(flat, window.position) * window.inside
+        P = anchor.P + extend(state.P, grid.transfer)
+        leg_hedin = None if state.hedin is None else self.on_legs(state.hedin)
         return Fields(anchor, sigma, G, sites_G, P, self.screened(P), leg_hedin)
+
+    def on_legs(self, hedin: Array) -> Array:
+        window = self.grid.leg_window
+        return take(hedin.reshape(self.zone.size, 3, -1), window.position) * window.inside
 
     def screened(self, P: Array) -> Array:
         return bare(self.U, 1) / (1 - bare(self.U, 1) * P)
@@ -135,6 +144,9 @@ class LatticeMap(eqx.Module):
             m, k = np.broadcast_arrays(*centred(shape))
             summed += jnp.sum(by_channel(bubbles(G, m, k, grid), 3) * rest, axis=-1)
         return (self.zone.to_momenta(summed[1:]) - summed[0]) / self.beta
+
+    def polarization_from_hedin(self, hedin: Array, kernels: Kernels) -> Array:
+        return pad_to(jnp.sum(hedin * kernels.bubble[:, :3], axis=-1), self.grid.W)
 
     def self_energy_difference(self, fields: Fields) -> Array:
         """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the same sum for the impurity, which rides as a site."""
@@ -164,14 +176,17 @@ class LatticeMap(eqx.Module):
         sigma = self_energy_sum(exchanged, second_order, summed_with_G, self.self_energy, self.beta)
         return zone.to_momenta(sigma[1:]) - sigma[0]
 
-    def kernels(self, state: LatticeState, fields: Fields) -> Kernels:
-        """δΓ is what δ⟨λWλ⟩ and ⟨δM⟩ of the crossed channels add to T."""
-        grid, zone, anchor = self.grid, self.zone, fields.anchor
-        assert fields.leg_hedin is not None and anchor.T is not None
+    def kernels(self, fields: Fields, crossed: Array) -> Kernels:
+        grid, anchor = self.grid, fields.anchor
+        assert anchor.T is not None
         (m, k), used = np.broadcast_arrays(*centred(grid.hedin)), in_use(grid.hedin) / self.beta
-        bubble = zone.to_momenta(bubbles(fields.sites_G, m, k, grid)) * used
-        impurity_bubble = bubbles(anchor.G, m, k, grid) * used
+        bubble = self.zone.to_momenta(bubbles(fields.sites_G, m, k, grid)) * used
+        return Kernels(by_channel(bubble, 4), by_channel(bubbles(anchor.G, m, k, grid) * used, 4), crossed, anchor.T)
 
+    def crossed(self, fields: Fields, mean_M: Array | None) -> Array:
+        """δΓ, which δ⟨λWλ⟩ and ⟨δM⟩ of the crossed channels add to T."""
+        grid, zone, anchor = self.grid, self.zone, fields.anchor
+        assert fields.leg_hedin is not None
         # δ⟨λWλ⟩ = λ₀ δ⟨W⟩ λ₀ + λ₀ ⟨W δλ⟩ + ⟨δλ W λ⟩ over (r, ω′, leg, leg). Only the last is a product over q.
         hedin, rows = anchor.leg_hedin, grid.hedin[0]
         dressed = middle(fields.W, rows)[..., None] * fields.leg_hedin
@@ -181,25 +196,21 @@ class LatticeMap(eqx.Module):
         table = hedin[..., :, None] * right[..., None, :] + mean_dressed[..., :, None] * hedin[..., None, :]
         table = (table + pad_to(both, *table.shape[1:])).reshape(3, -1)
         crossed = mix_crossed([take(table[to.channels], to.both_legs) for to in grid.hedin_crossings])
-        if state.M is not None:
-            crossed += crossed_M(zone.average(state.M), grid.hedin_crossings)
-        return Kernels(
-            by_channel(bubble, 4), by_channel(impurity_bubble, 4), crossed * cube_in_use(grid.hedin), anchor.T
-        )
+        if mean_M is not None:
+            crossed += crossed_M(mean_M, grid.hedin_crossings)
+        return crossed * cube_in_use(grid.hedin)
 
 
-def hedin_difference(kernels: Kernels, M: Array | None) -> Array:
-    """δλ = Π T − Π₀ T₀, with T = T₀ + δΓ + δM(q)."""
+def hedin_difference(kernels: Kernels) -> Array:
+    """Π (T₀ + δΓ) − Π₀ T₀. δλ is this plus Π δM."""
     bubble, T = kernels.bubble[:, :3], kernels.T[:3]
     hedin = jnp.einsum("qrwk,rwkn->qrwn", bubble, T + kernels.crossed[:3])
-    hedin -= jnp.einsum("rwk,rwkn->rwn", kernels.impurity_bubble[:3], T)
-    return hedin if M is None else hedin + hedin_from_M(bubble, M)
+    return hedin - jnp.einsum("rwk,rwkn->rwn", kernels.impurity_bubble[:3], T)
 
 
-def hedin_from_M(bubble: Array, M: Array) -> Array:
-    """Π δM on λ's box."""
-    summed = jnp.sum(middle(bubble[:, :3], *M.shape[2:4])[..., None] * M[:, :3], axis=-2)
-    return pad_to(summed, *bubble.shape[2:])
+def summed_with_bubble(bubble: Array, M: Array) -> Array:
+    """Π δM on M's box, for r = c, m, s."""
+    return jnp.sum(middle(bubble[:, :3], *M.shape[2:4])[..., None] * M[:, :3], axis=-2)
 
 
 class OwnChannel(NamedTuple):

@@ -1,0 +1,84 @@
+"""The equation for δM, solved. It is linear, and separate for each q, r and ω:
+
+    T₀ + δΓ + δM(q) = X(q) (T₀ + δΓ + source),    1/X(q) = 1 + screening − dressed Π(q).
+
+One r and ω is taken at a time, so that its matrices stay in the processor's cache.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .map import OwnChannel
+
+
+def solved_M(own: OwnChannel) -> Array:
+    """δM over (q, r, ω, ν, ν′)."""
+
+    def M(each: OwnChannel) -> Array:
+        return _resolvent(each.dressed, each.screening, each.bubble) @ (each.T + each.source) - each.T
+
+    return jnp.moveaxis(_one_at_a_time(M, own), 2, 0)
+
+
+def solved_sums(own: OwnChannel, weights: Any) -> tuple[Array, Array]:
+    """All that the other equations need of δM: ⟨δM⟩ over (r, ω, ν, ν′), and Π δM over (q, r, ω, ν′)."""
+
+    def sums(each: OwnChannel) -> tuple[Array, Array]:
+        mean, row = _sums(each.dressed, each.screening, each.bubble, weights)
+        return mean @ (each.T + each.source) - each.T, row @ (each.T + each.source) - each.bubble @ each.T
+
+    mean, row = _one_at_a_time(sums, own)
+    return mean, jnp.moveaxis(row, 2, 0)
+
+
+def _one_at_a_time(function: Callable[[OwnChannel], Any], own: OwnChannel) -> Any:
+    """The results have (r, ω) as their first axes."""
+    leading, own = own.T.shape[:2], own._replace(bubble=jnp.moveaxis(own.bubble, 0, 2))
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), own)
+    results = jax.lax.map(function, flat) if jax.default_backend() == "cpu" else jax.vmap(function)(flat)
+    return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
+
+
+def _resolvent(dressed: Array, screening: Array, bubble: Array) -> Array:
+    """X over (q, ν, ν′), by Gauss-Jordan elimination. 1/X is near 1, so it takes no pivots."""
+    index = jnp.arange(len(dressed))
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row, column = (jax.lax.dynamic_index_in_dim(work, k, along) for along in (1, 2))
+        row = jnp.where(index == k, 1, row) * (1 / jax.lax.dynamic_index_in_dim(row, k, 2))
+        return jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
+
+    return jax.lax.fori_loop(0, len(index), eliminate, jnp.eye(len(index)) + screening - dressed * bubble[:, None])
+
+
+@jax.custom_jvp
+def _sums(dressed: Array, screening: Array, bubble: Array, weights: Array) -> tuple[Array, Array]:
+    """⟨X⟩ and Π X."""
+    return _sums_of(_resolvent(dressed, screening, bubble), bubble, weights)
+
+
+def _sums_of(X: Array, bubble: Array, weights: Array) -> tuple[Array, Array]:
+    return jnp.tensordot(weights, X, 1), jnp.sum(bubble[..., None] * X, axis=1)
+
+
+def _sums_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """dX = X dB X, with dB = d(dressed Π − screening). Ordered so, each product serves every q at once."""
+    (dressed, screening, bubble, weights), (d_dressed, d_screening, d_bubble, _) = primals, tangents
+    X = _resolvent(dressed, screening, bubble)
+    mean, row = _sums_of(X, bubble, weights)
+
+    def times_dB(left: Array) -> Array:
+        terms = (d_dressed, bubble), (dressed, d_bubble), (d_screening, -jnp.ones(()))
+        return sum((left @ a) * b for a, b in terms if not any(isinstance(x, SymbolicZero) for x in (a, b)))
+
+    d_mean = jnp.einsum("aqb,qbc->ac", times_dB(X.swapaxes(0, 1)) * weights[:, None], X)
+    d_row = times_dB(row) + (0 if isinstance(d_bubble, SymbolicZero) else d_bubble)
+    return (mean, row), (d_mean, jnp.sum(d_row[..., None] * X, axis=1))
+
+
+_sums.defjvp(_sums_jvp, symbolic_zeros=True)

@@ -1,0 +1,93 @@
+"""The lattice's equations with their ladders solved. They have the same solutions, and far fewer unknowns."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from ...fixedpoint.traits import Costs
+from ...matsubara.frequencies import pad_to
+from ...matsubara.tails import extend
+from ..base import Equations, Unknowns
+from ..report import Observables
+from .ladders import solved_M, solved_sums
+from .map import hedin_difference, own_channel, summed_with_bubble
+from .state import LatticeState
+
+
+class ReducedState(Unknowns):
+    """`plain` lacks δλ and δM, which follow from it and from `crossed`, the local δΓ.
+
+    δP would follow too. As an unknown it lets a step be kept from crossing the pole of W.
+    """
+
+    plain: LatticeState
+    crossed: Any
+
+
+def _plain(state: LatticeState) -> LatticeState:
+    return dataclasses.replace(state, hedin=None, M=None)
+
+
+class ReducedEquations(Equations):
+    whole: Any  # the LatticeEquations
+
+    fenced: ClassVar[bool] = True
+
+    def __call__(self, state: ReducedState) -> ReducedState:
+        whole = self.whole
+        fields = whole.fields(state.plain)
+        P, mean_M = whole.polarization_from_bubbles(fields), None
+        if state.crossed is not None:
+            kernels = whole.kernels(fields, state.crossed)
+            hedin = hedin_difference(kernels)
+            if whole.scheme == "mbe":
+                mean_M, ladder = solved_sums(own_channel(kernels, whole.grid.M), whole.zone.weights)
+                hedin += pad_to(ladder[:, :3], *whole.grid.hedin)
+            P += whole.polarization_from_hedin(hedin, kernels)
+            fields = fields._replace(leg_hedin=whole.on_legs(hedin))
+        # W follows the new P at once, which halves the Krylov steps. To first order, it has no pole in that.
+        change = extend(P - state.plain.P, whole.grid.transfer)
+        fields = fields._replace(P=fields.P + change, W=fields.W + fields.W**2 * change)
+        crossed = None if state.crossed is None else whole.crossed(fields, mean_M)
+        return ReducedState(whole.without_vertices(state.plain, fields, P), crossed)
+
+    def lowered(self, state: LatticeState) -> ReducedState:
+        if state.hedin is None:
+            return ReducedState(state, None)
+        mean_M = None if state.M is None else self.whole.zone.average(state.M)
+        return ReducedState(_plain(state), self.whole.crossed(self.whole.fields(state), mean_M))
+
+    def lifted(self, state: ReducedState) -> LatticeState:
+        if state.crossed is None:
+            return state.plain
+        whole = self.whole
+        kernels = whole.kernels(whole.fields(state.plain), state.crossed)
+        hedin, M = hedin_difference(kernels), None
+        if whole.scheme == "mbe":
+            M = solved_M(own_channel(kernels, whole.grid.M))
+            hedin += pad_to(summed_with_bubble(kernels.bubble, M), *whole.grid.hedin)
+        return dataclasses.replace(state.plain, hedin=hedin, M=M)
+
+    def template(self) -> ReducedState:
+        (rows, columns), whole = self.whole.grid.hedin, self.whole.template()
+        crossed = None if whole.hedin is None else np.broadcast_to(0j, (4, rows, columns, columns))
+        return ReducedState(_plain(whole), crossed)
+
+    def free_state(self) -> ReducedState:
+        free = super().free_state()
+        return ReducedState(self.whole.at_free_dmu(free.plain), free.crossed)
+
+    def natural_units(self) -> ReducedState:
+        units = self.whole.natural_units()
+        return ReducedState(_plain(units), None if units.hedin is None else units.sigma)
+
+    def expected_costs(self) -> Costs:
+        return self.whole.expected_costs()
+
+    def admissible(self, state: ReducedState) -> Array:
+        return self.whole.admissible(state.plain)
+
+    def observables(self, state: ReducedState) -> Observables:
+        return self.whole.observables(self.lifted(state))
