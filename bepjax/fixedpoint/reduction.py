@@ -15,7 +15,7 @@ from .loop import unstarted
 from .result import Result, Status
 from .tracing import on_host, while_loop
 
-_MARGIN = 0.2  # the two residuals differ by a factor of order one
+_MARGIN = 0.7  # the two residuals differ by a factor of order one
 
 _compiled = quick_when(lambda f, _: sum(leaf.size for leaf in f.leaves) < 2_000_000)
 

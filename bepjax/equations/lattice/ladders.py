@@ -1,11 +1,8 @@
 """The equation for δM, solved. It is linear, and separate for each q, r and ω:
 
-    T₀ + δΓ + δM(q) = X(q) (T₀ + δΓ + source),    1/X(q) = 1 + screening − dressed Π(q).
-
-One r and ω is taken at a time, so that its matrices stay in the processor's cache.
+T₀ + δΓ + δM(q) = X(q) (T₀ + δΓ + source),    1/X(q) = 1 + screening − dressed Π(q).
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .map import OwnChannel
+from .map import OwnChannel, momenta_first
+from .rows import channel_by_channel
 
 
 def solved_M(own: OwnChannel) -> Array:
@@ -22,26 +20,17 @@ def solved_M(own: OwnChannel) -> Array:
     def M(each: OwnChannel) -> Array:
         return _resolvent(each.dressed, each.screening, each.bubble) @ (each.T + each.source) - each.T
 
-    return jnp.moveaxis(_one_at_a_time(M, own), 2, 0)
+    return momenta_first(channel_by_channel(M, own))
 
 
 def solved_sums(own: OwnChannel, weights: Any) -> tuple[Array, Array]:
-    """All that the other equations need of δM: ⟨δM⟩ over (r, ω, ν, ν′), and Π δM over (q, r, ω, ν′)."""
+    """All that the other equations need of δM: ⟨δM⟩ over (r, ω, ν, ν′), and Π δM over (r, ω, q, ν′)."""
 
     def sums(each: OwnChannel) -> tuple[Array, Array]:
         mean, row = _sums(each.dressed, each.screening, each.bubble, weights)
         return mean @ (each.T + each.source) - each.T, row @ (each.T + each.source) - each.bubble @ each.T
 
-    mean, row = _one_at_a_time(sums, own)
-    return mean, jnp.moveaxis(row, 2, 0)
-
-
-def _one_at_a_time(function: Callable[[OwnChannel], Any], own: OwnChannel) -> Any:
-    """The results have (r, ω) as their first axes."""
-    leading, own = own.T.shape[:2], own._replace(bubble=jnp.moveaxis(own.bubble, 0, 2))
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), own)
-    results = jax.lax.map(function, flat) if jax.default_backend() == "cpu" else jax.vmap(function)(flat)
-    return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
+    return channel_by_channel(sums, own)
 
 
 def _resolvent(dressed: Array, screening: Array, bubble: Array) -> Array:

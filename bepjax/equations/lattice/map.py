@@ -31,6 +31,7 @@ from ..local.map import LocalMap
 from ..local.vertex import FixedVertex
 from ..terms import bubbles, crossed_M, dmu_correction, matsubara_sum, self_energy_sum
 from .anchor import Anchor, anchor_of
+from .rows import channel_by_channel, with_bubbles
 from .state import LatticeState
 from .zone import Zone
 
@@ -44,13 +45,13 @@ class Fields(NamedTuple):
     sites_G: Array  # over (R, ν), switched on
     P: Array  # (q, r, ω′)
     W: Array  # bare part included
-    leg_hedin: Array | None  # δλ over (q, r, ω, leg), for the ω of λ's box
+    hedin: Array | None  # δλ over (r, ω, q, ν)
 
 
 class Kernels(NamedTuple):
     """On λ's box, for r = c, m, s, t. Each bubble is Π/β."""
 
-    bubble: Array  # (q, r, ω, ν)
+    bubble: Array  # (r, ω, q, ν)
     impurity_bubble: Array
     crossed: Array  # δΓ over (r, ω, ν, ν′)
     T: Array  # T₀
@@ -78,10 +79,8 @@ class LatticeMap(eqx.Module):
         if state.hedin is not None:
             mean_M = None if state.M is None else self.zone.average(state.M)
             kernels = self.kernels(fields, self.crossed(fields, mean_M))
-            P, hedin = P + self.polarization_from_hedin(state.hedin, kernels), hedin_difference(kernels)
-            if state.M is not None:
-                hedin += pad_to(summed_with_bubble(kernels.bubble, state.M), *self.grid.hedin)
-                M = bethe_salpeter_difference(kernels, state.M)
+            P, hedin = P + self.polarization_from_hedin(fields.hedin, kernels), hedin_difference(kernels, state.M)
+            hedin, M = momenta_first(hedin), None if state.M is None else bethe_salpeter_difference(kernels, state.M)
         return dataclasses.replace(self.without_vertices(state, fields, P), hedin=hedin, M=M)
 
     def without_vertices(self, state: LatticeState, fields: Fields, P: Array) -> LatticeState:
@@ -121,12 +120,8 @@ class LatticeMap(eqx.Module):
         G = 1 / (self.G0_inverse(state) - anchor.sigma_hartree - state.sigma_hartree - sigma)
         sites_G = self.switch * zone.to_real_space(G) + (1 - self.switch) * zone.at_origin[:, None] * anchor.G
         P = anchor.P + extend(state.P, grid.transfer)
-        leg_hedin = None if state.hedin is None else self.on_legs(state.hedin)
-        return Fields(anchor, sigma, G, sites_G, P, self.screened(P), leg_hedin)
-
-    def on_legs(self, hedin: Array) -> Array:
-        window = self.grid.leg_window
-        return take(hedin.reshape(self.zone.size, 3, -1), window.position) * window.inside
+        hedin = None if state.hedin is None else jnp.moveaxis(state.hedin, 0, 2)
+        return Fields(anchor, sigma, G, sites_G, P, self.screened(P), hedin)
 
     def screened(self, P: Array) -> Array:
         return bare(self.U, 1) / (1 - bare(self.U, 1) * P)
@@ -141,12 +136,15 @@ class LatticeMap(eqx.Module):
         if not self.is_gw:
             shape = grid.W, min(2 * grid.hedin[1], grid.bubble)
             rest = (middle(anchor.bubble_hedin, *shape) - 1) * in_use(shape)
-            m, k = np.broadcast_arrays(*centred(shape))
-            summed += jnp.sum(by_channel(bubbles(G, m, k, grid), 3) * rest, axis=-1)
+
+            def with_rest(bubble: Array, rest: Array) -> Array:
+                return jnp.concatenate([bubble[:, 0] @ rest[:2].T, bubble[:, 1] @ rest[2:].T], axis=1)
+
+            summed += jnp.moveaxis(with_bubbles(with_rest, G, shape, rest.swapaxes(0, 1)), 0, 2)
         return (self.zone.to_momenta(summed[1:]) - summed[0]) / self.beta
 
     def polarization_from_hedin(self, hedin: Array, kernels: Kernels) -> Array:
-        return pad_to(jnp.sum(hedin * kernels.bubble[:, :3], axis=-1), self.grid.W)
+        return pad_to(momenta_first(jnp.sum(hedin * kernels.bubble[:3], axis=-1)), self.grid.W)
 
     def self_energy_difference(self, fields: Fields) -> Array:
         """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the same sum for the impurity, which rides as a site."""
@@ -159,9 +157,13 @@ class LatticeMap(eqx.Module):
             W = on_sites(fields.W[:, r], self.screened(anchor.P)[r])[..., None]
             local = np.append(1, zone.at_origin)[:, None, None]
             bracket = W * (1 if self.is_gw else middle(anchor.leg_hedin[r], grid.sigma)) - BARE[r] * self.U * local
-            if fields.leg_hedin is None:
+            if fields.hedin is None:
                 return bracket
-            dressed = middle(fields.W[:, r], grid.hedin[0])[..., None] * middle(fields.leg_hedin[:, r], grid.sigma)
+            position, inside = (
+                middle(table, grid.sigma) for table in (grid.leg_window.position, grid.leg_window.inside)
+            )
+            hedin = fields.hedin[r].swapaxes(1, 2).reshape(-1, zone.size)[position] * inside[..., None]
+            dressed = middle(fields.W[:, r], grid.hedin[0])[..., None] * momenta_first(hedin)
             return bracket + pad_to(on_sites(dressed, jnp.zeros_like(dressed[0])), grid.transfer, grid.sigma)
 
         def summed_with_G(bracket: Array) -> Array:
@@ -180,19 +182,26 @@ class LatticeMap(eqx.Module):
         grid, anchor = self.grid, fields.anchor
         assert anchor.T is not None
         (m, k), used = np.broadcast_arrays(*centred(grid.hedin)), in_use(grid.hedin) / self.beta
-        bubble = self.zone.to_momenta(bubbles(fields.sites_G, m, k, grid)) * used
-        return Kernels(by_channel(bubble, 4), by_channel(bubbles(anchor.G, m, k, grid) * used, 4), crossed, anchor.T)
+
+        def over_momenta(bubble: Array, used: Array) -> Array:
+            return self.zone.to_momenta(bubble).swapaxes(0, 1) * used
+
+        bubble = jnp.repeat(with_bubbles(over_momenta, fields.sites_G, grid.hedin, used).swapaxes(0, 1), 2, axis=0)
+        return Kernels(bubble, by_channel(bubbles(anchor.G, m, k, grid) * used, 4), crossed, anchor.T)
 
     def crossed(self, fields: Fields, mean_M: Array | None) -> Array:
         """δΓ, which δ⟨λWλ⟩ and ⟨δM⟩ of the crossed channels add to T."""
         grid, zone, anchor = self.grid, self.zone, fields.anchor
-        assert fields.leg_hedin is not None
+        assert fields.hedin is not None
         # δ⟨λWλ⟩ = λ₀ δ⟨W⟩ λ₀ + λ₀ ⟨W δλ⟩ + ⟨δλ W λ⟩ over (r, ω′, leg, leg). Only the last is a product over q.
-        hedin, rows = anchor.leg_hedin, grid.hedin[0]
-        dressed = middle(fields.W, rows)[..., None] * fields.leg_hedin
-        mean_dressed = pad_to(zone.average(dressed), grid.transfer, grid.legs)
+        hedin, (rows, columns), window = anchor.leg_hedin, grid.hedin, grid.leg_window
+        dressed = jnp.moveaxis(middle(fields.W, rows), 0, 2)[..., None] * zone.weights[:, None] * fields.hedin
+        mean_dressed = take(dressed.sum(axis=2).reshape(3, -1), window.position) * window.inside
+        mean_dressed = pad_to(mean_dressed, grid.transfer, grid.legs)
         right = (zone.average(fields.W) - self.screened(anchor.P))[..., None] * hedin + mean_dressed
-        both = jnp.einsum("qrwa,qrwb->rwab", dressed * zone.weights[:, None, None, None], fields.leg_hedin)
+        pairs = window.position[:, :, None] * columns + window.position[:, None, :] % columns
+        both = take((dressed.swapaxes(2, 3) @ fields.hedin).reshape(3, -1), pairs)
+        both *= window.inside[:, :, None] & window.inside[:, None, :]
         table = hedin[..., :, None] * right[..., None, :] + mean_dressed[..., :, None] * hedin[..., None, :]
         table = (table + pad_to(both, *table.shape[1:])).reshape(3, -1)
         crossed = mix_crossed([take(table[to.channels], to.both_legs) for to in grid.hedin_crossings])
@@ -201,16 +210,18 @@ class LatticeMap(eqx.Module):
         return crossed * cube_in_use(grid.hedin)
 
 
-def hedin_difference(kernels: Kernels) -> Array:
-    """Π (T₀ + δΓ) − Π₀ T₀. δλ is this plus Π δM."""
-    bubble, T = kernels.bubble[:, :3], kernels.T[:3]
-    hedin = jnp.einsum("qrwk,rwkn->qrwn", bubble, T + kernels.crossed[:3])
-    return hedin - jnp.einsum("rwk,rwkn->rwn", kernels.impurity_bubble[:3], T)
+def momenta_first(values: Array) -> Array:
+    return jnp.moveaxis(values, 2, 0)
 
 
-def summed_with_bubble(bubble: Array, M: Array) -> Array:
-    """Π δM on M's box, for r = c, m, s."""
-    return jnp.sum(middle(bubble[:, :3], *M.shape[2:4])[..., None] * M[:, :3], axis=-2)
+def hedin_difference(kernels: Kernels, M: Array | None = None) -> Array:
+    """δλ = Π T − Π₀ T₀ over (r, ω, q, ν), with T = T₀ + δΓ + δM(q)."""
+    bubble, T = kernels.bubble[:3], kernels.T[:3]
+    hedin = bubble @ (T + kernels.crossed[:3]) - kernels.impurity_bubble[:3, :, None] @ T
+    if M is None:
+        return hedin
+    inner = momenta_first(middle(bubble, M.shape[2], len(M), M.shape[3]))
+    return hedin + pad_to(jnp.moveaxis(jnp.sum(inner[..., None] * M[:, :3], axis=-2), 0, 2), *hedin.shape[1:])
 
 
 class OwnChannel(NamedTuple):
@@ -224,7 +235,8 @@ class OwnChannel(NamedTuple):
 
 
 def own_channel(kernels: Kernels, shape: tuple[int, int]) -> OwnChannel:
-    bubble, impurity_bubble = (middle(Pi, *shape) * in_use(shape) for Pi in (kernels.bubble, kernels.impurity_bubble))
+    bubble = middle(kernels.bubble, shape[0], kernels.bubble.shape[2], shape[1]) * in_use(shape)[:, None]
+    impurity_bubble = middle(kernels.impurity_bubble, *shape) * in_use(shape)
     crossed, T = (middle(vertex, *shape, shape[1]) * cube_in_use(shape) for vertex in (kernels.crossed, kernels.T))
     screening = T * impurity_bubble[..., None, :]
     source = screening @ crossed
@@ -235,6 +247,14 @@ def bethe_salpeter_difference(kernels: Kernels, M: Array) -> Array:
     """δM = T₀ δΠ T + (1 + T₀ Π₀) δΓ (1 + Π T) − δΓ. For each r and ω, one product of matrices serves every q."""
     shape = M.shape[2], M.shape[3]
     own = own_channel(kernels, shape)
-    T = own.T + M * cube_in_use(shape)
-    left = jnp.concatenate([own.dressed, -own.screening], axis=-1)
-    return jnp.einsum("rwab,qrwbc->qrwac", left, jnp.concatenate([own.bubble[..., None] * T, T], axis=-2)) + own.source
+
+    def at(each: OwnChannel, M: Array, used: Array) -> Array:
+        T = each.T + M * used
+        left, right = (
+            jnp.concatenate([each.dressed, -each.screening], 1),
+            jnp.concatenate([each.bubble[..., None] * T, T], 1),
+        )
+        return jnp.einsum("ab,qbc->qac", left, right) + each.source
+
+    used = np.broadcast_to(cube_in_use(shape), own.T.shape)
+    return momenta_first(channel_by_channel(at, own, jnp.moveaxis(M, 0, 2), used))

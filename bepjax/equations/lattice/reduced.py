@@ -12,7 +12,7 @@ from ...matsubara.tails import extend
 from ..base import Equations, Unknowns
 from ..report import Observables
 from .ladders import solved_M, solved_sums
-from .map import hedin_difference, own_channel, summed_with_bubble
+from .map import hedin_difference, momenta_first, own_channel
 from .state import LatticeState
 
 
@@ -44,9 +44,9 @@ class ReducedEquations(Equations):
             hedin = hedin_difference(kernels)
             if whole.scheme == "mbe":
                 mean_M, ladder = solved_sums(own_channel(kernels, whole.grid.M), whole.zone.weights)
-                hedin += pad_to(ladder[:, :3], *whole.grid.hedin)
+                hedin += pad_to(ladder[:3], *hedin.shape[1:])
             P += whole.polarization_from_hedin(hedin, kernels)
-            fields = fields._replace(leg_hedin=whole.on_legs(hedin))
+            fields = fields._replace(hedin=hedin)
         # W follows the new P at once, which halves the Krylov steps. To first order, it has no pole in that.
         change = extend(P - state.plain.P, whole.grid.transfer)
         fields = fields._replace(P=fields.P + change, W=fields.W + fields.W**2 * change)
@@ -64,11 +64,8 @@ class ReducedEquations(Equations):
             return state.plain
         whole = self.whole
         kernels = whole.kernels(whole.fields(state.plain), state.crossed)
-        hedin, M = hedin_difference(kernels), None
-        if whole.scheme == "mbe":
-            M = solved_M(own_channel(kernels, whole.grid.M))
-            hedin += pad_to(summed_with_bubble(kernels.bubble, M), *whole.grid.hedin)
-        return dataclasses.replace(state.plain, hedin=hedin, M=M)
+        M = solved_M(own_channel(kernels, whole.grid.M)) if whole.scheme == "mbe" else None
+        return dataclasses.replace(state.plain, hedin=momenta_first(hedin_difference(kernels, M)), M=M)
 
     def template(self) -> ReducedState:
         (rows, columns), whole = self.whole.grid.hedin, self.whole.template()

@@ -1,0 +1,42 @@
+"""Work on one bosonic frequency at a time, whose arrays over momenta then stay in the processor's cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...matsubara.frequencies import centred
+
+
+def row_by_row(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`jax.vmap`, which a CPU makes as a loop."""
+    return jax.lax.map(function, rows) if jax.default_backend() == "cpu" else jax.vmap(function)(rows)
+
+
+def channel_by_channel(function: Callable, *arguments: Any) -> Any:
+    """For arrays whose first axes are (r, ω)."""
+    leading = jax.tree.leaves(arguments)[0].shape[:2]
+    results = row_by_row(lambda row: function(*row), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arguments))
+    return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
+
+
+def with_bubbles(function: Callable[[Array, Any], Array], G: Array, shape: tuple[int, int], rows: Any) -> Array:
+    """function(bubble, row) for each ω of a centred box. G is over (R, ν), and the bubble over (R, ph or pp, ν).
+
+    Π_ph = −G(ν) G(ω + ν) and Π_pp = ½ G(−ν) G(ω + ν). A derivative forms them again, and keeps only G.
+    """
+    (m, k), legs = centred(shape), jnp.stack([-G, G[:, ::-1] / 2], axis=1)
+
+    @jax.checkpoint
+    def at(row: tuple) -> Array:
+        first, second = (
+            jax.lax.dynamic_slice_in_dim(leg, start, shape[1], axis=2, allow_negative_indices=False)
+            for leg, start in ((legs, row[0]), (G[:, None], row[1]))
+        )
+        return function(first * second, row[2])
+
+    starts = k[:, 0] + G.shape[-1] // 2
+    return row_by_row(at, (starts.astype(np.int32), (starts + m[:, 0]).astype(np.int32), rows))
