@@ -89,7 +89,9 @@ def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> 
     _model_flags(parser, ranges)
     parser.add_argument("--n", type=size, help="the box parameter, or auto to enlarge it until the results settle")
     parser.add_argument("--dyson", default="inverse", choices=DYSON_FORMS, help="form of the bosonic Dyson equation")
-    parser.add_argument("--self-energy", choices=SELF_ENERGY_FORMS, help="form of Σ (default cm; m on a lattice)")
+    parser.add_argument(
+        "--self-energy", choices=SELF_ENERGY_FORMS, help="form of Σ (default cm; strongest on a lattice)"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     _data_flags(parser)
 

@@ -62,6 +62,10 @@ class Diagnostics:
         """Why a converged state looks like the end of a wrong branch."""
         return []
 
+    def singularity(self, state: Any) -> str | None:
+        """The pole that a state lies beside, in words."""
+        return None
+
     def identities(self, state: Any, observables: Observables) -> list[Identity]:
         return []
 

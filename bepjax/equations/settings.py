@@ -9,7 +9,7 @@ from ..matsubara.box import Box
 SCHEMES = ("trilex", "sbe", "mbe")
 VERTICES = ("exact", "perturbative", "dmft")
 DYSON_FORMS = ("inverse", "recursive")
-SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex")
+SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex", "strongest")
 
 
 class Settings(eqx.Module):

@@ -48,17 +48,23 @@ def bubbles(G: Array, m: np.ndarray, k: np.ndarray, grid: Grid) -> Array:
 
 
 def self_energy_sum(
-    exchanged: Callable[[int], Array],
+    exchanged: Callable[[Any], Array],
     second_order: Callable[[], Array],
     summed_with_G: Callable[[Array], Array],
     form: str,
+    U: Array,
     beta: Array,
 ) -> Array:
     """Σ̃(ν) = (1/β) Σ_ω (W_r λ_r(ω, ν) − U_r) G(ν + ω) for r = c or m, or the mean of the two ("cm").
 
     For r = s it is −½ of the same sum at −ν. FLEX has ½ W̃_c + 3/2 W̃_m − U² P in the bracket.
     exchanged(r) is the bracket and second_order() is U² P, over (ω, ν). summed_with_G(X) is Σ_ω X(ω, ν) G(ν + ω).
+    The form "strongest" is m, and s where U is negative.
     """
+    if form == "strongest":
+        attractive = jnp.real(U) < 0
+        sigma = summed_with_G(exchanged(1 + attractive.astype(int))) / beta
+        return jnp.where(attractive, -sigma[..., ::-1] / 2, sigma)
     bracket: Any = sum(weight * exchanged(r) for r, weight in _WEIGHTS[form].items())
     if form == "flex":
         bracket -= second_order()

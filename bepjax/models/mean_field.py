@@ -99,7 +99,7 @@ class DMFT:
 
     def _susceptibilities(self) -> Array:
         dense = self.lattice.on_mesh(self.lattice.dense_L(constant(self.lattice.embedding().numbers), 6))
-        return local_ladder(dense.replace(dmu=self.dmu).equations(self._settings()), zone_of(self.lattice.L))
+        return local_ladder(dense.replace(dmu=self.dmu).plain_equations(self._settings()), zone_of(self.lattice.L))
 
     def susceptibility(self, channel: str) -> Array:
         """χ_r over (kx, ky, ω) for r = "c", "m" or "s", on the lattice's mesh. Past an instability it warns."""

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from ..baths.loop import phase_of
-from ..checks import InputError, array_module, known, parameter, require_integer, require_memory
+from ..checks import InputError, array_module, is_traced, known, parameter, require_integer, require_memory
 from ..equations.lattice.anchor import Anchor, anchor_of
+from ..equations.lattice.block import is_strong, low_frequency_inverse
 from ..equations.lattice.interface import LatticeEquations
-from ..equations.lattice.state import entries_at_one_momentum
+from ..equations.lattice.state import peak_bytes
 from ..equations.lattice.zone import zone_of
 from ..equations.local.map import inverted_bethe_salpeter
 from ..equations.settings import Settings
@@ -25,7 +26,7 @@ from ..matsubara.grid import cube_in_use, grid_of
 from ..matsubara.tails import extend
 from .base import Model
 from .dmft import Bath, Embedding, failure
-from .host import Numbers
+from .host import Numbers, constant
 from .mean_field import DMFT
 from .reference import T_and_bubble
 from .solved import SolvedModel
@@ -56,7 +57,7 @@ class SquareLattice(Model):
 
     parameters: ClassVar[tuple[str, ...]] = ("U", "beta", "t", "tp", "dmu", "density")
     flags: ClassVar[tuple[str, ...]] = (*parameters, "L")
-    default_self_energy: ClassVar[str] = "m"
+    default_self_energy: ClassVar[str] = "strongest"
 
     def __init__(
         self, U: Any, beta: Any = 1.0, L: int = 16, t: Any = 1.0, tp: Any = 0.0, *, dmu: Any = None, density: Any = None
@@ -95,14 +96,19 @@ class SquareLattice(Model):
         return super().replace(**parameters)._with(cleared)
 
     def default_box(self, scheme: str) -> Box:
-        """n ≈ 2βt, with which Σ̃'s box reaches three times as far as the band; or βU/2 if that is more."""
+        """n ≈ 2βt, with which Σ̃'s box reaches three times as far as the band; or βU/2 if that is more.
+
+        The ladders settle sooner, so beyond n = 20 M's box grows only as 2n/3.
+        """
         if _unknown(self.beta) or _unknown(self.t):
             raise InputError(
                 "under jit or vmap the default box cannot follow beta or t: pass a Box, or use problem.replace"
             )
         scale = max(abs(float(known(self.t))), 0 if _unknown(self.U) else abs(float(known(self.U))) / 4)
         n = 2 * math.ceil(float(known(self.beta)) * scale - 0.1)
-        return Box(max(2 * n, 18) if scheme == "trilex" else max(n, 8))
+        if scheme == "trilex" or n <= 20:
+            return Box(max(2 * n, 18) if scheme == "trilex" else max(n, 8))
+        return Box(n, M=((m := max(20, 2 * math.ceil(n / 3))) + 1, m))
 
     def settings(self, choices: Settings) -> Settings:
         if choices.dyson != "inverse":
@@ -110,13 +116,15 @@ class SquareLattice(Model):
         vertex, given = self._vertex(choices.vertex, choices.given_vertex)
         settings = super().settings(dataclasses.replace(choices, vertex="perturbative", given_vertex=None))
         settings = dataclasses.replace(settings, vertex=vertex, given_vertex=given)
-        grid = grid_of(settings.box)
-        entries = 90 * entries_at_one_momentum(grid, settings.scheme) + 10 * (
-            grid.W * grid.bubble + grid.transfer * grid.legs
+        work = f"{settings.scheme} on this lattice"
+        n = f"n = {settings.box.n}" if settings.box else ""
+        remedy = (
+            f"It has L = {self.L} and {n}"
+            if choices.box
+            else f"It has L = {self.L}, and beta = {known(self.beta):g} has led to {n}"
         )
-        require_memory(
-            16 * entries * zone_of(self.L).size, f"{settings.scheme} on this lattice", "Use a smaller L or n."
-        )
+        needed = peak_bytes(grid_of(settings.box), zone_of(self.L).size, settings.scheme, vertex == "perturbative")
+        require_memory(needed, work, f"{remedy}. Use a smaller L or n.")
         return settings
 
     def _vertex(self, name: str, given: Any) -> tuple[str, Any]:
@@ -170,6 +178,17 @@ class SquareLattice(Model):
         return min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L * fineness // 16)
 
     def equations(self, settings: Settings) -> LatticeEquations:
+        equations = self.plain_equations(settings)
+        if equations.measured is None or settings.scheme == "trilex":
+            return equations
+        frozen = constant(equations)
+        if not is_traced(frozen) and not is_strong(frozen.measured, frozen.beta):
+            return equations
+        anchor = dataclasses.replace(equations.measured, block=low_frequency_inverse(frozen))
+        return dataclasses.replace(equations, measured=anchor)
+
+    def plain_equations(self, settings: Settings) -> LatticeEquations:
+        """Without a preconditioner."""
         if settings.given_vertex is None:
             return self._equations(settings, None, np.zeros(()))
         if settings.vertex == "dmft":

@@ -11,7 +11,8 @@ from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method, Newton, Search, Stabilized, newton_for
 from ..fixedpoint.tracing import either, scan
 from .branch import Branch
-from .continuation import Path, path_at_zero, path_tolerance
+from .continuation import Path, path_at_zero, path_tolerance, stride_of
+from .ending import NO_END, end_of
 from .starts import NEARBY
 from .trail import Trail
 
@@ -26,6 +27,7 @@ class Approach(NamedTuple):
     aim: Array | None = None  # where it should end: the path's own last solution, or NaN; or else the model's values
     arrived: Any = np.True_
     evaluations: Any = np.int64(0)
+    end: Any = NO_END
 
 
 def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | None, trail: Trail) -> Approach:
@@ -34,7 +36,8 @@ def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | N
     The path then still goes to its end, which shows whether that method has stayed on the branch.
     """
     problem, name, tol, newton = branch.problem, branch.name, path_tolerance(branch.problem), newton_for(method)
-    end, short = problem.model.value(name), NEARBY * problem.model.unit(name)
+    end, unit = problem.model.value(name), problem.model.unit(name)
+    short = NEARBY * unit
     if newton.precondition and not (path is not None and branch.holds(path)):
         branch = branch.reduced()
     path = path if path is not None and branch.holds(path) else path_at_zero(branch.guide, name)
@@ -47,7 +50,8 @@ def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | N
 
         if isinstance(method, Newton):
             path = branch.follow(path, end, newton, tol, report)
-            return Approach(branch.carried(path.x, end, problem.equations), None, path.is_at(end), path.evaluations)
+            x = branch.carried(path.x, end if any(stride_of(problem).heights) else path.values[0], problem.equations)
+            return Approach(x, None, path.is_at(end), path.evaluations, end_of(path, end, unit))
 
         def solved_at(path: Path, value: Any) -> tuple[Path, tuple[Array, Any]]:
             """The problem's own solution, and whether it was reached."""
@@ -65,4 +69,6 @@ def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | N
     # Near a pole or a crossing, J at the handover has other unstable directions than J at the end.
     needs_the_end = isinstance(method, Stabilized) and problem.vertex == "exact"
     aim = either(finished, aim, np.full(aim.shape, np.nan, aim.dtype))
-    return Approach(x, jax.device_put(aim), arrived & (finished | (not needs_the_end)), path.evaluations)
+    return Approach(
+        x, jax.device_put(aim), arrived & (finished | (not needs_the_end)), path.evaluations, end_of(path, end, unit)
+    )

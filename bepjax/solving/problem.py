@@ -28,7 +28,7 @@ class Problem(eqx.Module):
     box: the frequency boxes; the model chooses by default. The zero-point model has none.
     dyson: "inverse", W = U / (1 − UP), or "recursive", W = U + UPW.
     self_energy: the channel of the self-energy equation, "c", "m" or "s", or "cm" for the mean of c and m; or
-        "flex", with GW. The default is "cm", and "m" on a lattice.
+        "flex", with GW. The default is "cm", and on a lattice "strongest": m, or s where U is negative.
     density: hold the density per spin at this value. δμ is then found, and the model's own is only its start.
 
     >>> bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8)).replace(U=3.0)

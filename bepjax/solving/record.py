@@ -1,5 +1,6 @@
 """What a solve tried, and how each attempt ended. It is held in arrays, so that it passes through jit and vmap."""
 
+import dataclasses
 import enum
 from typing import Any, Self
 
@@ -74,12 +75,13 @@ def fallback_name(method: Method) -> str:
 class Record(eqx.Module):
     outcomes: Any  # one for each Way
     jacobian_point: Any
+    end: Any  # as `ending.end_of` gives it
 
     @classmethod
     def of(cls, way: Way | None, jacobian_point: int = JacobianPoint.NOWHERE) -> Self:
         """Of one attempt, or of none."""
         outcomes = np.where(np.arange(len(Way)) == way, Outcome.TAKEN.value, Outcome.NOT_NEEDED.value)
-        return cls(*jax.device_put((outcomes, np.asarray(int(jacobian_point)))))
+        return cls(*jax.device_put((outcomes, np.asarray(int(jacobian_point)), np.full(2, np.nan))))
 
     @property
     def fell_back(self) -> Any:
@@ -101,4 +103,4 @@ class Record(eqx.Module):
         xp = array_module(self, way, outcome)
         old = xp.asarray(self.outcomes)
         old = xp.where((outcome >= Outcome.TAKEN.value) & (old >= Outcome.TAKEN.value), Outcome.FAILED.value, old)
-        return type(self)(jax.device_put(xp.where(np.arange(len(Way)) == way, outcome, old)), self.jacobian_point)
+        return dataclasses.replace(self, outcomes=jax.device_put(xp.where(np.arange(len(Way)) == way, outcome, old)))

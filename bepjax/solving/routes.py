@@ -82,8 +82,10 @@ def _smaller_n(model: Impurity, settings: Settings, n: int) -> int | None:
 def _smaller_lattice(model: SquareLattice, settings: Settings, n: int) -> tuple[Model, Settings] | None:
     """Fewer momenta, and λ and M on the inner part of their boxes, where nearly all of their change lies."""
     entries = entries_at_one_momentum(grid_of(settings.box), settings.scheme) * zone_of(model.L).size
-    if settings.scheme == "trilex" or entries < _SMALLEST_GUIDED:
+    if entries < _SMALLEST_GUIDED:
         return None
     L, half = max((L for L in _GUIDE_L if model.L >= 2 * L), default=model.L), max(2 * math.ceil(n / 5), 4)
+    if settings.scheme == "trilex":
+        return None if L == model.L else (model.on_mesh(L), settings)
     box = Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
     return model.on_mesh(L), dataclasses.replace(settings, box=box)

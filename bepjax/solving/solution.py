@@ -1,8 +1,10 @@
 """What `solve` returns."""
 
+import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,18 +14,20 @@ from ..equations.diagnostics import Concern, Finding
 from ..equations.report import Observables
 from ..fixedpoint.compiling import with_separate_tangent
 from ..fixedpoint.methods import Method
-from ..fixedpoint.result import Result
+from ..fixedpoint.result import Result, Status
 from ..matsubara.frequencies import channel_index
 from .deviation import deviation
+from .ending import ending
 from .evidence import NO_EVIDENCE, Verdict, unrequested_help, untried, weighed
 from .problem import Problem
 from .record import JacobianPoint, Record, Way, fallback_name, in_words
+from .routes import leading_parameter
 
 
 class Solution(Result):
     """What `solve` returns: a state, how it was reached, and its observables.
 
-    converged, status, message, residual, warnings, physical, evidence, deviation: whether to trust it.
+    converged, status, message, residual, warnings, physical, evidence, deviation, reached: whether to trust it.
     density, dmu, double_occupancy, quasiparticle_weight, G, self_energy, susceptibility(r), full_vertex(r): the
         observables, which are differentiable. A lattice also has energy and correlation_length.
     state, problem, method, start, attempts, jacobian_at, steps, evaluations, history: what was solved, and how.
@@ -52,6 +56,18 @@ class Solution(Result):
         """Where the search began. If continuation did not arrive, this names the start that took its place."""
         names, fell_back = (self.first_start, fallback_name(self.method)), self.record.fell_back
         return " or ".join(names[index] for index in np.unique(False if fell_back is None else fell_back).astype(int))
+
+    @property
+    def reached(self) -> float | None:
+        """If the path has ended on the way: at which U, or at which s between the impurity and the lattice."""
+        value = float(np.asarray(self.record.end)[0])
+        return value if self.status == Status.BRANCH_ENDED and np.isfinite(value) else None
+
+    @property
+    def message(self) -> str:
+        if self.reached is None:
+            return self.status.message
+        return ending(self.problem, self.state, self.reached, float(np.asarray(self.record.end)[1]))
 
     @property
     def attempts(self) -> dict[str, str]:
@@ -126,7 +142,8 @@ class Solution(Result):
 
     def _verdict(self) -> Verdict:
         problem, found = self.problem, [Finding(Concern.INACCURATE, doubt) for doubt in self.problem.doubts]
-        found += problem.equations.diagnostics.findings(self.state, self.observables)
+        if self.reached is None or leading_parameter(problem) == "U":
+            found += problem.equations.diagnostics.findings(self.state, self.observables)
         if self.converged:
             evidence, against = weighed(problem, self.state, self.observables, float(self.residual), self.record)
             found += against
@@ -165,7 +182,14 @@ class Solution(Result):
 
     def summary(self) -> dict[str, Any]:
         """Plain numbers: the status, and each quantity at ω = 0 and ν = πT."""
-        evidence, findings = self._verdict()
+        (evidence, findings), values = (
+            self._verdict(),
+            self.problem.equations.report.summary(self.state, self.observables),
+        )
+        if self.reached is not None and leading_parameter(self.problem) != "U":
+            values = jax.tree.map(
+                lambda _: math.nan, values
+            )  # they lie somewhere between the impurity's and the lattice's
         return {
             "converged": self.converged,
             "status": str(self.status),
@@ -173,6 +197,7 @@ class Solution(Result):
             "steps": int(self.steps),
             "evaluations": int(self.evaluations),
             "start": self.start,
+            **({} if self.reached is None else {"reached": self.reached}),
             **({} if self.jacobian_at is None else {"jacobian_at": self.jacobian_at}),
             "physical": not any(finding.is_grave for finding in findings),
             "evidence": evidence,
@@ -184,7 +209,7 @@ class Solution(Result):
                 else {"n": getattr(self.problem.box, "n", None), "box_error": self.box_error}
             ),
             **self.problem.model.summary(self.problem.settings),
-            **self.problem.equations.report.summary(self.state, self.observables),
+            **values,
         }
 
     def __repr__(self) -> str:
@@ -194,8 +219,9 @@ class Solution(Result):
         lines = [
             f"{self.problem!r} by {type(self.method).__name__}, from {self.start}",
             self.outcome(),
-            *equations.report.describe(equations.report.summary(self.state, self.observables)),
         ]
+        if self.reached is None:
+            lines += equations.report.describe(equations.report.summary(self.state, self.observables))
         if bath := self.problem.model.summary(self.problem.settings):
             phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
             lines.append(f"{phase}{bath['baths']} bath sites, bath error {bath['bath_error']:.1e}")

@@ -148,7 +148,7 @@ def _first_to_settle(problem: Problem, f: FlatMap, attempts: list[Attempt], requ
         result, outcome, point, settled = _searched(problem, f, approach, on_path, request)
         better = settled | array_module(best).logical_not(best.converged)
         record = best.record.with_outcome(way, either(better, outcome, Outcome.FAILED.value))
-        new, old = _Recorded(**vars(result), record=Record(record.outcomes, point)), best
+        new, old = _Recorded(**vars(result), record=Record(record.outcomes, point, jax.device_put(approach.end))), best
         kept = either(better, new, dataclasses.replace(old, record=record))
         return index + 1, kept.amended(False, 0, either(better, old.evaluations, new.evaluations)), settled
 

@@ -140,7 +140,8 @@ def result_from(tree: Tree, path: Path) -> Any:
 def _record_from(tree: Tree) -> Record:
     """Files without one name only their start."""
     if "record" in tree:
-        return Record(**{name: jax.device_put(np.asarray(value)) for name, value in tree["record"].items()})
+        stored = {name: jax.device_put(np.asarray(value)) for name, value in tree["record"].items()}
+        return dataclasses.replace(Record.of(None), **stored)
     return Record.of(Way.OWN_PATH if tree["start"] == "continuation" else Way.REQUESTED_START)
 
 

@@ -21,6 +21,8 @@ def fields_of(instance: Any) -> Tree:
 def problem_tree(problem: Problem) -> Tree:
     model, settings = problem.model, problem.settings
     tree: Tree = {name: getattr(settings, name) for name in ("scheme", "vertex", "dyson", "self_energy")}
+    if settings.self_energy == "strongest":  # files name the channel that is meant at their U
+        tree |= {"self_energy": "s" if float(model.U) < 0 else "m", "follows_the_sign": True}
     tree["model"] = model_tree(model, settings)
     if settings.density is not None:
         tree["density"] = settings.density
@@ -47,7 +49,7 @@ def problem_from(tree: Tree) -> Problem:
         vertex,
         box,
         dyson=tree["dyson"],
-        self_energy=tree["self_energy"],
+        self_energy="strongest" if tree.get("follows_the_sign") else tree["self_energy"],
         density=tree.get("density"),
     )
 

@@ -11,7 +11,7 @@ from ..data.files import read_dataset
 
 Tree = dict[str, Any]
 
-_REMARKS = ("notes", "quality", "seed")
+_REMARKS = ("notes", "quality", "seed", "follows_the_sign")
 _ROUNDED, _DERIVED = 1e-9, 1e-6  # relative; a derived array is the end of an iteration
 
 
@@ -56,7 +56,7 @@ def rounded_as(stored: Tree, tree: Tree) -> Tree:
     """`tree` with the stored values wherever they differ only as the arithmetic of two processors does.
 
     Remarks on measured data and the seed of a DMFT loop hold such numbers, and are no settings, so the stored ones
-    are always taken.
+    are always taken. So is the absence of a mark that earlier releases did not write.
     """
     adopted = {name: stored[name] for name in _REMARKS if name in stored}
     for name, value in tree.items():

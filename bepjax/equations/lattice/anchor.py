@@ -22,6 +22,7 @@ class Anchor(eqx.Module):
     leg_hedin: Array  # (r, ω′, leg), r = c, m, s
     T: Array | None  # (r, ω, ν, ν′) on λ's box, r = c, m, s, t; TRILEX needs none
     M: Array | None  # it is only reported
+    block: Array | None = None  # the preconditioner that belongs to it, at strong coupling
 
 
 def anchor_of(equations: LocalMap, state: State, P: Array | None = None) -> Anchor:

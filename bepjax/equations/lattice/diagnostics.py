@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...matsubara.frequencies import axis, fermionic, middle
+from ...fixedpoint.compiling import rarely_run
+from ...matsubara.frequencies import CHANNELS, axis, fermionic, middle
 from .. import signs
 from ..diagnostics import Concern, Diagnostics, Finding, relative_distance
 from ..report import Observables
+from .map import OwnChannel, own_channel
+from .observables import strongest
 from .state import LatticeState
 from .zone import zone_of
 
@@ -17,6 +20,23 @@ _FINE_L = 64  # stands for the infinite lattice of DMFT
 _MISMATCH = 0.02
 _LESS_CORRELATED = 0.75
 _BOX_ERROR = 5e-3  # well below that of the s-wave approximation
+_MESH_ERROR, _AT_A_POLE = 0.04, 0.02
+_NAMES = "charge", "magnetic", "pairing", "triplet"
+
+
+@rarely_run
+def _static_screening(equations: Any, state: LatticeState) -> tuple[Any, Any]:
+    return equations.static_screening(state)
+
+
+@rarely_run
+def _ladders(equations: Any, state: LatticeState) -> OwnChannel:
+    kernels = equations.kernels(equations.fields(state), equations.reduced().lowered(state).crossed)
+    return own_channel(kernels, equations.grid.M)
+
+
+def _in_pi(momentum: np.ndarray) -> str:
+    return "({})".format(", ".join(f"{q:.3g}π" if q else "0" for q in momentum))
 
 
 class LatticeDiagnostics(Diagnostics):
@@ -44,9 +64,54 @@ class LatticeDiagnostics(Diagnostics):
             *self._foreign_impurity(observables),
         ]
         if length > (L := lattice.zone.L) / 4:
-            reason = f"the magnetic correlation length {length:.2g} is near the size L = {L}; use a larger L"
+            channel = strongest(np.asarray(observables["susceptibility"])[..., lattice.grid.W // 2].real, lattice.U)[0]
+            reason = (
+                f"the {_NAMES[int(channel)]} correlation length {length:.2g} is near the size L = {L}; use a larger L"
+            )
             found.append(Finding(Concern.INACCURATE, reason))
+        elif (change := self._mesh_error(observables)) > _MESH_ERROR:
+            reason = (
+                f"the mesh L = {L} is too coarse for this temperature: a finer one changes the bubble by {change:.0%}"
+            )
+            found.append(Finding(Concern.INACCURATE, f"{reason}; use a larger L, or L='auto' (--L auto)"))
         return found
+
+    def _mesh_error(self, observables: Observables) -> float:
+        """In the static −(1/β) Σ_ν ⟨G G⟩ at any q, against twice the mesh with Σ interpolated."""
+        lattice, L = self.equations, self.equations.zone.L
+        count, fine = min(lattice.grid.sigma // 2, 6), zone_of(2 * L)
+        sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma // 2 :][..., :count]
+        waves = np.cos(np.outer(np.pi * np.arange(2 * L) / L, np.fft.fftfreq(L, 1 / L)))
+        sigma = np.einsum("ia,jb,abn->ijn", waves, waves, np.fft.ifft2(sigma, axes=(0, 1)), optimize=True)
+        energies = fine.dispersion(float(lattice.t), float(lattice.tp))[fine.representative][..., None]
+        G = 1 / (1j * fermionic(np.arange(count), float(lattice.beta)) + float(observables["dmu"]) - energies - sigma)
+        coarse, finer = (
+            np.fft.fft2(np.sum(np.fft.ifft2(g, axes=(0, 1)) ** 2, axis=-1).real).real for g in (G[::2, ::2], G)
+        )
+        return float(np.abs(coarse - finer[::2, ::2]).max() / np.abs(finer).max())
+
+    def singularity(self, state: LatticeState) -> str | None:
+        """A pole of W, or one of the ladder of δM."""
+        lattice = self.equations
+        momenta = 2 * np.transpose(lattice.zone.points) / lattice.zone.L
+        screening, impurity = map(np.asarray, _static_screening(lattice, state))
+        q, r = np.unravel_index(np.argmin(screening / impurity), screening.shape)
+        if screening[q, r] / impurity[r] < _AT_A_POLE:
+            return f"there is a {_NAMES[r]} instability, where χ_{CHANNELS[r]} diverges at q = {_in_pi(momenta[q])}"
+        if state.M is None:
+            return None
+        own = jax.tree.map(np.asarray, _ladders(lattice, state))
+        inverse = (
+            np.eye(own.T.shape[-1]) + own.screening[:, :, None] - own.dressed[:, :, None] * own.bubble[..., None, :]
+        )
+        gaps = np.array([np.abs(np.linalg.eigvals(each)).min(axis=-1) for each in inverse])
+        r, row, q = np.unravel_index(np.argmin(gaps), gaps.shape)
+        if not gaps[r, row, q] < _AT_A_POLE:
+            return None
+        omega = f"ω = {2 * abs(row - gaps.shape[1] // 2)}πT"
+        return (
+            f"the {_NAMES[r]} ladder has a pole there, so the vertex diverges at q = {_in_pi(momenta[q])} and {omega}"
+        )
 
     def signs_of_another_solution(self, state: LatticeState) -> list[Finding]:
         """Much less correlated than the impurity, as the path from an impurity past its own instability can end."""
@@ -70,8 +135,9 @@ class LatticeDiagnostics(Diagnostics):
         return relative_distance(first, second, 1e-2)
 
     def settling(self, observables: Observables) -> np.ndarray:
-        """Also the peak of the static χ_m, which near an instability is the last to settle."""
-        peak = np.asarray(observables["susceptibility"])[1, ..., self.equations.grid.W // 2].real.max()
+        """Also the peak of the strongest static χ, which near an instability is the last to settle."""
+        static = np.asarray(observables["susceptibility"])[..., self.equations.grid.W // 2].real
+        peak = strongest(static, self.equations.U)[1].max()
         return np.append(super().settling(observables), peak * float(self.equations.energy_unit))
 
     def _foreign_impurity(self, observables: Observables) -> Iterator[Finding]:

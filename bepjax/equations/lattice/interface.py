@@ -33,7 +33,12 @@ class LatticeEquations(LatticeMap, Equations):
     fenced: ClassVar[bool] = True
 
     def expected_costs(self) -> Costs:
-        return Costs(krylov=32)  # more is rarely used, and a long basis takes time to allocate
+        """A long Krylov basis takes time to allocate, and only strong coupling needs one."""
+        return Costs(krylov=32 if self.block is None else 160)
+
+    @property
+    def block(self) -> Array | None:
+        return None if self.measured is None else self.measured.block
 
     @property
     def energy_unit(self) -> Any:
@@ -96,14 +101,14 @@ class LatticeEquations(LatticeMap, Equations):
     def reduced(self) -> ReducedEquations:
         return ReducedEquations(self)
 
-    def _static_screening(self, state: LatticeState) -> tuple[Array, Array]:
+    def static_screening(self, state: LatticeState) -> tuple[Array, Array]:
         """1 − U_r P_r at ω = 0 over (q, r), and the impurity's."""
         fields, static = self.fields(state), self.grid.transfer // 2
         return (1 - bare(self.U) * fields.P[..., static]).real, (1 - bare(self.U) * fields.anchor.P[..., static]).real
 
     def admissible(self, state: LatticeState) -> Array:
         """No W has passed through its pole."""
-        lattice, impurity = self._static_screening(state)
+        lattice, impurity = self.static_screening(state)
         return jnp.all(lattice * impurity > 0)
 
     def resampled(self, source: Equations, state: Any) -> LatticeState:
@@ -164,7 +169,7 @@ def _resampled(source: Any, state: Any, target: LatticeEquations) -> LatticeStat
         impurity = resampled(source.impurity_map(state), state.impurity, target.impurity_map(new), free.impurity)
         new = dataclasses.replace(new, impurity=impurity)
     # At a lower temperature, or between the old momenta, W may have passed its pole. There P is pulled back.
-    screening, impurity_screening = target._static_screening(new)
+    screening, impurity_screening = target.static_screening(new)
     shortfall = jnp.where((screening < 0) & (impurity_screening > 0), 0.05 - screening, 0)
     pulled_back = shortfall / bare(jnp.where(target.U == 0, 1, target.U))
     return dataclasses.replace(new, P=new.P.at[..., grid.W // 2].add(-pulled_back))

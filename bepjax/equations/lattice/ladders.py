@@ -61,7 +61,7 @@ def _sums_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tup
     X = _resolvent(dressed, screening, bubble)
     mean, row = _sums_of(X, bubble, weights)
 
-    def times_dB(left: Array) -> Array:
+    def times_dB(left: Array) -> Any:
         terms = (d_dressed, bubble), (dressed, d_bubble), (d_screening, -jnp.ones(()))
         return sum((left @ a) * b for a, b in terms if not any(isinstance(x, SymbolicZero) for x in (a, b)))
 

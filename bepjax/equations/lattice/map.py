@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from ...matsubara.frequencies import (
-    BARE,
     axis,
     bare,
     by_channel,
@@ -76,7 +75,7 @@ class LatticeMap(eqx.Module):
     def __call__(self, state: LatticeState) -> LatticeState:
         fields = self.fields(state)
         P, hedin, M = self.polarization_from_bubbles(fields), None, None
-        if state.hedin is not None:
+        if fields.hedin is not None:
             mean_M = None if state.M is None else self.zone.average(state.M)
             kernels = self.kernels(fields, self.crossed(fields, mean_M))
             P, hedin = P + self.polarization_from_hedin(fields.hedin, kernels), hedin_difference(kernels, state.M)
@@ -153,10 +152,13 @@ class LatticeMap(eqx.Module):
         def on_sites(lattice: Array, impurity: Array) -> Array:
             return jnp.concatenate([impurity[None], zone.to_real_space(lattice)])
 
-        def exchanged(r: int) -> Array:
+        def exchanged(r: Any) -> Array:
             W = on_sites(fields.W[:, r], self.screened(anchor.P)[r])[..., None]
             local = np.append(1, zone.at_origin)[:, None, None]
-            bracket = W * (1 if self.is_gw else middle(anchor.leg_hedin[r], grid.sigma)) - BARE[r] * self.U * local
+            bracket = (
+                W * (1 if self.is_gw else middle(jnp.asarray(anchor.leg_hedin)[r], grid.sigma))
+                - bare(self.U)[r] * local
+            )
             if fields.hedin is None:
                 return bracket
             position, inside = (
@@ -175,7 +177,7 @@ class LatticeMap(eqx.Module):
         def second_order() -> Array:
             return self.U**2 * on_sites(fields.P[:, 1], anchor.P[1])[..., None]
 
-        sigma = self_energy_sum(exchanged, second_order, summed_with_G, self.self_energy, self.beta)
+        sigma = self_energy_sum(exchanged, second_order, summed_with_G, self.self_energy, self.U, self.beta)
         return zone.to_momenta(sigma[1:]) - sigma[0]
 
     def kernels(self, fields: Fields, crossed: Array) -> Kernels:

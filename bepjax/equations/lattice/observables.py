@@ -1,9 +1,12 @@
 """What is read off a lattice solution, on the whole L × L zone."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...checks import array_module
 from ...matsubara.frequencies import bare, middle
 from ..report import Observables
 from ..terms import matsubara_sum
@@ -37,7 +40,7 @@ def lattice_observables(equations: LatticeMap, state: LatticeState) -> Observabl
         "double_occupancy": double_occupancy,
         "energy": kinetic + U * double_occupancy,
         "quasiparticle_weight": 1 / (1 - sigma[..., grid.sigma // 2].imag * beta / np.pi),
-        "correlation_length": correlation_length(chi[1, ..., grid.W // 2].real),
+        "correlation_length": correlation_length(strongest(chi[..., grid.W // 2].real, U)[1]),
         "impurity_G": middle(anchor.G, grid.sigma),
         "impurity_self_energy": anchor.sigma_hartree + middle(anchor.sigma, grid.sigma),
         "local_hedin": anchor.leg_hedin[:, grid.transfer // 2, grid.legs // 2]
@@ -45,8 +48,15 @@ def lattice_observables(equations: LatticeMap, state: LatticeState) -> Observabl
     } | ({} if anchor.M is None else {"local_M": anchor.M + zone.average(state.M)})
 
 
+def strongest(static: Any, U: Any) -> tuple[Any, Any]:
+    """The channel whose W comes nearest to its pole, and its χ: m, or for an attraction c or s."""
+    xp = array_module(static, U)
+    channel = xp.where(xp.real(U) >= 0, 1, xp.where(static[0].max() > (2 + 1e-6) * static[2].max(), 0, 2))
+    return channel, static[channel]
+
+
 def correlation_length(chi: Array) -> Array:
-    """ξ in χ(Q + q) = χ(Q) / (1 + 4ξ² sin²(q/2)), from the four neighbours of the peak Q of the static χ_m."""
+    """ξ in χ(Q + q) = χ(Q) / (1 + 4ξ² sin²(q/2)), from the four neighbours of the peak Q of a static χ."""
     neighbours = sum(jnp.roll(1 / chi, shift, along) for shift in (-1, 1) for along in (0, 1)) / 4
     excess = (chi * neighbours).ravel()[jnp.argmax(chi)] - 1
     flat = excess < 1e-12

@@ -1,6 +1,7 @@
 """The lattice's equations with their ladders solved. They have the same solutions, and far fewer unknowns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...matsubara.frequencies import pad_to
 from ...matsubara.tails import extend
 from ..base import Equations, Unknowns
 from ..report import Observables
+from .block import preconditioned, symmetrised
 from .ladders import solved_M, solved_sums
 from .map import hedin_difference, momenta_first, own_channel
 from .state import LatticeState
@@ -82,6 +84,14 @@ class ReducedEquations(Equations):
 
     def expected_costs(self) -> Costs:
         return self.whole.expected_costs()
+
+    def preconditioner(self, state: ReducedState) -> Callable[[ReducedState], ReducedState] | None:
+        block, grid = self.whole.block, self.whole.grid
+        return None if block is None else lambda v: ReducedState(v.plain, preconditioned(block, grid, v.crossed))
+
+    def to_smooth(self, state: ReducedState) -> ReducedState:
+        """Extrapolation would amplify what the preconditioner leaves alone."""
+        return state if self.whole.block is None else ReducedState(state.plain, symmetrised(state.crossed))
 
     def admissible(self, state: ReducedState) -> Array:
         return self.whole.admissible(state.plain)

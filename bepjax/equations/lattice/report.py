@@ -33,22 +33,29 @@ class LatticeReport(Report):
         return at_lowest_frequencies(values["sigma_hartree"], sigma, W_tilde, hedin, values.get("local_M"), omega)
 
     def summary(self, state: LatticeState, observables: Observables) -> dict[str, Any]:
-        """The local parts, Σ̃(πT) at the antinode (π, 0) and the node (π/2, π/2), and the static χ_m at (π, π)."""
+        """The local parts, Σ̃(πT) at the antinode (π, 0) and the node (π/2, π/2), and the static χ_m."""
         grid, half = self.equations.grid, self.equations.zone.L // 2
         sigma = np.asarray(observables["self_energy"])[..., grid.sigma // 2] - complex(observables["sigma_hartree"])
+        chi = np.asarray(observables["susceptibility"])[1, ..., grid.W // 2].real
+        peak = np.unravel_index(np.argmax(np.tril(chi[: half + 1, : half + 1])), (half + 1, half + 1))
         numbers = "density", "double_occupancy", "dmu", "energy", "correlation_length"
         return self._local_parts(observables, 0) | {
             **{name: observables[name].item() for name in numbers},
             "sigma_antinode": complex(sigma[half, 0]),
             "sigma_node": at_momentum(sigma, np.pi / 2, np.pi / 2),
-            "chi_m_pi_pi": float(np.asarray(observables["susceptibility"])[1, half, half, grid.W // 2].real),
+            "chi_m_pi_pi": float(chi[half, half]),
+            "chi_m_max": float(chi[peak]),
+            "q_max": [float(np.pi * index / half) for index in peak],
         }
 
     def describe(self, summary: dict[str, Any]) -> list[str]:
         templates = (
             "Σ̃(πT): antinode {sigma_antinode}, node {sigma_node}, local {sigma}",
-            "χ_m(π, π) = {chi_m_pi_pi}, correlation length {correlation_length}",
+            "χ_m(π, π) = {chi_m_pi_pi}{elsewhere}, correlation length {correlation_length}",
             "n = {density}, δμ = {dmu}, Σ_H = {sigma_hartree}, ⟨n↑n↓⟩ = {double_occupancy}, energy {energy}",
         )
-        numbers = {name: pretty(value) for name, value in summary.items() if not isinstance(value, dict)}
+        numbers = {name: pretty(value) for name, value in summary.items() if not isinstance(value, dict | list)}
+        where = ", ".join(f"{q / np.pi:.3g}π" for q in summary["q_max"])
+        at_the_corner = summary["chi_m_max"] == summary["chi_m_pi_pi"]
+        numbers["elsewhere"] = "" if at_the_corner else f", largest {numbers['chi_m_max']} at ({where})"
         return [template.format(**numbers) for template in templates]

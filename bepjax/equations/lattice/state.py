@@ -35,3 +35,16 @@ def shapes_at_one_momentum(grid: Grid, scheme: str) -> dict[str, tuple[int, ...]
 
 def entries_at_one_momentum(grid: Grid, scheme: str) -> int:
     return sum(math.prod(shape) for shape in shapes_at_one_momentum(grid, scheme).values())
+
+
+def peak_bytes(grid: Grid, momenta: int, scheme: str, perturbative: bool) -> float:
+    """Of a solve by Newton's method, without the program itself. The factors are fitted to solves of up to 6 GB."""
+    each, local = 50 * grid.G, 12 * grid.W * grid.bubble
+    if scheme != "trilex" or not perturbative:
+        each += 4 * grid.transfer * grid.sigma
+    if scheme != "trilex":
+        each += 30 * math.prod(grid.hedin)
+        local += 260 * grid.hedin[0] * grid.hedin[1] ** 2
+    if scheme == "mbe":
+        each += 24 * grid.M[0] * grid.M[1] ** 2
+    return 16.0 * (momenta * each + local)

@@ -12,7 +12,6 @@ from jax import Array
 
 from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.frequencies import (
-    BARE,
     PH_FROM_PHX,
     PH_FROM_PP,
     PP_FROM_PH,
@@ -141,10 +140,11 @@ def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap) -> 
     grid = equations.grid
     hedin, G = middle(extended.leg_hedin, grid.sigma), middle(extended.shifted_G, grid.sigma)
     return self_energy_sum(
-        lambda r: W[r, :, None] * hedin[r] - BARE[r] * U,
+        lambda r: W[r, :, None] * hedin[r] - bare(U)[r],
         lambda: U * equations.U * extend(extended.polarization[1], grid.transfer)[:, None],
         lambda bracket: sum_weights(grid.transfer) @ (bracket * G),
         equations.self_energy,
+        equations.U,
         equations.beta,
     )
 

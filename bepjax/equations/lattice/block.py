@@ -1,0 +1,103 @@
+"""A preconditioner for strong coupling, where the impurity's own instabilities put eigenvalues of J all round 1.
+
+They live at low frequencies. So the block of 1 − J on the entries of δΓ whose four legs have |ν| ≤ 9πT is built by
+autodiff, with the lattice switched off, and inverted once. Time reversal and crossing leave a fifth of its entries.
+"""
+
+import dataclasses
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...fixedpoint.compiling import rarely_run
+from ...fixedpoint.tracing import array_module
+from ...matsubara.frequencies import middle, pad_to
+from ...matsubara.grid import Grid, cube, cube_in_use
+from ..local import symmetry
+from .anchor import Anchor
+from .zone import zone_of
+
+_LEGS = 10  # fermionic frequencies
+_STRONG = 0.45  # the largest |T₀ Π₀| from which the block saves more time than it takes to build
+_ASYMMETRIC = 0.02
+
+
+class _Orbits(NamedTuple):
+    """For each entry of δΓ on a box: which independent one it equals, and with which sign, or 0."""
+
+    source: np.ndarray
+    sign: np.ndarray
+    counts: np.ndarray
+
+    def expand(self, values: Array) -> Array:
+        return values[self.source] * self.sign
+
+    def average(self, crossed: Array) -> Array:
+        return jnp.zeros(len(self.counts), complex).at[self.source].add(crossed * self.sign) / self.counts
+
+
+def _shape(grid: Grid) -> tuple[int, int]:
+    return min(grid.hedin[0], 2 * _LEGS - 1), min(grid.hedin[1], _LEGS)
+
+
+@lru_cache(maxsize=8)
+def _orbits(shape: tuple[int, int], legs: float = _LEGS) -> _Orbits:
+    grid = Grid(sigma=2, hedin=shape, M=shape)
+    at, (m, k, q) = symmetry.positions(grid, "mbe")["M"], cube(shape)
+    subspace = symmetry.symmetric_subspace(grid, "mbe")
+    low = np.all([np.abs(2 * leg + 1) < legs for leg in np.broadcast_arrays(k, q, k + m, q + m)], axis=0)
+    sign = subspace.sign[at] * low
+    kept, counts = np.unique(subspace.source[at][sign != 0], return_counts=True)
+    return _Orbits(np.searchsorted(kept, subspace.source[at]).clip(0, len(kept) - 1), sign, counts)
+
+
+def is_strong(anchor: Anchor, beta: Any) -> bool:
+    """Judged at ω = 0 and ν = ±πT."""
+    T, G = middle(np.asarray(anchor.T), 1, 2, 2), middle(np.asarray(anchor.G), 2)
+    return bool(np.abs(T * G**2 / beta).max() > _STRONG)
+
+
+def low_frequency_inverse(equations: Any) -> Array:
+    """(1 − J)⁻¹ − 1 on the block, for the equations of a lattice around a given impurity."""
+    own, anchor, (rows, columns) = equations.grid, equations.measured, _shape(equations.grid)
+    M = min(own.M[0], rows), min(own.M[1], columns)
+    grid = Grid(8, rows, (rows, columns), M, 2 * columns, min(rows + 2 * columns, own.transfer))
+    xp = array_module(anchor)
+    sizes = {"sigma": [grid.G], "G": [grid.G], "P": [grid.transfer], "bubble_hedin": [grid.W, grid.bubble]}
+    sizes |= {"leg_hedin": [grid.transfer, grid.legs], "T": [rows, columns, columns]}
+    cut = {name: middle(xp.asarray(getattr(anchor, name)), *size) for name, size in sizes.items()}
+    anchor = dataclasses.replace(anchor, **cut | {"T": cut["T"] * cube_in_use(grid.hedin)}, M=None, block=None)
+    off = {"switch": np.zeros(()), "dmu": np.zeros(()), "density": None, "self_energy": "m"}
+    return _inverse(dataclasses.replace(equations, measured=anchor, grid=grid, zone=zone_of(2), **off).reduced())
+
+
+@rarely_run
+def _inverse(reduced: Any) -> Array:
+    zero, orbits = jax.tree.map(jnp.asarray, reduced.template()), _orbits(reduced.whole.grid.hedin)
+
+    def image(values: Array) -> Array:
+        return orbits.average(reduced(dataclasses.replace(zero, crossed=orbits.expand(values))).crossed)
+
+    eye = jnp.eye(len(orbits.counts), dtype=complex)
+    J = jax.lax.map(jax.linearize(image, 0 * eye[0])[1], eye).T
+    return jnp.linalg.solve(eye - J, J)
+
+
+def symmetrised(crossed: Array) -> Array:
+    orbits = _orbits((crossed.shape[1], crossed.shape[2]), np.inf)
+    return orbits.expand(orbits.average(crossed))
+
+
+def preconditioned(block: Array, grid: Grid, crossed: Array) -> Array:
+    """What breaks the symmetries is scaled down. Its eigenvalues are as large, and GMRES would amplify its rounding."""
+    rows, columns = _shape(grid)
+    orbits, low = _orbits((rows, columns)), middle(crossed, rows, columns, columns)
+    symmetric = orbits.average(low)
+    change = orbits.expand(block @ symmetric) - (1 - _ASYMMETRIC) * (
+        low * np.abs(orbits.sign) - orbits.expand(symmetric)
+    )
+    return crossed + pad_to(change, *crossed.shape[1:])
