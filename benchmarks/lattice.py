@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 import bepjax as bj
+from bepjax.equations.lattice.state import peak_bytes
 
 from .common import header, in_new_process, peak_gigabytes, row, timed
 
@@ -27,21 +28,38 @@ PARTS = {
         *(("dmft", "mbe", 10, DOPED | {"L": L}) for L in (8, 16)),
     ],
     "growth": [("dmft", "mbe", n, HALF_FILLED | {"L": L}) for n, L in ((10, 32), (10, 64), (14, 16), (18, 16))],
+    "cold": [
+        *(("dmft", "mbe", None, {"U": 2.0, "beta": beta, "L": L}) for beta, L in ((10.0, 32), (15.0, 48), (15.0, 64))),
+        ("dmft", "mbe", None, {"U": 4.0, "beta": 10.0, "L": 16, "tp": -0.2, "density": 0.44107}),
+        ("dmft", "mbe", None, {"U": 4.0, "beta": 20.0, "L": 24, "tp": -0.2, "density": 0.42761}),
+    ],
+    "strong": [
+        ("dmft", "mbe", None, {"U": 6.0, "beta": 4.0, "L": 8, "density": 0.4171}),
+        ("dmft", "mbe", None, {"U": 8.0, "beta": 2.0, "L": 8, "density": 0.41125}),
+        ("dmft", "mbe", None, {"U": 5.6, "beta": 5.0, "L": 8, "tp": -0.3, "density": 0.47997}),
+    ],
+    "ends": [("dmft", "mbe", None, {"U": U, "beta": 2.0, "L": 8}) for U in (6.0, 8.0)],
 }
+LONGEST_REPEATED = 45  # seconds
 
 
-def measure(vertex: str, scheme: str, n: int, parameters: dict) -> tuple:
+def measure(vertex: str, scheme: str, n: int | None, parameters: dict) -> tuple:
     warnings.simplefilter("ignore")
-    problem, setup = timed(lambda: bj.Problem(bj.SquareLattice(**parameters), scheme, vertex, bj.Box(n)))
-    (_, first), (solution, second) = (timed(lambda: bj.solve(problem)) for _ in range(2))
+    problem, setup = timed(lambda: bj.Problem(bj.SquareLattice(**parameters), scheme, vertex, n and bj.Box(n)))
+    solution, first = timed(lambda: bj.solve(problem))
+    peak, second = peak_gigabytes(), timed(lambda: bj.solve(problem))[1] if first < LONGEST_REPEATED else ""
+    equations = problem.equations
+    estimate = peak_bytes(equations.grid, equations.zone.size, scheme, vertex == "perturbative") / 1e9
     values = solution.summary()
     numbers = (
         values["sigma_antinode"].imag,
         values["sigma_node"].imag,
-        values["chi_m_pi_pi"],
+        values["chi_m_max"],
         values["double_occupancy"],
     )
-    costs = setup, first, second, solution.evaluations, peak_gigabytes()
+    costs = setup, first, second, solution.evaluations, peak, estimate
+    if not solution.converged:
+        return solution.message, *costs
     return solution.status, *(f"{number:.4f}" for number in np.array(numbers)), *costs
 
 
@@ -50,10 +68,22 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     options = parser.parse_args()
     results = "status", "antinodal Im Σ", "nodal Im Σ", "χ_m", "⟨n↑n↓⟩"
-    header("vertex", "scheme", "n", "lattice", *results, "vertex s", "first s", "compiled s", "evaluations", "GB")
+    header(
+        "vertex",
+        "scheme",
+        "n",
+        "lattice",
+        *results,
+        "vertex s",
+        "first s",
+        "compiled s",
+        "evaluations",
+        "GB",
+        "estimate",
+    )
     for vertex, scheme, n, parameters in (case for part in options.parts for case in PARTS[part]):
         lattice = ", ".join(f"{name} = {value:g}" for name, value in parameters.items())
-        row(vertex, scheme, n, lattice, *in_new_process(measure, vertex, scheme, n, parameters))
+        row(vertex, scheme, n or "default", lattice, *in_new_process(measure, vertex, scheme, n, parameters))
 
 
 if __name__ == "__main__":

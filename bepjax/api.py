@@ -24,6 +24,7 @@ from .storage.results import path_from, path_tree, result_tree
 from .storage.settings import method_tree, problem_tree
 from .storage.trees import Tree
 from .studies.boxes import on_a_settled_box, require_enlargeable
+from .studies.meshes import on_a_settled_mesh
 from .studies.scans import Scan, cautions, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
@@ -41,6 +42,7 @@ def solve(
     checkpoint: str | os.PathLike | None = None,
     box: str | None = None,
     box_tol: float = 1e-3,
+    L: str | None = None,
 ) -> Solution:
     """Find Ψ = f[Ψ]. The result is differentiable, and the call works under jit and vmap.
 
@@ -60,6 +62,7 @@ def solve(
     checkpoint: a file that keeps the progress. The same call resumes from it.
     box: "auto" enlarges the problem's box until `solution.box_error`, the estimated relative error of Z, the density
         and the double occupancy, is within `box_tol`. `solution.problem` then has that box.
+    L: "auto" enlarges a lattice until Σ, the double occupancy and the largest χ change by less than 1%.
 
     Returns a Solution, converged or not. Each reason to distrust it is issued as a SolutionWarning.
 
@@ -73,6 +76,10 @@ def solve(
         require_choice("box", box, ["auto"])
         require_positive("box_tol", box_tol)
         require_enlargeable(problem)
+    if L is not None:
+        require_choice("L", L, ["auto"])
+    if (growing := problem.model.wants_a_settled_mesh(L is not None)) and is_traced(problem):
+        raise InputError("L='auto' cannot run under jit, vmap or grad; use the L that it finds outside them")
     asked, method = method, method_for(method)
     search = checked_search(method, tol, max_steps)
     chosen = default_start(problem) if start is None else start
@@ -99,6 +106,8 @@ def solve(
         solution = find_solution(problem, method, start, tol, max_steps, progress, trail)
         if solution.converged is True:
             file.update(lambda: result_tree(solution) | {"aim": trail.aim})
+    if growing:
+        solution = on_a_settled_mesh(solution, progress)
     if box is not None:
         solution = on_a_settled_box(solution, float(box_tol), progress)
     warn([] if is_traced(solution) else solution.warnings)

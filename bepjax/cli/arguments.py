@@ -73,7 +73,7 @@ def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) 
         "--baths", type=size, metavar="N|auto", help="the bath sites of DMFT, or of a fit to a file's G0"
     )
     lattice = parser.add_argument_group("for --model square")
-    lattice.add_argument("--L", type=int, help="the number of sites along each side (default 16)")
+    lattice.add_argument("--L", type=size, help="the sites along each side (default 16), or auto to enlarge it")
     lattice.add_argument("--t", type=float, help="the hopping to nearest neighbours (default 1)")
     lattice.add_argument("--tp", type=float, help="the hopping along diagonals (default 0)")
 

@@ -49,14 +49,22 @@ def data_keywords(options: Namespace) -> dict[str, Any]:
 
 
 def settled_problem_of(options: Namespace) -> Problem:
-    """With --n auto, on the box that a solve finds at the end of any range where the parameters are largest."""
+    """With --n auto or --L auto, on the box and mesh that a solve finds at the end of any range where the parameters are largest."""
     problem = problem_of(options)
-    if options.n != "auto":
+    if "auto" not in (options.n, options.L):
         return problem
-    solution = solve(problem, box="auto")
+    solution, flag = (
+        solve(problem, box="auto" if options.n == "auto" else None),
+        "--n" if options.n == "auto" else "--L",
+    )
     if not solution.converged:
-        raise InputError(f"--n auto needs a solution of {problem!r}, but {solution.message}; give --n a number")
-    print(f"note: {solution.problem!r} has a box error of {solution.box_error:.1g}", file=sys.stderr)
+        raise InputError(f"{flag} auto needs a solution of {problem!r}, but {solution.message}; give {flag} a number")
+    errors = [
+        f"{name} error of {error:.1g}"
+        for name in ("box", "mesh")
+        if (error := getattr(solution, f"{name}_error")) is not None
+    ]
+    print(f"note: {solution.problem!r} has a {' and a '.join(errors)}", file=sys.stderr)
     return solution.problem
 
 
@@ -171,8 +179,8 @@ def _named_model(options: Namespace, **defaults: Any) -> Model:
     if options.density is not None and options.dmu is not None:
         raise InputError("give --dmu or --density, not both")
     _refuse_other_flags(options, kind.flags)
-    given = {flag: np.ravel(value) for flag in kind.flags if (value := getattr(options, flag)) is not None}
-    flags = defaults | {flag: values[np.abs(values).argmax()].item() for flag, values in given.items()}
+    given = {flag: value for flag in kind.flags if (value := getattr(options, flag)) is not None}
+    flags = defaults | {flag: max(value, key=abs) if np.ndim(value) else value for flag, value in given.items()}
     if "U" not in flags:
         raise InputError(f"--model {options.model} needs --U")
     return kind.from_flags(**flags)

@@ -124,11 +124,11 @@ def cut_or_padded(array: Array, sizes: tuple[int, ...]) -> Array:
     return pad_to(middle(array, *np.minimum(sizes, array.shape[-len(sizes) :])), *sizes)
 
 
-def correlation(first: Array, second: Array, size: int) -> Array:
-    """Σ_a first(a) second(a + b) for b on axis(size), by FFT. Both are zero beyond their symmetric axes."""
+def convolution(first: Array, second: Array, size: int) -> Array:
+    """Σ_a first(−a) second(a + b) for b on axis(size), by FFT. Both are zero beyond their symmetric axes."""
     lengths = first.shape[-1], second.shape[-1]
-    padded = next_fast_len(max((sum(lengths) + size) // 2, *lengths))  # nothing wraps round into the wanted part
-    product = jnp.fft.ifft(jnp.fft.fft(first[..., ::-1], padded) * jnp.fft.fft(second, padded))
+    padded = next_fast_len(max((sum(lengths) + size) // 2, *lengths), real=True)  # nothing wraps into the wanted part
+    product = jnp.fft.ifft(jnp.fft.fft(first, padded) * jnp.fft.fft(second, padded))
     start = (sum(lengths) - 1 - size) // 2
     return product[..., start : start + size]
 

@@ -84,6 +84,12 @@ class Model(eqx.Module):
         """Plain values that say how good the input is."""
         return {}
 
+    def wants_a_settled_mesh(self, asked: bool) -> bool:
+        """Whether a solve should enlarge the lattice, given whether it was `asked` to."""
+        if asked:
+            raise InputError(f"L='auto' needs a lattice, not {type(self).__name__}")
+        return False
+
     def embedding(self) -> Any:
         """What DMFT reads of a lattice."""
         raise InputError(f"DMFT needs a lattice, such as SquareLattice(U=4, beta=4), not {type(self).__name__}")

@@ -32,7 +32,7 @@ from .reference import T_and_bubble
 from .solved import SolvedModel
 from .tabulated import Sizes
 
-_SMALLEST_L, _DENSEST_L = 4, 512
+_SMALLEST_L, _FIRST_L, _DENSEST_L = 4, 8, 512
 
 
 class SquareLattice(Model):
@@ -40,6 +40,7 @@ class SquareLattice(Model):
 
     t, tp, beta: the hopping to nearest neighbours and along diagonals, and the inverse temperature.
     L: the even number of sites along each side. A solution's arrays run over (kx, ky), each over `momenta`.
+        "auto" is 8, and lets `solve` enlarge it.
     dmu, density: give μ − U/2, or the density per spin. With neither, the density is that of the impurity which the
         problem takes as its vertex, or else dmu = 0.
 
@@ -54,14 +55,17 @@ class SquareLattice(Model):
     density: Any
     switch: Any  # continuation raises it from 0, the impurity, to 1
     L: int = eqx.field(static=True)
+    grows: bool = eqx.field(static=True)  # L was "auto"
 
     parameters: ClassVar[tuple[str, ...]] = ("U", "beta", "t", "tp", "dmu", "density")
     flags: ClassVar[tuple[str, ...]] = (*parameters, "L")
     default_self_energy: ClassVar[str] = "strongest"
 
     def __init__(
-        self, U: Any, beta: Any = 1.0, L: int = 16, t: Any = 1.0, tp: Any = 0.0, *, dmu: Any = None, density: Any = None
+        self, U: Any, beta: Any = 1.0, L: Any = 16, t: Any = 1.0, tp: Any = 0.0, *, dmu: Any = None, density: Any = None
     ) -> None:
+        self.grows = isinstance(L, str) and L == "auto"
+        L = _FIRST_L if self.grows else L
         require_integer("L", L, _SMALLEST_L)
         if L % 2:
             raise InputError(f"L must be even, so that the zone holds (π, π), not {L}")
@@ -241,7 +245,10 @@ class SquareLattice(Model):
         return True
 
     def on_mesh(self, L: int) -> Self:
-        return self._with({"L": L})
+        return self._with({"L": L, "grows": False})
+
+    def wants_a_settled_mesh(self, asked: bool) -> bool:
+        return asked or self.grows
 
     def unit(self, name: str) -> Any:
         if name in ("switch", "density"):

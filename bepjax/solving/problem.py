@@ -140,10 +140,13 @@ class Problem(eqx.Module):
         return self._with(model, settings, model.updated(self.equations, settings, changed))
 
     def on_box(self, box: Box) -> "Problem":
+        return self.with_model(self.model, box)
+
+    def with_model(self, model: Model, box: Box | None = None) -> "Problem":
         settings = self.settings
         vertex = settings.vertex if settings.given_vertex is None else settings.given_vertex
         forms = {name: getattr(settings, name) for name in ("dyson", "self_energy", "density")}
-        return Problem(self.model, self.scheme, vertex, box, **forms)
+        return Problem(model, self.scheme, vertex, box or self.box, **forms)
 
     def variant(self, model: Model, settings: Settings) -> "Problem":
         """From a model and settings that are checked and complete."""

@@ -86,6 +86,6 @@ def _smaller_lattice(model: SquareLattice, settings: Settings, n: int) -> tuple[
         return None
     L, half = max((L for L in _GUIDE_L if model.L >= 2 * L), default=model.L), max(2 * math.ceil(n / 5), 4)
     if settings.scheme == "trilex":
-        return None if L == model.L else (model.on_mesh(L), settings)
+        return (model.on_mesh(L), settings) if 3 * _GUIDE_L[-1] <= model.L else None
     box = Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
     return model.on_mesh(L), dataclasses.replace(settings, box=box)

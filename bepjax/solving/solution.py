@@ -23,6 +23,8 @@ from .problem import Problem
 from .record import JacobianPoint, Record, Way, fallback_name, in_words
 from .routes import leading_parameter
 
+MESH_TOLERANCE = 1e-2
+
 
 class Solution(Result):
     """What `solve` returns: a state, how it was reached, and its observables.
@@ -32,6 +34,7 @@ class Solution(Result):
         observables, which are differentiable. A lattice also has energy and correlation_length.
     state, problem, method, start, attempts, jacobian_at, steps, evaluations, history: what was solved, and how.
     box_error: after solve(box="auto"), the estimated relative error from the finite box.
+    mesh_error: after solve(L="auto"), the relative change from the mesh before.
 
     Arrays run over `problem.frequencies`. On a lattice their first axes are (kx, ky), over `model.momenta`.
 
@@ -50,6 +53,7 @@ class Solution(Result):
     observables: Observables
     box_error: float | None = eqx.field(static=True, default=None)  # these two after solve(box="auto")
     box_tol: float | None = eqx.field(static=True, default=None)
+    mesh_error: float | None = eqx.field(static=True, default=None)
 
     @property
     def start(self) -> str:
@@ -158,6 +162,9 @@ class Solution(Result):
         if self.converged and self.box_error is not None and not self.box_error <= (self.box_tol or 0):
             reason = f"no box that could be solved is large enough: box_error = {self.box_error:.1g}"
             found.append(Finding(Concern.INACCURATE, reason))
+        if self.converged and self.mesh_error is not None and not self.mesh_error <= MESH_TOLERANCE:
+            reason = f"no mesh that could be solved is fine enough: mesh_error = {self.mesh_error:.1g}"
+            found.append(Finding(Concern.INACCURATE, reason))
         moot = grave or self.box_error is not None
         return Verdict([] if grave else evidence, [f for f in found if not (moot and f.concern == Concern.SHORT_TAIL)])
 
@@ -208,6 +215,11 @@ class Solution(Result):
                 if self.box_error is None
                 else {"n": getattr(self.problem.box, "n", None), "box_error": self.box_error}
             ),
+            **(
+                {}
+                if self.mesh_error is None
+                else {"L": getattr(self.problem.model, "L", None), "mesh_error": self.mesh_error}
+            ),
             **self.problem.model.summary(self.problem.settings),
             **values,
         }
@@ -231,6 +243,8 @@ class Solution(Result):
             lines.append("evidence: " + "; ".join(evidence))
         if self.box_error is not None:
             lines.append(f"relative error from the box: {self.box_error:.1e}")
+        if self.mesh_error is not None:
+            lines.append(f"relative change from the mesh before: {self.mesh_error:.1e}")
         return "\n".join(lines + [f"warning: {finding}" for finding in findings])
 
 

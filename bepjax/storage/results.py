@@ -33,7 +33,7 @@ from .trees import Tree, read_tree, write_tree
 
 FORMAT_VERSION = 1
 _COUNTS = ("code", "residual", "steps", "evaluations", "history")
-_OF_THE_BOX = ("box_error", "box_tol")
+_OF_THE_BOX = ("box_error", "box_tol", "mesh_error")
 _MAPS = ("U", "dmu", "p_threshold", "epsilon", "n_unstable", "lower_bound")
 
 

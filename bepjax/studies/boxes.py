@@ -42,7 +42,12 @@ def on_a_settled_box(first: Solution, box_tol: float, progress: bool | None) -> 
             break
         best, values[n] = solution, _settling(solution)
     return dataclasses.replace(
-        best, first_start=first.first_start, record=first.record, box_error=error, box_tol=box_tol
+        best,
+        first_start=first.first_start,
+        record=first.record,
+        box_error=error,
+        box_tol=box_tol,
+        mesh_error=first.mesh_error,
     )
 
 

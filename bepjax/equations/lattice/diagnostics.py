@@ -140,6 +140,12 @@ class LatticeDiagnostics(Diagnostics):
         peak = strongest(static, self.equations.U)[1].max()
         return np.append(super().settling(observables), peak * float(self.equations.energy_unit))
 
+    def mesh_settling(self, observables: Observables) -> np.ndarray:
+        """The last three of `settling`, and Im Σ(πT) at the antinode and on average."""
+        lattice = self.equations
+        sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma // 2].imag / float(lattice.energy_unit)
+        return np.r_[self.settling(observables)[-3:], sigma[len(sigma) // 2, 0], sigma.mean()]
+
     def _foreign_impurity(self, observables: Observables) -> Iterator[Finding]:
         """The DMFT condition G₀ = ⟨1/(iν + δμ − ε_k − Σ₀)⟩ on this lattice, whether it was met at this L or at any."""
         lattice = self.equations

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ..rows import channel_by_channel
 from .map import OwnChannel, momenta_first
-from .rows import channel_by_channel
 
 
 def solved_M(own: OwnChannel) -> Array:

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from ...matsubara.frequencies import (
+    BUBBLE_OF,
     axis,
     bare,
     by_channel,
     centred,
-    correlation,
+    convolution,
     fermionic,
     middle,
     mix_crossed,
@@ -28,9 +29,9 @@ from ...matsubara.grid import Grid, cube_in_use, in_use
 from ...matsubara.tails import extend, take
 from ..local.map import LocalMap
 from ..local.vertex import FixedVertex
+from ..rows import channel_by_channel, with_bubbles
 from ..terms import bubbles, crossed_M, dmu_correction, matsubara_sum, self_energy_sum
 from .anchor import Anchor, anchor_of
-from .rows import channel_by_channel, with_bubbles
 from .state import LatticeState
 from .zone import Zone
 
@@ -130,16 +131,18 @@ class LatticeMap(eqx.Module):
         grid, anchor = self.grid, fields.anchor
         G = jnp.concatenate([anchor.G[None], fields.sites_G])
         # The part with λ₀ = 1 decays slowly and takes every frequency, but it is a convolution.
-        plain = correlation(jnp.stack([-G, G[:, ::-1] / 2], axis=1), G[:, None], grid.W)
-        summed = by_channel(plain[..., None], 3)[..., 0]
-        if not self.is_gw:
-            shape = grid.W, min(2 * grid.hedin[1], grid.bubble)
-            rest = (middle(anchor.bubble_hedin, *shape) - 1) * in_use(shape)
+        particle_hole, pair = -convolution(G[:, ::-1], G, grid.W), convolution(G, G, grid.W) / 2
+        if self.is_gw:
+            both = jnp.stack([particle_hole, pair], axis=1)
+            return ((self.zone.to_momenta(both[1:]) - both[0]) / self.beta)[:, BUBBLE_OF[:3]]
+        summed = jnp.stack([particle_hole, particle_hole, pair], axis=1)
+        shape = grid.W, min(2 * grid.hedin[1], grid.bubble)
+        rest = (middle(anchor.bubble_hedin, *shape) - 1) * in_use(shape)
 
-            def with_rest(bubble: Array, rest: Array) -> Array:
-                return jnp.concatenate([bubble[:, 0] @ rest[:2].T, bubble[:, 1] @ rest[2:].T], axis=1)
+        def with_rest(bubble: Array, rest: Array) -> Array:
+            return jnp.concatenate([bubble[:, 0] @ rest[:2].T, bubble[:, 1] @ rest[2:].T], axis=1)
 
-            summed += jnp.moveaxis(with_bubbles(with_rest, G, shape, rest.swapaxes(0, 1)), 0, 2)
+        summed += jnp.moveaxis(with_bubbles(with_rest, G, shape, rest.swapaxes(0, 1)), 0, 2)
         return (self.zone.to_momenta(summed[1:]) - summed[0]) / self.beta
 
     def polarization_from_hedin(self, hedin: Array, kernels: Kernels) -> Array:
@@ -171,7 +174,7 @@ class LatticeMap(eqx.Module):
         def summed_with_G(bracket: Array) -> Array:
             G = jnp.concatenate([anchor.G[None], fields.sites_G])
             if self.is_gw:
-                return correlation(bracket[..., 0], G, grid.sigma)
+                return convolution(bracket[:, ::-1, 0], G, grid.sigma)
             return jnp.sum(bracket * shifted_slices(G, grid.transfer, grid.sigma), axis=-2)
 
         def second_order() -> Array:

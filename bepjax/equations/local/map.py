@@ -3,7 +3,7 @@
 Every function is holomorphic in Ψ, and none assumes a symmetry of Ψ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ from jax import Array
 
 from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.frequencies import (
+    BUBBLE_OF,
     PH_FROM_PHX,
     PH_FROM_PP,
     PP_FROM_PH,
+    axis,
     bare,
     by_channel,
+    convolution,
     middle,
     mix,
     mix_crossed,
@@ -25,9 +28,12 @@ from ...matsubara.frequencies import (
 )
 from ...matsubara.grid import Crossing, Grid, cube_in_use, in_use
 from ...matsubara.tails import HedinWindow, extend, extend_hedin, sum_weights, take, ward_tail
+from ..rows import with_bubbles
 from ..terms import bubbles, crossed_M, matsubara_sum, self_energy_sum
 from .state import State
 from .vertex import FixedVertex, Supplied
+
+_LARGEST_TABLE = 20_000
 
 
 class Extended(NamedTuple):
@@ -36,11 +42,11 @@ class Extended(NamedTuple):
     sigma: Array
     G: Array
     W: Array  # (r, ω′), bare part included
-    bubble: Array  # (ph or pp, ω, ν)
+    bubble: Any  # (ph or pp, ω, ν)
     polarization: Array  # (r, ω)
     bubble_hedin: Array  # λ_r at the points of the bubble
     leg_hedin: Array  # λ_r(ω′, ν) for c, m, s, then λ_r(−ω′, ν + ω′) for c, m
-    shifted_G: Array  # G(ν + ω′)
+    shifted_G: Any  # G(ν + ω′). GW on a large box forms neither this nor the bubble
 
 
 class LocalMap(eqx.Module):
@@ -82,6 +88,8 @@ class LocalMap(eqx.Module):
         hedin = self.vertex.hedin if state.hedin is None else state.hedin
         if hedin is None:
             bubble_hedin, leg_hedin = jnp.ones((3, 1, 1)), jnp.ones((3, grid.transfer, grid.legs))
+            if grid.W * grid.bubble > _LARGEST_TABLE:
+                return Extended(sigma, G, W, None, plain_polarization(G, self), bubble_hedin, leg_hedin, None)
         else:
             level = self.dmu - hartree
             ward = ward_hedin(sigma, level, grid.bubble_window, self)
@@ -129,6 +137,14 @@ def polarization(hedin: Array, bubble: Array, equations: LocalMap) -> Array:
     )
 
 
+def plain_polarization(G: Array, equations: LocalMap) -> Array:
+    """`polarization` for λ = 1, one ω at a time."""
+    grid = equations.grid
+    weights = jnp.asarray([sum_weights(grid.bubble), np.append(sum_weights(grid.bubble - 1), 0.0)])
+    P = with_bubbles(lambda bubble, odd: bubble[0] @ weights[odd], G[None], (grid.W, grid.bubble), axis(grid.W) % 2)
+    return P.T[BUBBLE_OF[:3]] / equations.beta
+
+
 def bosonic_dyson(P: Array, W_tilde: Array, U: Array, form: str) -> Array:
     """W_r = U_r / (1 − U_r P_r), or recursively W_r = U_r + U_r P_r W_r. Returns W_r − U_r."""
     U_r = bare(U, 1)
@@ -138,11 +154,18 @@ def bosonic_dyson(P: Array, W_tilde: Array, U: Array, form: str) -> Array:
 def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap) -> Array:
     """Σ̃ by `self_energy_sum`. It is linear in W and U together, so W/U and 1 give Σ̃/U."""
     grid = equations.grid
-    hedin, G = middle(extended.leg_hedin, grid.sigma), middle(extended.shifted_G, grid.sigma)
+    plain, weights = extended.shifted_G is None, sum_weights(grid.transfer)
+    hedin = jnp.ones((3, 1, 1)) if plain else middle(extended.leg_hedin, grid.sigma)
+
+    def summed_with_G(bracket: Array) -> Array:
+        if plain:
+            return convolution((weights * bracket[:, 0])[::-1], extended.G, grid.sigma)
+        return weights @ (bracket * middle(extended.shifted_G, grid.sigma))
+
     return self_energy_sum(
         lambda r: W[r, :, None] * hedin[r] - bare(U)[r],
         lambda: U * equations.U * extend(extended.polarization[1], grid.transfer)[:, None],
-        lambda bracket: sum_weights(grid.transfer) @ (bracket * G),
+        summed_with_G,
         equations.self_energy,
         equations.U,
         equations.beta,

@@ -1,4 +1,4 @@
-"""Work on one bosonic frequency at a time, whose arrays over momenta then stay in the processor's cache."""
+"""Work on one bosonic frequency at a time, whose arrays then stay in the processor's cache."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...matsubara.frequencies import centred
+from ..matsubara.frequencies import axis
 
 
 def row_by_row(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -28,7 +28,7 @@ def with_bubbles(function: Callable[[Array, Any], Array], G: Array, shape: tuple
 
     Π_ph = −G(ν) G(ω + ν) and Π_pp = ½ G(−ν) G(ω + ν). A derivative forms them again, and keeps only G.
     """
-    (m, k), legs = centred(shape), jnp.stack([-G, G[:, ::-1] / 2], axis=1)
+    m, legs = axis(shape[0]), jnp.stack([-G, G[:, ::-1] / 2], axis=1)
 
     @jax.checkpoint
     def at(row: tuple) -> Array:
@@ -38,5 +38,5 @@ def with_bubbles(function: Callable[[Array, Any], Array], G: Array, shape: tuple
         )
         return function(first * second, row[2])
 
-    starts = k[:, 0] + G.shape[-1] // 2
-    return row_by_row(at, (starts.astype(np.int32), (starts + m[:, 0]).astype(np.int32), rows))
+    starts = G.shape[-1] // 2 - shape[1] // 2 - m // 2
+    return row_by_row(at, (starts.astype(np.int32), (starts + m).astype(np.int32), rows))
