@@ -59,12 +59,9 @@ def settled_problem_of(options: Namespace) -> Problem:
     )
     if not solution.converged:
         raise InputError(f"{flag} auto needs a solution of {problem!r}, but {solution.message}; give {flag} a number")
-    errors = [
-        f"{name} error of {error:.1g}"
-        for name in ("box", "mesh")
-        if (error := getattr(solution, f"{name}_error")) is not None
-    ]
-    print(f"note: {solution.problem!r} has a {' and a '.join(errors)}", file=sys.stderr)
+    errors = {"box": solution.box_error, "mesh": solution.mesh_error}
+    found = " and ".join(f"a {name} error of {error:.1g}" for name, error in errors.items() if error is not None)
+    print(f"note: {solution.problem!r} has {found}", file=sys.stderr)
     return solution.problem
 
 

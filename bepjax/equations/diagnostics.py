@@ -78,6 +78,10 @@ class Diagnostics:
         names = "quasiparticle_weight", "density", "double_occupancy"
         return np.concatenate([np.ravel(observables[name]) for name in names if name in observables])
 
+    def mesh_settling(self, observables: Observables) -> np.ndarray:
+        """Those by which a lattice's size is judged."""
+        raise NotImplementedError
+
 
 def relative_distance(first: Any, second: Any, least_scale: Any) -> Any:
     xp = array_module(first, second, least_scale)

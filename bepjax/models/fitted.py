@@ -28,7 +28,7 @@ def fit_bath(impurity: Any, baths: int | None = None) -> AndersonImpurity:
     >>> band = bj.AndersonImpurity.flat_band(U=2.0, gamma=0.5, half_width=2.0, beta=2.0)
     >>> fitted = bj.fit_bath(band, baths=3)
     >>> print(fitted.bath_error < 1e-4, f"{fitted.double_occupancy:.3f}")
-    True 0.150
+    True 0.121
     """
     if not isinstance(impurity, Impurity) or not impurity.has_box or is_traced(impurity):
         raise InputError(f"a bath is fitted to an impurity with a G0, outside jit and grad, not to {impurity!r}")

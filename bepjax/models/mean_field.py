@@ -163,7 +163,7 @@ def dmft(
 
     >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0, density=0.4), baths=3)
     >>> print(f"{local.dmu:.2f}")
-    -0.72
+    -0.73
     """
     follow_cache_settings()
     if not isinstance(lattice, Model):

@@ -42,6 +42,7 @@ def ending(problem: Problem, state: Any, reached: float, fold: float) -> str:
     cause = problem.continued(name, np.asarray(reached)).diagnostics.singularity(state)
     if cause is None and np.isfinite(fold):
         cause = "the solution turns back there in a fold, so this branch has no real solution beyond"
+        cause += ", and a sweep goes on to the complex one" * (problem.vertex == "perturbative")
     if cause is None:
         cause = "no fold and no instability is near, so the solver has failed. Try another box or start"
     return f"{where}: {cause}. The state that is kept belongs there"

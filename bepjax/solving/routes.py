@@ -84,8 +84,10 @@ def _smaller_lattice(model: SquareLattice, settings: Settings, n: int) -> tuple[
     entries = entries_at_one_momentum(grid_of(settings.box), settings.scheme) * zone_of(model.L).size
     if entries < _SMALLEST_GUIDED:
         return None
+    if settings.scheme == "trilex":  # its whole cost lies in the mesh, which must still resolve the temperature
+        L = max(_GUIDE_L[-1], 4 * math.ceil(float(model.beta) * abs(float(model.t)) / 5))
+        box = Box(max(2 * (n // 4), min(n, 18)))
+        return (model.on_mesh(L), dataclasses.replace(settings, box=box)) if model.L >= 2 * L else None
     L, half = max((L for L in _GUIDE_L if model.L >= 2 * L), default=model.L), max(2 * math.ceil(n / 5), 4)
-    if settings.scheme == "trilex":
-        return (model.on_mesh(L), settings) if 3 * _GUIDE_L[-1] <= model.L else None
     box = Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
     return model.on_mesh(L), dataclasses.replace(settings, box=box)

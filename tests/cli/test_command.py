@@ -150,6 +150,7 @@ def test_demo(run, tmp_path):
     assert (tmp_path / "bepjax-demo-2.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_reproduce_writes_an_image_with_its_data(run, tmp_path):
     assert run("reproduce zpm-eigenvalues")[0] == 0
     assert (tmp_path / "figures" / "zpm-eigenvalues-quick.png").stat().st_size > 10_000

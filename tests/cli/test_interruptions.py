@@ -37,6 +37,7 @@ def test_a_killed_worker_is_replaced(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
 
 
+@pytest.mark.slow
 def test_sigterm_ends_the_workers_and_leaves_a_checkpoint_that_resumes(tmp_path, monkeypatch):
     process, worker = running_scan(tmp_path)
     process.send_signal(signal.SIGTERM)

@@ -64,6 +64,7 @@ def test_complex_parameters_are_the_analytic_continuation(name):
     assert_allclose(np.mean(circle, axis=0), values(0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_at_degenerate_levels():
     """Without coupling it is the atom, whose derivatives come from its closed form."""
 

@@ -38,7 +38,8 @@ def test_sweep_in_beta_passes_the_crossings_that_a_sweep_in_U_does():
     assert_allclose([2 * event.value for event in sweep.events], (2.87, 3.52), atol=0.02)
 
 
-@pytest.mark.parametrize("density", [0.6, pytest.param(0.02, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("density", [0.6, 0.02])
 def test_a_fit_finds_a_density_across_the_gap(density):
     result = bj.fit(atom(12.0, 0.0, "trilex"), {"density": density}, "dmu")
     ed = Impurity(12.0, result.parameters["dmu"], 1.0)

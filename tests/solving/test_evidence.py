@@ -146,6 +146,7 @@ def test_a_bath_that_jax_cannot_trace_still_passes_through_jit():
     assert np.isnan(apply(eqx.tree_at(lambda p: p.model.U, problem, np.asarray(2.0)), state).sigma).all()
 
 
+@pytest.mark.slow
 def test_mbe_converges_beside_a_pole():
     solution = bj.solve(atom(10.93, 0, "mbe"), start="continuation")
     assert (solution.converged, solution.warnings) == (True, [])

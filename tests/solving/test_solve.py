@@ -161,6 +161,7 @@ def test_anderson_impurity_against_fddgasolver_jl(level, expected):
     assert_allclose(1j * (values["sigma_hartree"] + values["sigma"]), expected, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_particle_hole_symmetry_in_perturbative_mbe():
     solution = bj.solve(atom(10.0, 0, "mbe", "perturbative", n=14))
     assert solution.converged
@@ -171,7 +172,8 @@ def test_particle_hole_symmetry_in_perturbative_mbe():
 def test_no_solution_past_a_fold_is_said_plainly():
     solution = bj.solve(atom(3.0, vertex="perturbative"))
     assert (solution.converged, solution.status) == (False, bj.Status.BRANCH_ENDED)
-    assert "sweep" in solution.warnings[0]
+    assert ("sweep" in solution.warnings[0], "in a fold" in solution.warnings[0]) == (True, True)
+    assert solution.reached == pytest.approx(2.61, abs=0.01)
 
 
 def test_new_parameters_need_no_new_compilation(caplog):

@@ -58,6 +58,7 @@ def assert_same_sweep(first, second):
         assert_array_equal(a.spectrum.eigenvalues, b.spectrum.eigenvalues)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(tmp_path):
     checkpoint, U = tmp_path / "sweep.h5", np.linspace(0, 9, 150)
     script = "import sys, numpy as np, bepjax as bj; "

@@ -168,8 +168,9 @@ def _resampled(source: Any, state: Any, target: LatticeEquations) -> LatticeStat
     if state.impurity is not None:
         impurity = resampled(source.impurity_map(state), state.impurity, target.impurity_map(new), free.impurity)
         new = dataclasses.replace(new, impurity=impurity)
-    # At a lower temperature, or between the old momenta, W may have passed its pole. There P is pulled back.
+    # At a lower temperature, or between the old momenta, W may come too near its pole. There P is pulled back.
     screening, impurity_screening = target.static_screening(new)
-    shortfall = jnp.where((screening < 0) & (impurity_screening > 0), 0.05 - screening, 0)
+    least = jnp.minimum(jnp.abs(source.static_screening(state)[0]).min(axis=0), 0.05)
+    shortfall = jnp.where(impurity_screening > 0, jnp.maximum(least - screening, 0), 0)
     pulled_back = shortfall / bare(jnp.where(target.U == 0, 1, target.U))
     return dataclasses.replace(new, P=new.P.at[..., grid.W // 2].add(-pulled_back))

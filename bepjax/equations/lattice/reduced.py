@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -49,9 +50,11 @@ class ReducedEquations(Equations):
                 hedin += pad_to(ladder[:3], *hedin.shape[1:])
             P += whole.polarization_from_hedin(hedin, kernels)
             fields = fields._replace(hedin=hedin)
-        # W follows the new P at once, which halves the Krylov steps. To first order, it has no pole in that.
+        # W follows the new P at once, which saves Krylov steps. In truth it gains the factor 1/(1 − z). This one has
+        # the same slope at z = 0, where the solutions lie, but keeps the sign of W and has no pole.
         change = extend(P - state.plain.P, whole.grid.transfer)
-        fields = fields._replace(P=fields.P + change, W=fields.W + fields.W**2 * change)
+        z = fields.W * change
+        fields = fields._replace(P=fields.P + change, W=fields.W * (z + jnp.sqrt(1 + z**2)))
         crossed = None if state.crossed is None else whole.crossed(fields, mean_M)
         return ReducedState(whole.without_vertices(state.plain, fields, P), crossed)
 

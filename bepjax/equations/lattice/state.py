@@ -38,7 +38,7 @@ def entries_at_one_momentum(grid: Grid, scheme: str) -> int:
 
 
 def peak_bytes(grid: Grid, momenta: int, scheme: str, perturbative: bool) -> float:
-    """Of a solve by Newton's method, without the program itself. The factors are fitted to solves of up to 6 GB."""
+    """Of a solve by Newton's method, with its compilation. The factors are fitted to solves of up to 6 GB."""
     each, local = 50 * grid.G, 12 * grid.W * grid.bubble
     if scheme != "trilex" or not perturbative:
         each += 4 * grid.transfer * grid.sigma
@@ -47,4 +47,4 @@ def peak_bytes(grid: Grid, momenta: int, scheme: str, perturbative: bool) -> flo
         local += 260 * grid.hedin[0] * grid.hedin[1] ** 2
     if scheme == "mbe":
         each += 24 * grid.M[0] * grid.M[1] ** 2
-    return 16.0 * (momenta * each + local)
+    return 5e8 + 16.0 * (momenta * each + local)
