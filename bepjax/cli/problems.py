@@ -49,7 +49,7 @@ def data_keywords(options: Namespace) -> dict[str, Any]:
 
 
 def settled_problem_of(options: Namespace) -> Problem:
-    """With --n auto or --L auto, on the box and mesh that a solve finds at the end of any range where the parameters are largest."""
+    """With --n auto or --L auto, on the box and mesh that a solve finds where a range is largest."""
     problem = problem_of(options)
     if "auto" not in (options.n, options.L):
         return problem

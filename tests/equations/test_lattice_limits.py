@@ -40,7 +40,7 @@ def test_the_jacobian_of_the_solved_ladders_against_differences():
     equations = square(2.0, "mbe", tp=-0.2, density=0.4).equations.reduced()
     f, free = jax.jit(lambda x: equations.flat(x)), equations.free_state()
     x, v = (perturbed(free, 0.01, seed).flatten() for seed in (0, 1))
-    assert_allclose(jax.jvp(f, (x,), (v,))[1], (f(x + 1e-4 * v) - f(x - 1e-4 * v)) / 2e-4, atol=1e-8)
+    assert_allclose(jax.jvp(f, (x,), (v,))[1], (f(x + 1e-5 * v) - f(x - 1e-5 * v)) / 2e-5, atol=1e-8)
 
 
 def test_gw_without_tables_is_the_same_map(monkeypatch):
