@@ -120,15 +120,12 @@ class SquareLattice(Model):
         vertex, given = self._vertex(choices.vertex, choices.given_vertex)
         settings = super().settings(dataclasses.replace(choices, vertex="perturbative", given_vertex=None))
         settings = dataclasses.replace(settings, vertex=vertex, given_vertex=given)
-        work = f"{settings.scheme} on this lattice"
-        n = f"n = {settings.box.n}" if settings.box else ""
-        remedy = (
-            f"It has L = {self.L} and {n}"
-            if choices.box
-            else f"It has L = {self.L}, and beta = {known(self.beta):g} has led to {n}"
+        box: Any = settings.box
+        cause = f"and n = {box.n}" if choices.box else f"and beta = {known(self.beta):g} has led to n = {box.n}"
+        needed = peak_bytes(grid_of(box), zone_of(self.L).size, settings.scheme, vertex == "perturbative")
+        require_memory(
+            needed, f"{settings.scheme} on this lattice", f"It has L = {self.L}, {cause}. Use a smaller L or n."
         )
-        needed = peak_bytes(grid_of(settings.box), zone_of(self.L).size, settings.scheme, vertex == "perturbative")
-        require_memory(needed, work, f"{remedy}. Use a smaller L or n.")
         return settings
 
     def _vertex(self, name: str, given: Any) -> tuple[str, Any]:

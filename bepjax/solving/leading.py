@@ -50,7 +50,10 @@ def led_from_zero(branch: Branch, method: Method, search: Search, path: Path | N
 
         if isinstance(method, Newton):
             path = branch.follow(path, end, newton, tol, report)
-            x = branch.carried(path.x, end if any(stride_of(problem).heights) else path.values[0], problem.equations)
+            if any(stride_of(problem).heights):
+                x = branch.carried(path.x, end, problem.equations)
+            else:  # a real path that ends on the way leaves its state there
+                x = branch.carried(path.x, path.values[0], problem.continued(name, path.values[0]))
             return Approach(x, None, path.is_at(end), path.evaluations, end_of(path, end, unit))
 
         def solved_at(path: Path, value: Any) -> tuple[Path, tuple[Array, Any]]:

@@ -158,15 +158,11 @@ class LatticeMap(eqx.Module):
         def exchanged(r: Any) -> Array:
             W = on_sites(fields.W[:, r], self.screened(anchor.P)[r])[..., None]
             local = np.append(1, zone.at_origin)[:, None, None]
-            bracket = (
-                W * (1 if self.is_gw else middle(jnp.asarray(anchor.leg_hedin)[r], grid.sigma))
-                - bare(self.U)[r] * local
-            )
+            own = 1 if self.is_gw else middle(jnp.asarray(anchor.leg_hedin)[r], grid.sigma)
+            bracket = W * own - bare(self.U)[r] * local
             if fields.hedin is None:
                 return bracket
-            position, inside = (
-                middle(table, grid.sigma) for table in (grid.leg_window.position, grid.leg_window.inside)
-            )
+            position, inside = middle(grid.leg_window.position, grid.sigma), middle(grid.leg_window.inside, grid.sigma)
             hedin = fields.hedin[r].swapaxes(1, 2).reshape(-1, zone.size)[position] * inside[..., None]
             dressed = middle(fields.W[:, r], grid.hedin[0])[..., None] * momenta_first(hedin)
             return bracket + pad_to(on_sites(dressed, jnp.zeros_like(dressed[0])), grid.transfer, grid.sigma)
@@ -255,11 +251,8 @@ def bethe_salpeter_difference(kernels: Kernels, M: Array) -> Array:
 
     def at(each: OwnChannel, M: Array, used: Array) -> Array:
         T = each.T + M * used
-        left, right = (
-            jnp.concatenate([each.dressed, -each.screening], 1),
-            jnp.concatenate([each.bubble[..., None] * T, T], 1),
-        )
-        return jnp.einsum("ab,qbc->qac", left, right) + each.source
+        left = jnp.concatenate([each.dressed, -each.screening], axis=1)
+        return jnp.einsum("ab,qbc->qac", left, jnp.concatenate([each.bubble[..., None] * T, T], axis=1)) + each.source
 
     used = np.broadcast_to(cube_in_use(shape), own.T.shape)
     return momenta_first(channel_by_channel(at, own, jnp.moveaxis(M, 0, 2), used))
