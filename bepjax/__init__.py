@@ -11,7 +11,7 @@ from . import _config, fixedpoint
 from ._version import __version__
 from .api import scan, solve, sweep
 from .checks import InputError, MemoryLimitError
-from .data.checking import check
+from .data.checking.report import check
 from .data.loading import impurity_from_arrays, load_impurity
 from .equations.local.state import State
 from .fixedpoint import Anderson, Damped, Newton, Spectrum, Stabilized, Status

@@ -13,7 +13,7 @@ import numpy as np
 from .. import api
 from .._config import share_the_gpu
 from ..checks import InputError, require_integer
-from ..data import checking
+from ..data.checking import report as checking
 from ..equations.report import pretty
 from ..fixedpoint import Spectrum
 from ..solving import stability

@@ -11,10 +11,10 @@ import numpy as np
 from ..api import solve
 from ..baths.loop import STARTS as DMFT_STARTS
 from ..checks import InputError
-from ..data.files import MAX_BYTES
-from ..data.gathering import gather
-from ..data.layout import to_plain
+from ..data.cleaning.layout import to_plain
 from ..data.loading import impurity_from_arrays, load_impurity
+from ..data.readers.files import MAX_BYTES
+from ..data.readers.gathering import gather
 from ..equations.settings import VERTICES
 from ..fixedpoint.methods import METHODS, Method
 from ..matsubara.box import Box

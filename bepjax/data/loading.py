@@ -5,9 +5,9 @@ from typing import Any
 
 from ..checks import InputError
 from ..models.measured import MeasuredImpurity
-from .examining import examine
-from .files import MAX_BYTES
-from .gathering import gather
+from .checking.examining import examine
+from .readers.files import MAX_BYTES
+from .readers.gathering import gather
 
 
 def load_impurity(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES, **given: Any) -> MeasuredImpurity:

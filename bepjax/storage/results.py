@@ -14,7 +14,7 @@ import numpy as np
 
 from .._version import __version__
 from ..checks import InputError, is_traced
-from ..data.files import MAX_BYTES, file_kind, open_hdf5
+from ..data.readers.files import MAX_BYTES, file_kind, open_hdf5
 from ..equations.base import Unknowns
 from ..fixedpoint.eigenvalues import Spectrum
 from ..fixedpoint.result import Result

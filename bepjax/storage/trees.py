@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ..checks import InputError
-from ..data.files import read_dataset
+from ..data.readers.files import read_dataset
 
 Tree = dict[str, Any]
 

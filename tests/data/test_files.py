@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.data.files import MAX_BYTES
-from bepjax.data.gathering import gather
-from bepjax.data.layout import to_plain
+from bepjax.data.cleaning.layout import to_plain
+from bepjax.data.readers.files import MAX_BYTES
+from bepjax.data.readers.gathering import gather
 from bepjax.matsubara.frequencies import axis
 
 from ..helpers import atom_arrays

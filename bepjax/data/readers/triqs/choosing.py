@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...checks import InputError
-from ..remarks import Remarks
+from ....checks import InputError
+from ...remarks import Remarks
 from .objects import Container
 
 # The axes that can be read, the best first.

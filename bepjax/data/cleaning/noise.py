@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..matsubara.frequencies import fermionic
+from ...matsubara.frequencies import fermionic
 
 _ORDER = 6  # of the differences in which a smooth tail vanishes
 _HARMLESS = 1e-2  # noise at the last frequency, relative to the tail there

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from ...checks import InputError
+from ....checks import InputError
 from ..files import as_text, read_dataset
 
 _SPINS = {"up": 0, "u": 0, "↑": 0, "dn": 1, "down": 1, "do": 1, "dw": 1, "d": 1, "↓": 1}

@@ -9,10 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..checks import InputError
+from ...checks import InputError
+from ..cleaning.layout import KEYS
+from ..remarks import Remarks
 from .files import as_text, file_kind, open_hdf5, read_dataset, read_npz
-from .layout import KEYS
-from .remarks import Remarks
 from .text import read_columns
 from .triqs.objects import containers
 from .triqs.reading import read_archive

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..checks import InputError
-from ..matsubara.frequencies import axis
+from ...checks import InputError
+from ...matsubara.frequencies import axis
 
 
 def in_channels(by_spin: np.ndarray) -> np.ndarray:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError, require_choice
-from ..matsubara.frequencies import axis, fermionic, middle
-from ..models.measured import density_of
+from ...checks import InputError, require_choice
+from ...matsubara.frequencies import axis, fermionic, middle
+from ...models.measured import density_of
+from ..remarks import Remarks
 from .noise import with_smooth_tail
-from .remarks import Remarks
 from .two_particle import amputated, in_channels, likeliest_reading
 
 # The axes of each array: a number of channels, or b and f for bosonic and fermionic frequencies.

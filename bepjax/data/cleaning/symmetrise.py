@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..matsubara.frequencies import PH_FROM_PHX, axis
+from ...matsubara.frequencies import PH_FROM_PHX, axis
 
 Image = Callable[..., np.ndarray]
 

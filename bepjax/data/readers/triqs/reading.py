@@ -6,13 +6,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...checks import InputError
-from ...matsubara.frequencies import axis, middle
+from ....checks import InputError
+from ....matsubara.frequencies import axis, middle
+from ...cleaning.layout import whole_axis
+from ...cleaning.two_particle import from_abba
+from ...remarks import Remarks
 from ..imaginary_time import from_legendre, from_tau
-from ..layout import whole_axis
-from ..remarks import Remarks
 from ..spins import filled, mean_propagator, mean_vertex
-from ..two_particle import from_abba
 from . import choosing, objects
 from .objects import Container
 

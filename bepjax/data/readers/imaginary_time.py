@@ -4,8 +4,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import spherical_jn
 
-from ..checks import InputError
-from ..matsubara.frequencies import fermionic
+from ...checks import InputError
+from ...matsubara.frequencies import fermionic
 
 _MOST_FREQUENCIES = 1024
 _END_POINTS = 9

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
+from ...checks import InputError
+from ..cleaning.layout import whole_axis
+from ..remarks import Remarks
 from .files import require_size
 from .headers import chosen_columns
-from .layout import whole_axis
-from .remarks import Remarks
 from .spins import mean_propagator
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+|[+-]\d{3})?|nan|inf(inity)?)", re.IGNORECASE)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..matsubara.frequencies import BARE
-from .layout import SPIN_COMPONENTS, Plain
+from ...matsubara.frequencies import BARE
+from ..cleaning.layout import SPIN_COMPONENTS, Plain
+from ..cleaning.two_particle import amputated, legs_and_disconnected, other_readings
 from .measures import TAIL_LIMIT, second_moment
-from .two_particle import amputated, legs_and_disconnected, other_readings
 
 
 def repairs(given: dict[str, Any], raw: Plain, plain: Plain) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import InputError
-from ..matsubara.frequencies import BARE, middle
-from ..models.measured import MeasuredImpurity, Quality
-from .derive import reconciled
-from .layout import Plain, to_plain
+from ...checks import InputError
+from ...matsubara.frequencies import BARE, middle
+from ...models.measured import MeasuredImpurity, Quality
+from ..cleaning.derive import reconciled
+from ..cleaning.layout import Plain, to_plain
+from ..cleaning.noise import inverse_noise, noise_of_G, noise_of_vertex, positive_half
+from ..remarks import Remarks
 from .measures import (
     SYMMETRY_LIMIT,
     TAIL_LIMIT,
@@ -27,8 +29,6 @@ from .measures import (
     trial,
     without_outer_shell,
 )
-from .noise import inverse_noise, noise_of_G, noise_of_vertex, positive_half
-from .remarks import Remarks
 from .repairs import repairs
 
 _DEVIATIONS = 4  # of the noise, that a measure may exceed its limit by

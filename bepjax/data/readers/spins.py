@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..checks import InputError
-from .remarks import Remarks
+from ...checks import InputError
+from ..remarks import Remarks
 
 # Relative differences between the spins. Monte Carlo noise reaches G, while a field shows in G₀ too.
 _NOTED, _POLARISED, _REFUSED = 0.003, {"G": 0.03, "G0": 0.01}, 0.2

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError
-from ..equations.local.map import LocalMap
-from ..equations.local.state import State
-from ..equations.local.vertex import FixedVertex
-from ..equations.settings import Settings
-from ..fixedpoint import Newton, solve
-from ..matsubara.box import Box
-from ..matsubara.frequencies import bare, middle
-from ..matsubara.grid import cube, grid_of
-from ..matsubara.tails import extend
-from ..models.measured import MeasuredImpurity, density_of
-from ..models.reference import exact_state
-from ..solving.problem import Problem
+from ...checks import InputError
+from ...equations.local.map import LocalMap
+from ...equations.local.state import State
+from ...equations.local.vertex import FixedVertex
+from ...equations.settings import Settings
+from ...fixedpoint import Newton, solve
+from ...matsubara.box import Box
+from ...matsubara.frequencies import bare, middle
+from ...matsubara.grid import cube, grid_of
+from ...matsubara.tails import extend
+from ...models.measured import MeasuredImpurity, density_of
+from ...models.reference import exact_state
+from ...solving.problem import Problem
 from .layout import Plain
 
 _LARGEST_N = 32

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import InputError
-from ..fixedpoint.compiling import rarely_run
-from ..matsubara.frequencies import BARE, axis, fermionic, middle
-from ..models.measured import MeasuredImpurity, density_of
-from ..solving.problem import Problem
-from .derive import complete
-from .layout import Plain, self_energy_offset
-from .noise import with_smooth_tail
-from .symmetrise import symmetrised, violations
+from ...checks import InputError
+from ...fixedpoint.compiling import rarely_run
+from ...matsubara.frequencies import BARE, axis, fermionic, middle
+from ...models.measured import MeasuredImpurity, density_of
+from ...solving.problem import Problem
+from ..cleaning.derive import complete
+from ..cleaning.layout import Plain, self_energy_offset
+from ..cleaning.noise import with_smooth_tail
+from ..cleaning.symmetrise import symmetrised, violations
 
 _EQUATION_LIMIT = 0.03
 SYMMETRY_LIMIT = 0.15

@@ -4,13 +4,13 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..checks import InputError
-from ..fixedpoint.eigenvalues import Spectrum
-from ..solving.problem import Problem
-from ..solving.stability import spectrum
+from ...checks import InputError
+from ...fixedpoint.eigenvalues import Spectrum
+from ...solving.problem import Problem
+from ...solving.stability import spectrum
+from ..readers.files import MAX_BYTES
+from ..readers.gathering import gather
 from .examining import examine
-from .files import MAX_BYTES
-from .gathering import gather
 from .measures import Measure
 
 

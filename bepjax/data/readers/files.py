@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..checks import InputError, MemoryLimitError, require_memory
+from ...checks import InputError, MemoryLimitError, require_memory
 
 MAX_BYTES = 2 * 10**9
 

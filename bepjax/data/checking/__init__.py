@@ -1,0 +1,1 @@
+"""Whether data satisfy their equations, and why not."""

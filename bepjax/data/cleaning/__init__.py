@@ -1,0 +1,1 @@
+"""From given arrays to the plain layout, without their noise, and with what they lack."""

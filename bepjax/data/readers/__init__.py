@@ -1,0 +1,1 @@
+"""From files and from TRIQS objects to arrays."""
