@@ -26,6 +26,7 @@ from .solving.problem import Problem
 from .solving.solution import Solution
 from .solving.stability import jacobian, spectrum
 from .storage.results import load, save
+from .storage.triqs import to_triqs
 from .studies.fitting import fit
 from .studies.poles import divergences
 from .studies.scans import Scan
@@ -71,6 +72,7 @@ __all__ = [
     "solve",
     "spectrum",
     "sweep",
+    "to_triqs",
 ]
 
 

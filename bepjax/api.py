@@ -25,6 +25,7 @@ from .storage.settings import method_tree, problem_tree
 from .storage.trees import Tree
 from .studies.boxes import on_a_settled_box, require_enlargeable
 from .studies.meshes import on_a_settled_mesh
+from .studies.noise import with_error_bars
 from .studies.scans import Scan, cautions, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
@@ -43,6 +44,7 @@ def solve(
     box: str | None = None,
     box_tol: float = 1e-3,
     L: str | None = None,
+    error_bars: bool = True,
 ) -> Solution:
     """Find Ψ = f[Ψ]. The result is differentiable, and the call works under jit and vmap.
 
@@ -63,6 +65,7 @@ def solve(
     box: "auto" enlarges the problem's box until `solution.box_error`, the estimated relative error of Z, the density
         and the double occupancy, is within `box_tol`. `solution.problem` then has that box.
     L: "auto" enlarges a lattice until Σ, the double occupancy and the largest χ change by less than 1%.
+    error_bars: whether to solve a lattice again for each sample of its impurity's noise. Not under jit, vmap or grad.
 
     Returns a Solution, converged or not. Each reason to distrust it is issued as a SolutionWarning.
 
@@ -110,6 +113,8 @@ def solve(
         solution = on_a_settled_mesh(solution, progress)
     if box is not None:
         solution = on_a_settled_box(solution, float(box_tol), progress)
+    if error_bars and not is_traced(solution) and solution.converged:
+        solution = with_error_bars(solution, progress)
     warn([] if is_traced(solution) else solution.warnings)
     return solution
 

@@ -57,6 +57,7 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--basis", choices=("spin", "channels"), help="the first axis of F or G2: (↑↑, ↑↓) or (c, m)")
     group.add_argument("--half-U-absorbed", choices=("yes", "no"), help="whether G0 is built on μ − U/2")
     group.add_argument("--positive-omega", action="store_true", default=None, help="the data hold only ω ≥ 0")
+    group.add_argument("--cut", type=float, metavar="NU", help="use G2 up to this frequency (default: by its noise)")
     group.add_argument("--max-bytes", type=float, help="refuse larger arrays (default 2e9)")
 
 
@@ -134,6 +135,7 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (spectrum, scan):
         sub.add_argument("--reduced", action="store_true", help="use the paper's reduced Jacobian")
     solve.add_argument("--max-steps", type=int, help="default: by method")
+    solve.add_argument("--no-error-bars", action="store_true", help="skip the solves that a noisy impurity adds")
     spectrum.add_argument("--dense", action=argparse.BooleanOptionalAction, help="force or forbid the dense matrix")
     sweep.add_argument("--no-stability", action="store_true", help="skip the spectra and the search for crossings")
     scan.add_argument("--refine", type=int, default=0, metavar="N", help="halve cells N times, and locate Re j = 1")

@@ -28,7 +28,7 @@ from .problems import data_keywords, dmft_of, method_of, problem_of, settled_pro
 def solve(options: Namespace) -> int:
     with _saving(options) as (checkpoint, keep):
         settings = {"start": start_of(options), "tol": options.tol, "max_steps": options.max_steps}
-        settings["box"] = "auto" if options.n == "auto" else None
+        settings |= {"box": "auto" if options.n == "auto" else None, "error_bars": not options.no_error_bars}
         solution = api.solve(problem_of(options), method_of(options), checkpoint=checkpoint, **settings)
         keep(solution)
         _report(options, solution.summary(), repr(solution))
@@ -141,7 +141,7 @@ def check(options: Namespace) -> int:
         "ok": report.ok,
         "causes": report.causes,
         "notes": report.notes,
-        "measures": [measure._asdict() for measure in report.measures],
+        "measures": [m._asdict() | {"status": s} for m, s in zip(report.measures, report.statuses, strict=True)],
         "stability": {scheme: _spectrum_fields(found) for scheme, found in report.stability.items()},
     }
     _report(options, fields, repr(report))

@@ -37,6 +37,7 @@ _FILE_ONLY = (
     "half_U_absorbed",
     "positive_omega",
     "columns",
+    "cut",
     "max_bytes",
 )
 

@@ -1,6 +1,5 @@
 """The ways in for impurity data."""
 
-import os
 from typing import Any
 
 from ..checks import InputError
@@ -10,15 +9,16 @@ from .readers.files import MAX_BYTES
 from .readers.gathering import gather
 
 
-def load_impurity(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES, **given: Any) -> MeasuredImpurity:
+def load_impurity(path: Any, *, max_bytes: float = MAX_BYTES, **given: Any) -> MeasuredImpurity:
     """Read an impurity from .npz, HDF5 in the plain layout, a TRIQS archive, or text columns of G.
 
-    path: the file.
+    path: the file; or a TRIQS solver, an HDFArchive, or G as a Gf or BlockGf.
     max_bytes: a larger array (2 GB) is refused before it is read.
     columns: the numbers of the text columns that hold ν, Re and Im, counted from 1, if no header names them.
 
     Other keywords are those of `impurity_from_arrays`; they add to the file's entries or replace them. G, G0, G2 and
-    hybridisation may name another file, or an object of a TRIQS archive as "archive.h5:NAME". G2="none" leaves G2 out.
+    hybridisation may name another file, or an object of a TRIQS archive as "archive.h5:NAME".
+    G2="none" leaves G2 out.
 
     Returns a model for `Problem`, or a vertex for a lattice. Its `notes` say what was chosen and done.
 
@@ -33,6 +33,7 @@ def load_impurity(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES, **gi
 def impurity_from_arrays(*, symmetrise: bool = True, reconcile: bool = True, **given: Any) -> MeasuredImpurity:
     """An impurity from arrays. What is missing is derived, and `notes` on the result says what was done.
 
+    G, G0, hybridisation and G2 may be TRIQS Green's functions, which bring their beta.
     The data are tested as by `check`, and a solve warns of what was found.
 
     beta, U: required.
@@ -42,6 +43,8 @@ def impurity_from_arrays(*, symmetrise: bool = True, reconcile: bool = True, **g
         or G2_upup and G2_updn.
     W, hedin: over (3, ω) and (3, ω, ν).
     positive_omega: True if the bosonic axes hold only ω ≥ 0.
+    cut: the highest frequency at which F or G2 is used, as the geometric mean over its four legs. By default it is
+        where the noise prevails.
     symmetrise: average over the exact symmetries.
     reconcile: if both hedin and F are given, take Λ^U = F − Σ∇ with the W and λ that follow from G and F.
 
@@ -51,7 +54,7 @@ def impurity_from_arrays(*, symmetrise: bool = True, reconcile: bool = True, **g
     >>> bj.impurity_from_arrays(U=2.0, beta=1.0, G0=G0[64:]).notes
     ('G0 was given for ν > 0; the rest is its complex conjugate',)
     """
-    verdict = examine(given, symmetrise, reconcile)
+    verdict = examine(gather(None, given, MAX_BYTES), symmetrise, reconcile)
     if verdict.model is None:
         raise InputError(f"W and λ cannot be derived from this G and F; likely cause: {verdict.causes[-1]}")
     return verdict.model

@@ -84,6 +84,10 @@ class Model(eqx.Module):
         """Plain values that say how good the input is."""
         return {}
 
+    def with_other_noise(self, settings: Settings) -> list[tuple[Self, Settings]]:
+        """The problems that the same measurement of the input might have given."""
+        return []
+
     def wants_a_settled_mesh(self, asked: bool) -> bool:
         """Whether a solve should enlarge the lattice, given whether it was `asked` to."""
         if asked:

@@ -1,7 +1,7 @@
 """An impurity that is known through arrays, such as a DMFT solver's output."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -47,22 +47,30 @@ class MeasuredImpurity(SolvedModel):
 
     `data` holds G0 and, where they are known, G, W, hedin and F. W_from_F and hedin_from_F, if there, are the
     ones that satisfy their equations for this G and F; they split F into ∇ and Λ^U. `notes` say what was done.
+    `samples` are other such data that the noise would allow, if it matters.
     """
 
     data: dict[str, Array]
     notes: tuple[str, ...] = eqx.field(static=True)
     quality: Quality = eqx.field(static=True)
+    samples: tuple[dict[str, Any], ...]
 
     flags: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
-        self, U: Any, beta: Any, data: dict[str, Any], notes: tuple[str, ...] = (), quality: Quality | None = None
+        self,
+        U: Any,
+        beta: Any,
+        data: dict[str, Any],
+        notes: tuple[str, ...] = (),
+        quality: Quality | None = None,
+        samples: Sequence[dict[str, Any]] = (),
     ) -> None:
         self.U = parameter("U", U)
         self.beta = parameter("beta", beta)
         self.data = {name: jnp.asarray(values, jnp.complex128) for name, values in data.items()}
         self.dmu = constant_at_infinity(self._G0_offset()).real
-        self.notes, self.quality = tuple(notes), quality or Quality()
+        self.notes, self.quality, self.samples = tuple(notes), quality or Quality(), tuple(samples)
 
     @property
     def tolerated_deviation(self) -> float:
@@ -73,7 +81,12 @@ class MeasuredImpurity(SolvedModel):
 
     def _analytic(self, settings: Settings) -> Self:
         """Without its remarks, so that all data of one shape share compiled code."""
-        return self._with({"notes": (), "quality": Quality()})
+        return self._with({"notes": (), "quality": Quality(), "samples": ()})
+
+    as_input = _analytic
+
+    def noise_samples(self) -> list["MeasuredImpurity"]:
+        return [MeasuredImpurity(self.U, self.beta, sample) for sample in self.samples]
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         """What a notebook shows."""
@@ -102,7 +115,12 @@ class MeasuredImpurity(SolvedModel):
     def stored(self, settings: Settings) -> dict[str, Any]:
         warnings, vertex_warnings, noise = self.quality
         quality = {"warnings": list(warnings), "vertex_warnings": list(vertex_warnings), "noise": noise}
-        return super().stored(settings) | {"data": dict(self.data), "notes": list(self.notes), "quality": quality}
+        samples = {"samples": {str(index): each for index, each in enumerate(self.samples)}} if self.samples else {}
+        return (
+            super().stored(settings)
+            | {"data": dict(self.data), "notes": list(self.notes), "quality": quality}
+            | samples
+        )
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
@@ -110,7 +128,8 @@ class MeasuredImpurity(SolvedModel):
         quality: dict = {
             name: value if name == "noise" else tuple(value) for name, value in stored.get("quality", {}).items()
         }
-        model = cls(stored["U"], stored["beta"], stored["data"], tuple(stored["notes"]), Quality(**quality))
+        samples = [stored["samples"][str(index)] for index in range(len(stored.get("samples", ())))]
+        model = cls(stored["U"], stored["beta"], stored["data"], tuple(stored["notes"]), Quality(**quality), samples)
         return model._with({"dmu": parameter("dmu", stored["dmu"])})
 
     def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict:
@@ -201,6 +220,11 @@ class MeasuredImpurity(SolvedModel):
         *pair, pp_decay = _nearest_known(lambda *point: _stored_at(shape, *pp_to_ph(*point))[3], m, k, q)
         both = self._particle_hole_lambda_U(*stacked(tuple(particle_hole), pp_to_ph(*pair)))
         return jnp.concatenate([both[:, 0] * ph_decay, mix(PP_FROM_PH, both[:, 1]) * pp_decay])
+
+    def lambda_U_in_the_box(self) -> Array:
+        """In the channels c and m, at the points of F."""
+        F = self._array("F")
+        return F - self._particle_hole_exchange(*np.ix_(*map(axis, F.shape[1:])))
 
     def F(self, m: Index, k: Index, q: Index) -> Array:
         return self.lambda_U(m, k, q) + in_all_channels(self._reconciled()._particle_hole_exchange, m, k, q)

@@ -62,6 +62,10 @@ class SolvedModel(Impurity):
         """The form in which a lattice with these settings reads it."""
         return self
 
+    def noise_samples(self) -> list[Any]:
+        """Impurities that the same measurement might have given."""
+        return []
+
     def _analytic(self, settings: Settings) -> "SolvedModel":
         """A closed form gets complex parameters, so that a detour off the real axis needs no code of its own."""
         if not self.closed_form:

@@ -80,6 +80,15 @@ class SquareLattice(Model):
         """2π i / L for i = 0 … L − 1."""
         return 2 * np.pi * np.arange(self.L) / self.L
 
+    @property
+    def vectors(self) -> np.ndarray:
+        return np.eye(2)
+
+    @property
+    def dispersion(self) -> Array:
+        """ε_k over (kx, ky)."""
+        return zone_of(self.L).dispersion(self.t, self.tp)[zone_of(self.L).representative]
+
     def along_path(self, values: Any) -> tuple[np.ndarray, Any]:
         """The distance along Γ-X-M-Γ, and there the values of an array whose first axes are (kx, ky).
 
@@ -237,6 +246,14 @@ class SquareLattice(Model):
             return {} if settings.given_vertex is None else settings.given_vertex.summary(settings)
         site, _, error, *_ = self.embedding().settled(settings.given_vertex)
         return {"baths": len(site.levels), "bath_error": error, "phase": phase_of(site)}
+
+    def with_other_noise(self, settings: Settings) -> list[tuple[Self, Settings]]:
+        """A density that is the impurity's follows it."""
+        if settings.vertex != "impurity" or not (others := settings.given_vertex.noise_samples()):
+            return []
+        follows = self.density is not None and self.density == _density(settings.given_vertex.as_input(settings))
+        models = [self.replace(density=_density(other)) if follows else self for other in others]
+        return [(m, dataclasses.replace(settings, given_vertex=o)) for m, o in zip(models, others, strict=True)]
 
     def follows_its_parameters(self, settings: Settings) -> bool:
         return True

@@ -35,6 +35,7 @@ class Solution(Result):
     state, problem, method, start, attempts, jacobian_at, steps, evaluations, history: what was solved, and how.
     box_error: after solve(box="auto"), the estimated relative error from the finite box.
     mesh_error: after solve(L="auto"), the relative change from the mesh before.
+    error_bars: on a lattice around a noisy impurity, the 95% error of each number in `summary()`.
 
     Arrays run over `problem.frequencies`. On a lattice their first axes are (kx, ky), over `model.momenta`.
 
@@ -54,6 +55,11 @@ class Solution(Result):
     box_error: float | None = eqx.field(static=True, default=None)  # these two after solve(box="auto")
     box_tol: float | None = eqx.field(static=True, default=None)
     mesh_error: float | None = eqx.field(static=True, default=None)
+    noise: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())
+
+    @property
+    def error_bars(self) -> dict[str, float]:
+        return dict(self.noise)
 
     @property
     def start(self) -> str:
@@ -165,6 +171,9 @@ class Solution(Result):
         if self.converged and self.mesh_error is not None and not self.mesh_error <= MESH_TOLERANCE:
             reason = f"no mesh that could be solved is fine enough: mesh_error = {self.mesh_error:.1g}"
             found.append(Finding(Concern.INACCURATE, reason))
+        if np.isnan([*self.error_bars.values()]).any():
+            reason = "there are no error bars, because within the noise of the impurity the solution can vanish"
+            found.append(Finding(Concern.INACCURATE, reason))
         moot = grave or self.box_error is not None
         return Verdict([] if grave else evidence, [f for f in found if not (moot and f.concern == Concern.SHORT_TAIL)])
 
@@ -220,6 +229,7 @@ class Solution(Result):
                 if self.mesh_error is None
                 else {"L": getattr(self.problem.model, "L", None), "mesh_error": self.mesh_error}
             ),
+            **({"error_bars": self.error_bars} if self.noise else {}),
             **self.problem.model.summary(self.problem.settings),
             **values,
         }
@@ -234,6 +244,9 @@ class Solution(Result):
         ]
         if self.reached is None:
             lines += equations.report.describe(equations.report.summary(self.state, self.observables))
+        if self.noise:
+            errors = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in equations.report.columns.items())
+            lines.append("from the noise of the impurity, at 95%: " + ", ".join(errors))
         if bath := self.problem.model.summary(self.problem.settings):
             phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
             lines.append(f"{phase}{bath['baths']} bath sites, bath error {bath['bath_error']:.1e}")

@@ -44,7 +44,17 @@ def save(result: Solution | Sweep | Scan | DMFT, path: str | os.PathLike, *, ove
 
     >>> bj.save(bj.solve(bj.Problem(bj.ZeroPoint(U=3.0), "sbe")), "solution.h5", overwrite=True)
     """
-    write(result_tree(result), Path(path), overwrite)
+    tree = result_tree(result)
+    if isinstance(result, Solution):  # for readers without bepjax; `load` derives both anew
+        tree |= {"observables": dict(result.observables), "summary": _plain(result.summary())}
+    write(tree, Path(path), overwrite)
+
+
+def _plain(value: Any) -> Any:
+    """In a tree, a list holds text."""
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    return np.array(value) if isinstance(value, list) and value and not isinstance(value[0], str) else value
 
 
 def load(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
@@ -100,6 +110,7 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
             raise InputError("a Solution can be saved only outside jit and grad, and one at a time")
         settings = {"tol": result.tol, "max_steps": int(result.max_steps), "start": result.start}
         settings |= {name: getattr(result, name) for name in _OF_THE_BOX} | {"record": fields_of(result.record)}
+        settings["error_bars"] = result.error_bars or None
         tree = {"kind": "solution", "method": method_tree(result.method), **settings, **_counts(result, result.state)}
     elif isinstance(result, Sweep):
         tree = _sweep_tree(result)
@@ -123,7 +134,8 @@ def result_from(tree: Tree, path: Path) -> Any:
             record = _record_from(tree)
             start = "continuation" if record.fell_back else tree["start"]
             solution = as_solution(problem, _result_from(tree, problem), *settings, start, record)
-            return dataclasses.replace(solution, **{name: tree[name] for name in _OF_THE_BOX if name in tree})
+            errors = {name: tree[name] for name in _OF_THE_BOX if name in tree}
+            return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **errors)
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
         if tree["kind"] != "scan":

@@ -11,7 +11,7 @@ from ..data.readers.files import read_dataset
 
 Tree = dict[str, Any]
 
-_REMARKS = ("notes", "quality", "seed", "follows_the_sign")
+_REMARKS = ("notes", "quality", "samples", "seed", "follows_the_sign")
 _ROUNDED, _DERIVED = 1e-9, 1e-6  # relative; a derived array is the end of an iteration
 
 

@@ -97,7 +97,7 @@ def test_single_precision_and_real_arrays():
 def test_symmetrising_removes_noise_and_reports_it():
     arrays = atom_arrays()
     noise = 0.01 * np.random.default_rng(0).standard_normal(arrays["F"].shape)
-    model = from_arrays(**arrays | {"F": arrays["F"] + noise})
+    model = from_arrays(**arrays | {"F": arrays["F"] + noise}, cut=1e3)
     assert np.linalg.norm(model.data["F"] - arrays["F"]) < 0.6 * np.linalg.norm(noise)
     (note,) = model.notes
     assert float(note.split()[4]) == pytest.approx(np.linalg.norm(noise) / np.linalg.norm(arrays["F"]), rel=0.2)

@@ -101,6 +101,8 @@ TEXTS = {
     "semicolons and quotes": lambda: ('"' + joined('";"', '"\n"')).encode(),
     "Fortran": lambda: joined("   ").replace("e", "D").encode(),
     "Fortran complex": lambda: "".join(f"{nu} ({re},{im})\n" for nu, re, im in columns()).encode(),
+    "a column of words": lambda: joined(end=" measured today\n").encode(),
+    "words first": lambda: arranged("spin wn ImG ReG", "up {0} {2} {1}"),
     "error bars": lambda: ("# nu  Re G  Im G  err Re  err Im\n" + joined(end=" 0.1 0.1\n")).encode(),
     "error bars between": lambda: arranged("w,ReG,dReG,ImG,dImG", "{0},{1},0.1,{2},0.1"),
     "another order": lambda: arranged("# iw_n Im(G) Re(G)", "{0} {2} {1}"),

@@ -149,3 +149,14 @@ def test_a_checkpoint_resumes_where_derived_data_round_differently(tmp_path):
     assert [run(factor).steps for factor in (1 + 1e-13, 1 - 1e-13)] == [0, 0]
     with pytest.raises(bj.InputError, match="these settings"):
         run(1 + 1e-4)
+
+
+def test_a_lattices_results_can_be_read_with_h5py_alone(tmp_path):
+    lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
+    bj.save(solution := bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8))), tmp_path / "lattice.h5")
+    with h5py.File(tmp_path / "lattice.h5") as file:
+        x, y = np.cos(file["axes/momenta/kx"][:])[:, None, None], np.cos(file["axes/momenta/ky"][:])[:, None]
+        free = 1j * file["axes/sigma/nu"][:] + file["summary"].attrs["dmu"] + 2 * (x + y) - 0.8 * x * y
+        np.testing.assert_allclose(1 / file["observables/G"][:], free - file["observables/self_energy"][:])
+        assert file["observables/susceptibility"][1].real.max() == solution.summary()["chi_m_max"]
+        assert file["summary/q_max"][:].tolist() == solution.summary()["q_max"]

@@ -3,23 +3,25 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ...checks import InputError
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import BARE, axis, fermionic, middle
+from ...matsubara.frequencies import BARE, middle
 from ...models.measured import MeasuredImpurity, density_of
 from ...solving.problem import Problem
-from ..cleaning.derive import complete
-from ..cleaning.layout import Plain, self_energy_offset
-from ..cleaning.noise import with_smooth_tail
-from ..cleaning.symmetrise import symmetrised, violations
+from ..cleaning import vertex
+from ..cleaning.clean import Clean, Complete, completed, lambda_U_of, used_part
+from ..cleaning.layout import Plain
+from ..cleaning.propagators import Propagator, implied_U, leading_term, offset_of, positive_half
+from ..cleaning.symmetrise import violations
 
 _EQUATION_LIMIT = 0.03
-SYMMETRY_LIMIT = 0.15
+_SYMMETRY_LIMIT = 0.15
 TAIL_LIMIT = 0.1
+_NOISE_LIMITS = {"G0": 0.05, "G": 0.05, "F": 0.5}
 _LOW = 8  # frequencies of Σ̃
+BACKGROUND = "F → Σ∇ − 2U at high frequencies"
 
 
 class Measure(NamedTuple):
@@ -31,136 +33,128 @@ class Measure(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """A measure before its maximum is taken, so that the effect of noise on it can be found by a difference."""
+    """A measure before its maximum is taken. `noise` is its standard deviation, if that needs no samples."""
 
     name: str
     values: Any
     limit: float
     of_vertex: bool = True
+    noise: float = 0.0
 
 
 class Trial(NamedTuple):
-    """completed: None if W and λ cannot be derived. sigma: Σ̃ of the data and of one step from them, at low ν.
-
-    defect: that step in every iterated quantity. Both are relative.
-    """
+    """whole: None if W and λ cannot be derived. sigma: Σ̃ of the data and of one step from them, at low ν."""
 
     residuals: list[Residual]
-    completed: Plain | None
-    sigma: Any = 0.0
-    defect: Any = 0.0
+    whole: Complete | None
+    sigma: Any = None
+    lambda_U: Any = None
 
 
-def cleaned(plain: Plain, symmetrise: bool = True) -> Plain:
-    """Averaged over the symmetries, and with noisy tails of G₀ and G replaced by fits."""
-    arrays, notes = dict(plain.arrays), list(plain.notes)
-    for key in arrays if symmetrise else ():
-        arrays[key], change = symmetrised(key, arrays[key])
-        if change > 1e-10:
-            notes.append(f"symmetrising changed {key} by {change:.2g} of its norm")
-    for key in (key for key in ("G0", "G") if key in arrays):
-        arrays[key], first = with_smooth_tail(arrays[key], plain.beta, arrays.get("G0") if key == "G" else None)
-        if first is not None:
-            notes.append(f"the tail of {key} is noisy, so from ν = {first:.3g} on a causal fit takes its place")
-    return Plain(plain.U, plain.beta, arrays, notes)
-
-
-def model_of(plain: Plain) -> MeasuredImpurity:
-    return MeasuredImpurity(plain.U, plain.beta, plain.arrays)
-
-
-def trial(clean: Plain) -> Trial:
-    residuals = list(asymptotics(clean))
+def trial(clean: Clean, near: Trial | None = None, tol: float = 1e-9) -> Trial:
+    """Each equation that was not used to derive something."""
+    residuals, given = list(_asymptotics(clean)), set(clean.plain.arrays)
     try:
-        completed = complete(clean)
+        whole = completed(clean.plain, near and near.whole, tol)
     except InputError:
         return Trial([*residuals, Residual("deriving W and λ from G and F", np.inf, 1)], None)
-    if "hedin" not in completed.arrays:
-        return Trial(residuals, completed)
-    equations = _equations(completed, set(clean.arrays))
-    return equations._replace(residuals=equations.residuals + residuals)
+    if "hedin" not in whole.plain.arrays:
+        return Trial(residuals, whole)
+    if whole.derived is not None and "W" not in given:
+        steps, sigma, lambda_U = {}, whole.derived.state.sigma, whole.derived.lambda_U
+    else:
+        (steps, sigma), lambda_U = _one_step(whole.plain), lambda_U_of(whole.plain) if "F" in given else None
+    sigmas = np.stack([_measured_sigma(whole.plain), middle(sigma, _LOW)])
+    if "W" in given:
+        residuals.append(Residual("bosonic Dyson equation", steps["W_tilde"], _EQUATION_LIMIT))
+    if {"hedin", "F"} <= given:
+        residuals.append(Residual("Hedin equation", steps["hedin"], _EQUATION_LIMIT))
+    if "G0" in given:
+        residuals.append(Residual("self-energy equation", relative(sigmas[1] - sigmas[0], sigmas[0]), _EQUATION_LIMIT))
+    if "F" in given:
+        residuals.append(Residual(BACKGROUND, _background(clean, lambda_U), TAIL_LIMIT))
+    return Trial(residuals, whole, sigmas, lambda_U)
 
 
-def symmetries(plain: Plain) -> Iterator[Measure]:
-    for key, values in plain.arrays.items():
-        name, worst = max(violations(key, values).items(), key=lambda item: item[1])
-        yield Measure(f"symmetry of {key}" + (f" ({name})" if worst > 1e-10 else ""), worst, SYMMETRY_LIMIT)
+def _measured_sigma(whole: Plain) -> np.ndarray:
+    G0, G = (whole.arrays[key] for key in ("G0", "G"))
+    return middle(1 / G0 - 1 / G, _LOW) - whole.U * (density_of(G, whole.beta) - 0.5)
 
 
-def size_of(values: Any) -> float:
-    return float(np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf))
+def _background(clean: Clean, lambda_U: np.ndarray) -> np.ndarray:
+    """The mean of Λ^U / U in each channel, weighted towards where both it and its noise are small."""
+    U, F, G = clean.plain.U, *(clean.plain.arrays[key] for key in ("F", "G"))
+    weights = 1 / (vertex.expected_lambda_U(F, G, U) ** 2 + clean.noise["F"] ** 2 + 1e-4 * U**2 + 1e-24)
+    return relative(np.sum(weights * lambda_U, axis=(1, 2, 3)) / weights.sum(), max(abs(U), 1e-6))
 
 
-def _relative(error: Any, scale: Any) -> np.ndarray:
-    return np.asarray(error) / max(np.abs(scale).max(), 1e-12)
+def _one_step(whole: Plain) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The relative change of W̃ and λ by one application of the map, and its Σ̃."""
+    model = MeasuredImpurity(whole.U, whole.beta, whole.arrays)
+    problem = Problem(model, "sbe" if "F" in whole.arrays else "trilex", "exact")
+    own = vars(state := problem.exact_state())
+    mapped = vars(_step(problem.equations, state))
+    names = [name for name in ("W_tilde", "hedin") if own[name] is not None]
+    steps = {name: relative(np.asarray(mapped[name]) - np.asarray(own[name]), own[name]) for name in names}
+    return steps, np.asarray(mapped["sigma"])
 
 
-def second_moment(plain: Plain) -> float:
-    """|U| from Σ̃ → U² n (1 − n) / iν, read at the middle of the positive frequencies."""
-    G, G0 = plain.arrays["G"], plain.arrays["G0"]
-    n, window = density_of(G, plain.beta), slice(11 * len(G) // 16, 14 * len(G) // 16)
-    moment = np.median(-(fermionic(axis(len(G)), plain.beta) * (1 / G0 - 1 / G).imag)[window])
-    return float(np.sqrt(max(moment, 0) / max(n * (1 - n), 1e-12)))
+_step = rarely_run(lambda equations, state: equations(state))
 
 
-def asymptotics(plain: Plain) -> Iterator[Residual]:
-    arrays, U, scale = plain.arrays, plain.U, max(abs(plain.U), 1e-6)
-    for key in (key for key in ("G0", "G") if key in arrays):
-        slope = (1 / arrays[key][-1]).imag / fermionic(len(arrays[key]) // 2 - 1, plain.beta)
-        yield Residual(f"{key} → 1/iν", slope - 1, TAIL_LIMIT, False)
-    if "G0" in arrays and "G" in arrays:
-        offset = self_energy_offset(arrays["G0"], arrays["G"], U, plain.beta)
-        yield Residual("Dyson equation: 1/G0 − 1/G → U (n − ½)", offset / scale, TAIL_LIMIT, False)
-        moment = (second_moment(plain) - abs(U)) / scale
-        yield Residual("Dyson equation: Σ̃ → U² n (1 − n) / iν", moment, TAIL_LIMIT, False)
+def _asymptotics(clean: Clean) -> Iterator[Residual]:
+    arrays, U, scale = clean.plain.arrays, clean.plain.U, max(abs(clean.plain.U), 1e-6)
     if "W" in arrays:
         yield Residual("W → U_r", (arrays["W"][:, -1] / BARE - U) / scale, TAIL_LIMIT / 2)
     if "hedin" in arrays:
         yield Residual("λ → 1", arrays["hedin"][:, -1, -1] - 1, 2 * TAIL_LIMIT)
 
 
-def _equations(completed: Plain, given: set[str]) -> Trial:
-    """One application of the map to the data, for each equation that was not used to derive something."""
-    problem = Problem(model_of(completed), "sbe" if "F" in given else "trilex", "exact")
-    own = problem.exact_state()
-    fields = [name for name in ("sigma", "W_tilde", "hedin") if getattr(own, name) is not None]
-    state, mapped = (
-        {name: np.asarray(getattr(s, name)) for name in fields} for s in (own, _step(problem.equations, own))
+def offset_of_sigma(raw: Plain, clean: Clean) -> tuple[float, float]:
+    return offset_of(Propagator.of(raw.arrays["G"], raw.beta, clean.plain.arrays["G0"]), clean.fits["G"], raw.U)
+
+
+def of_the_raw_data(raw: Plain, clean: Clean) -> Iterator[Residual]:
+    """What cleaning hides: the tails of G and G₀, the noise, and the symmetries."""
+    for key, fit in clean.fits.items():
+        term, error = (x * np.pi / raw.beta for x in leading_term(positive_half(raw.arrays[key])))
+        # On a short axis G has not reached its tail, and a close fit shows by how much.
+        short = abs(leading_term(fit.G)[0].real * np.pi / raw.beta - 1) if noise_level(clean, key) < 0.01 else 0
+        yield Residual(f"{key} → 1/iν", term.real - 1, TAIL_LIMIT + short, False, abs(error))
+    if len(clean.fits) == 2:
+        scale, fit = max(abs(raw.U), 1e-6), clean.fits["G"]
+        offset, error = np.divide(offset_of_sigma(raw, clean), scale)
+        yield Residual("Dyson equation: 1/G0 − 1/G → U (n − ½)", offset, TAIL_LIMIT, False, error)
+        if not fit.is_noisy:
+            excess = (implied_U(fit, raw.beta) - abs(raw.U)) / scale
+            yield Residual("Dyson equation: Σ̃ → U² n (1 − n) / iν", excess, TAIL_LIMIT, False)
+    for key in (key for key in _NOISE_LIMITS if key in clean.noise):
+        yield Residual(
+            f"noise of {key} at the lowest frequencies", noise_level(clean, key), _NOISE_LIMITS[key], key == "F"
+        )
+    for key, values in raw.arrays.items():
+        used = used_part(clean.plain, key)
+        name, worst = max(violations(key, values, used).items(), key=lambda item: item[1])
+        noise = (
+            np.linalg.norm(used * clean.noise[key]) / max(np.linalg.norm(used * values), 1e-300) if key == "F" else 0
+        )
+        name = f"symmetry of {key}" + (f" ({name})" if worst > 1e-10 else "")
+        yield Residual(name, worst, _SYMMETRY_LIMIT, values.ndim > 1, float(noise))
+
+
+def noise_level(clean: Clean, key: str) -> float:
+    """Relative, at the lowest frequencies."""
+    values, noise = clean.plain.arrays[key], clean.noise[key]
+    if key == "F":
+        return vertex.at_lowest(noise, values) / max(vertex.at_lowest(values, values), 1e-300)
+    return float(
+        np.abs(middle(noise, *np.minimum(noise.shape[1:], 2)) if noise.ndim > 1 else noise[0]).max() / size_of(values)
     )
-    steps = {name: _relative(mapped[name] - state[name], state[name]) for name in fields}
-    residuals = []
-    if "W" in given:
-        residuals.append(Residual("bosonic Dyson equation", steps["W_tilde"], _EQUATION_LIMIT))
-    if {"hedin", "F"} <= given:
-        residuals.append(Residual("Hedin equation", steps["hedin"], _EQUATION_LIMIT))
-    if "G0" in given:
-        residuals.append(Residual("self-energy equation", middle(steps["sigma"], _LOW), _EQUATION_LIMIT))
-    if "F" in given:
-        edge = _edge_of_lambda_U(problem.model)
-        residuals.append(Residual("F → Σ∇ − 2U at the edge of its box", np.asarray(edge), 2 * TAIL_LIMIT))
-    sigma = middle(np.stack([state["sigma"], mapped["sigma"]]), _LOW)
-    return Trial(residuals, completed, sigma, np.concatenate([step.ravel() for step in steps.values()]))
 
 
-_step = rarely_run(lambda equations, state: equations(state))
+def size_of(values: Any) -> float:
+    return float(np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf))
 
 
-@rarely_run
-def _edge_of_lambda_U(model: MeasuredImpurity) -> Any:
-    _, bosons, fermions, _ = model.data["F"].shape
-    edge = model.lambda_U(axis(bosons)[:, None], fermions // 2 - 1, axis(fermions))[:2]
-    return jnp.median(jnp.abs(edge)) / jnp.maximum(jnp.abs(model.U), 1e-6)
-
-
-def without_outer_shell(clean: Plain, completed: Plain) -> Plain:
-    """With Λ^U = 0 at the outermost frequencies of F, and so beyond them. That shows how much its box matters."""
-    F = clean.arrays["F"]
-    shell = np.pad(np.zeros(np.subtract(F.shape[1:], 2)), 1, constant_values=1)
-    return Plain(
-        clean.U, clean.beta, clean.arrays | {"F": F - shell * np.asarray(_lambda_U_in_box(model_of(completed)))}
-    )
-
-
-@rarely_run
-def _lambda_U_in_box(model: MeasuredImpurity) -> Any:
-    return model.lambda_U(*np.ix_(*(axis(size) for size in model.data["F"].shape[1:])))[:2]
+def relative(error: Any, scale: Any) -> np.ndarray:
+    return np.asarray(error) / max(np.abs(scale).max(), 1e-12)

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from ...matsubara.frequencies import BARE
+from ...models.measured import density_of
+from ..cleaning.clean import Clean
 from ..cleaning.layout import SPIN_COMPONENTS, Plain
+from ..cleaning.propagators import implied_U, leading_term, positive_half
 from ..cleaning.two_particle import amputated, legs_and_disconnected, other_readings
-from .measures import TAIL_LIMIT, second_moment
+from .measures import TAIL_LIMIT, offset_of_sigma
 
 
-def repairs(given: dict[str, Any], raw: Plain, plain: Plain) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each mistake in words, and the keywords to change. `given` has become `raw`, and without noise `plain`."""
+def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each mistake in words, and the keywords to change. `given` has become `raw`, and then `clean`."""
+    plain = clean.plain
     beta, U = plain.beta, plain.U
     name = "G2" if any(key.startswith("G2") for key in given) else "F"
     vertices = {key: np.asarray(given[key]) for key in ("F", "G2", *SPIN_COMPONENTS) if given.get(key) is not None}
@@ -49,8 +53,9 @@ def repairs(given: dict[str, Any], raw: Plain, plain: Plain) -> Iterator[tuple[s
     if "W" in plain.arrays:
         estimates.insert(0, float(np.mean(plain.arrays["W"][:, -1] / BARE).real))
     elif "G0" in plain.arrays and "G" in plain.arrays:
-        estimates.insert(0, float(np.copysign(second_moment(plain), U)))
-    elif "F" in plain.arrays:
+        from_offset = U + offset_of_sigma(raw, clean)[0] / density_of(plain.arrays["G"], beta)
+        estimates[:0] = float(np.copysign(implied_U(clean.fits["G"], beta), U)), from_offset
+    if "F" in plain.arrays and "W" not in plain.arrays:
         estimates += [U * factor for factor in (0.65, 0.8, 1.25, 1.5)]
     for estimate in (estimate for estimate in estimates if abs(estimate - U) > 0.01 * abs(U)):
         yield f"U is wrong: it is given as {U:g}, and the data fit U ≈ {estimate:.3g}", {"U": estimate}
@@ -61,9 +66,8 @@ def repairs(given: dict[str, Any], raw: Plain, plain: Plain) -> Iterator[tuple[s
         if given.get(key) is not None:
             yield f"the value given as {key} is {other}, which differs by U/2", {key: None, other: given[key]}
     if "G" in plain.arrays:
-        G = plain.arrays["G"]
-        implied = (len(G) - 1) * np.pi / (1 / G[-1]).imag
-        if abs(implied / beta - 1) > TAIL_LIMIT:
+        term, error = leading_term(positive_half(raw.arrays["G"]))
+        if abs((implied := np.pi * term.real) / beta - 1) > TAIL_LIMIT + 4 * np.pi * error / beta:
             yield f"beta is wrong: it is given as {beta:g}, and G fits beta ≈ {implied:.3g}", {"beta": implied}
             yield "G lacks a factor β", {"G": np.asarray(given["G"]) * beta}
             yield "G has a factor β too many", {"G": np.asarray(given["G"]) / beta}

@@ -1,6 +1,5 @@
 """How well input satisfies the equations, and the likely cause when it does not."""
 
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,19 +15,25 @@ from .measures import Measure
 
 @dataclass(repr=False)
 class Report:
-    """measures: each relative error. causes: what is likely wrong. stability: each scheme's spectrum at the data."""
+    """measures: each relative error. causes: what is likely wrong. stability: each scheme's spectrum at the data.
+
+    statuses: for each measure "ok", or what explains its size: "noise", "small box", or else "TOO LARGE".
+    """
 
     measures: list[Measure] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     stability: dict[str, Spectrum] = field(default_factory=dict)
+    statuses: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
         return not self.causes
 
     def __repr__(self) -> str:
-        lines = [f"{m.name:<52}{m.value:9.1e}  {'ok' if m.value <= m.limit else 'TOO LARGE'}" for m in self.measures]
+        lines = [
+            f"{m.name:<52}{m.value:9.1e}  {status}" for m, status in zip(self.measures, self.statuses, strict=True)
+        ]
         lines += [f"note: {note}" for note in self.notes] + [f"likely cause: {cause}" for cause in self.causes]
         for scheme, found in self.stability.items():
             verdict = f"damping is stable for p < {found.p_threshold:.2g}"
@@ -40,7 +45,7 @@ class Report:
 
 
 def check(
-    path: str | os.PathLike | None = None,
+    path: Any = None,
     *,
     schemes: tuple[str, ...] = ("trilex", "sbe"),
     max_bytes: float = MAX_BYTES,
@@ -57,13 +62,14 @@ def check(
     >>> bj.check(U=2.0, beta=1.0, G0=G0).ok, bj.check(U=2.0, beta=3.0, G0=G0).ok
     (True, False)
     """
-    given = given if path is None else gather(path, given, max_bytes)
+    given = gather(path, given, max_bytes)
     options = given.pop("symmetrise", True), given.pop("reconcile", True)
     try:
         verdict = examine(given, *options)
     except InputError as error:
         return Report(causes=[str(error)], notes=given["remarks"].notes if "remarks" in given else [])
-    report, model = Report(verdict.measures, verdict.causes, verdict.notes), verdict.model
+    measures, statuses = [row.measure for row in verdict.rows], [row.status for row in verdict.rows]
+    report, model = Report(measures, verdict.causes, verdict.notes, {}, statuses), verdict.model
     if model is None or not report.ok:
         return report
     for scheme in schemes:

@@ -5,86 +5,95 @@ That depends on W and λ themselves, so they are found as the fixed point of the
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...checks import InputError
+from ...equations.local.interface import local_template
 from ...equations.local.map import LocalMap
 from ...equations.local.state import State
 from ...equations.local.vertex import FixedVertex
-from ...equations.settings import Settings
-from ...fixedpoint import Newton, solve
+from ...fixedpoint.compiling import rarely_run
 from ...matsubara.box import Box
-from ...matsubara.frequencies import bare, middle
-from ...matsubara.grid import cube, grid_of
+from ...matsubara.frequencies import axis, bare, middle
+from ...matsubara.grid import Grid, cube, grid_of
 from ...matsubara.tails import extend
 from ...models.measured import MeasuredImpurity, density_of
-from ...models.reference import exact_state
 from ...solving.problem import Problem
 from .layout import Plain
+from .vertex import mean_frequencies, mean_frequency
 
 _LARGEST_N = 32
+_MOST_STEPS, _HISTORY, _MIXING = 150, 12, 0.5
 
 
-class _AtFixedG(eqx.Module):
+class Derived(NamedTuple):
+    """What follows from G and F. `lambda_U` lies on F's box, and is not yet cut."""
+
+    arrays: dict[str, np.ndarray]  # G0, W, hedin, and the F that has Λ^U = 0 from the cut on
+    lambda_U: np.ndarray
+    state: State
+
+
+@rarely_run
+def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, grid: Grid) -> tuple[State, dict, Array]:
     """The SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
-
-    equations: LocalMap  # with 1/G in the place of 1/G₀
-    hartree: Array
-    G: Array
-    F: Array
-
-    def _at(self, state: State) -> tuple[LocalMap, State]:
-        G0_inverse = self.equations.G0_inverse + self.hartree + extend(state.sigma, self.equations.grid.G)
-        equations = dataclasses.replace(self.equations, G0_inverse=G0_inverse, dmu=self.equations.dmu + self.hartree)
-        return equations, dataclasses.replace(state, sigma_hartree=self.hartree)
-
-    def arrays(self, state: State) -> dict[str, Array]:
-        equations, state = self._at(state)
-        hedin = middle(equations.extended(state).leg_hedin[:3], equations.grid.hedin[0], equations.grid.legs)
-        G0 = _G0(self.G, equations.U, equations.beta, state.sigma)
-        return {"G0": G0, "G": self.G, "W": bare(equations.U, 1) + state.W_tilde, "hedin": hedin, "F": self.F}
-
-    def __call__(self, state: State) -> State:
-        equations, full_state = self._at(state)
-        model = MeasuredImpurity(equations.U, equations.beta, self.arrays(state))
-        model = eqx.tree_at(lambda m: m.dmu, model, equations.dmu.real)
-        m, summed, _ = cube(equations.grid.vertex_sum)
-        vertex = FixedVertex(lambda_U=model.lambda_U(m, summed, cube(equations.grid.hedin)[2]))
-        return dataclasses.replace(dataclasses.replace(equations, vertex=vertex)(full_state), sigma_hartree=None)
+    dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j
+    G0_inverse = dressed.G0_inverse(axis(grid.G)) + hartree + extend(state.sigma, grid.G)
+    equations = LocalMap(U, beta, G0_inverse, dressed.dmu + hartree, FixedVertex(), grid, "sbe", "recursive", "cm")
+    state = dataclasses.replace(state, sigma_hartree=hartree)
+    hedin = middle(equations.extended(state).leg_hedin[:3], grid.hedin[0], grid.legs)
+    arrays = {"G0": _G0(G, U, beta, state.sigma), "W": bare(U, 1) + state.W_tilde, "hedin": hedin}
+    model = MeasuredImpurity(U, beta, arrays | {"G": G, "F": F})._with({"dmu": equations.dmu.real})
+    points = *cube(grid.vertex_sum)[:2], cube(grid.hedin)[2]
+    vertex = FixedVertex(lambda_U=model.lambda_U(*points) * (mean_frequency(*points) < cut))
+    image = dataclasses.replace(equations, vertex=vertex)(state)
+    return dataclasses.replace(image, sigma_hartree=None), arrays, model.lambda_U_in_the_box()
 
 
-def complete(plain: Plain) -> Plain:
-    """Add whichever of W, hedin and G0 the input lacks, if it has F or hedin to derive them from."""
-    missing = [key for key in ("W", "hedin", "G0") if key not in plain.arrays]
-    if not missing or not {"F", "hedin"} & set(plain.arrays):
-        return plain
-    source = "hedin" if "hedin" in plain.arrays else "F"
-    found = _from_hedin(plain) if source == "hedin" else _from_F(plain)
-    note = f"{', '.join(missing)} derived from G and {source}"
-    return Plain(
-        plain.U, plain.beta, plain.arrays | {key: np.asarray(found[key]) for key in missing}, [*plain.notes, note]
-    )
+def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Derived:
+    """Only one step is compiled, since it runs too few times to repay a compiled loop."""
+    U, beta, G, F = plain.U, plain.beta, plain.arrays["G"], plain.arrays["F"]
+    n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int(beta * abs(U) / 2)), _LARGEST_N)
+    grid, energy = grid_of(Box(n + n % 2)), max(abs(U), 1e-3 / beta)
+    free = dataclasses.replace(local_template(grid, "sbe"), sigma_hartree=None)
+    leaves = np.cumsum([free.sigma.size, free.W_tilde.size])
+    units = np.repeat([energy, energy, 1], np.diff([0, *leaves, leaves[-1] + free.hedin.size]))
+
+    def as_vector(state: State) -> np.ndarray:
+        return np.concatenate([np.ravel(part) for part in (state.sigma, state.W_tilde, state.hedin)]) / units
+
+    def as_state(x: np.ndarray) -> State:
+        sigma, W_tilde, hedin = np.split(x * units + 0j, leaves)
+        return State(None, sigma, W_tilde.reshape(free.W_tilde.shape), hedin.reshape(free.hedin.shape))
+
+    def step(x: np.ndarray) -> tuple:
+        return _step(as_state(x), *map(np.asarray, (U, beta, G, F, plain.cut)), grid)
+
+    start = dataclasses.replace(free, hedin=np.ones(free.hedin.shape)) if near is None else near.state
+    x = _by_mixing(lambda x: as_vector(step(x)[0]) - x, as_vector(start), tol)
+    arrays, lambda_U = jax.tree.map(np.asarray, step(x)[1:])
+    return Derived(arrays | {"F": F - lambda_U * (mean_frequencies(F) >= plain.cut)}, lambda_U, as_state(x))
 
 
-def reconciled(plain: Plain) -> Plain:
-    """Add the W and λ that follow from G and F, beside the given ones.
-
-    Λ^U = F − Σ∇ is a small difference. If W and λ in it do not belong to that F, the error acts as a source in the
-    equations, and an eigenvalue near Re j = 1 amplifies it a hundredfold.
-    """
-    try:
-        found = _from_F(plain)
-    except InputError:
-        return Plain(plain.U, plain.beta, plain.arrays, [*plain.notes, "W and λ could not be reconciled with F"])
-    extra = {f"{key}_from_F": np.asarray(found[key]) for key in ("W", "hedin")}
-    change = np.abs(middle(extra["hedin_from_F"], 1, 2) - middle(plain.arrays["hedin"], 1, 2)).max()
-    note = f"Λ^U uses the W and λ that follow from G and F; that λ(0, πT) differs from the given one by {change:.1g}"
-    return Plain(plain.U, plain.beta, plain.arrays | extra, [*plain.notes, note])
+def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol: float) -> np.ndarray:
+    """Anderson's method in NumPy."""
+    points, residuals = [], []
+    for _ in range(_MOST_STEPS):
+        points, residuals = [*points[-_HISTORY:], x], [*residuals[-_HISTORY:], residual(x)]
+        if not (size := np.abs(residuals[-1]).max()) < 1e6:
+            break
+        if size <= tol:
+            return x
+        moves, changes = np.diff(points, axis=0).T, np.diff(residuals, axis=0).T
+        weights = np.linalg.lstsq(changes / (norms := np.linalg.norm(changes, axis=0)), residuals[-1])[0] / norms
+        x = x - moves @ weights + _MIXING * (residuals[-1] - changes @ weights)
+    raise InputError("W and λ cannot be derived from this G and F")
 
 
 def _G0(G: Any, U: Any, beta: Any, sigma: Array) -> Any:
@@ -92,26 +101,7 @@ def _G0(G: Any, U: Any, beta: Any, sigma: Array) -> Any:
     return 1 / (1 / G + U * (density_of(G, beta) - 0.5) + extend(sigma, len(G)))
 
 
-def _from_F(plain: Plain) -> dict[str, Any]:
-    U, beta, G, F = plain.U, plain.beta, plain.arrays["G"], plain.arrays["F"]
-    n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int(beta * abs(U) / 2)), _LARGEST_N)
-    box = Box(n + n % 2)
-    dressed = MeasuredImpurity(U, beta, {"G0": G}).equations(Settings("sbe", "perturbative", box, "recursive", "cm"))
-    hartree = jnp.asarray(U * (density_of(G, beta) - 0.5), complex)
-    f = _AtFixedG(dressed, hartree, jnp.asarray(G), jnp.asarray(F))
-    start = dressed.free_state()
-    if {"G0", "W", "hedin"} <= set(plain.arrays):
-        start = exact_state(MeasuredImpurity(U, beta, plain.arrays), grid_of(box), "sbe")
-    start = dataclasses.replace(start, sigma_hartree=None)
-    result = solve(
-        f, start, Newton(krylov=25), tol=1e-7 * max(1, abs(U)), max_steps=12, holomorphic=True, progress=False
-    )
-    if not result.converged:
-        raise InputError("W and λ cannot be derived from this G and F")
-    return eqx.filter_jit(_AtFixedG.arrays)(f, result.state)
-
-
-def _from_hedin(plain: Plain) -> dict[str, Any]:
+def from_hedin(plain: Plain) -> dict[str, Any]:
     """One TRILEX step gives W and Σ̃. It is repeated, because Σ̃ needs W, and the tail of λ needs Σ̃."""
     fixed = plain.arrays["G"], plain.U, plain.beta
     found = {"G0": _G0(*fixed, jnp.zeros(8))}

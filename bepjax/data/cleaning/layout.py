@@ -7,9 +7,8 @@ import numpy as np
 
 from ...checks import InputError, require_choice
 from ...matsubara.frequencies import axis, fermionic, middle
-from ...models.measured import density_of
 from ..remarks import Remarks
-from .noise import with_smooth_tail
+from .propagators import Propagator, leading_term, merged, offset_of, self_energy_fit, weiss_fit
 from .two_particle import amputated, in_channels, likeliest_reading
 
 # The axes of each array: a number of channels, or b and f for bosonic and fermionic frequencies.
@@ -22,7 +21,7 @@ AXES: dict[str, tuple] = {
     "F": (2, "b", "f", "f"),
     "G2": (2, "b", "f", "f"),
 }
-SCALARS = ("beta", "U", "mu", "dmu")
+SCALARS = ("beta", "U", "mu", "dmu", "cut")
 CONVENTIONS = ("basis", "half_U_absorbed", "positive_omega")
 SPIN_COMPONENTS = tuple(f"{name}_{spins}" for name in ("F", "G2") for spins in ("upup", "updn"))
 KEYS = (*AXES, *SCALARS, *CONVENTIONS, *SPIN_COMPONENTS)
@@ -34,6 +33,8 @@ class Plain:
     beta: float
     arrays: dict[str, np.ndarray]
     notes: list[str] = field(default_factory=list)
+    cut: float = np.inf  # from this ν̄/πT on, F is not used
+    amputated: bool = False  # F was made from G₂ with this G
 
 
 def to_plain(given: dict[str, Any]) -> Plain:
@@ -49,7 +50,11 @@ def to_plain(given: dict[str, Any]) -> Plain:
             raise InputError(f"the key {key!r} is missing: add it to the data, or pass {key}= (--{key})")
     if numbers["beta"] <= 0:
         raise InputError(f"beta must be positive, not {numbers['beta']}")
-    plain = Plain(numbers["U"], numbers["beta"], {}, list(remarks.notes))
+    plain = Plain(numbers["U"], numbers["beta"], {}, list(remarks.notes), amputated="G2" in given)
+    if "cut" in numbers:
+        plain.cut = numbers["cut"] * plain.beta / np.pi * (1 + 1e-9)
+        if plain.cut < 1 or not {"F", "G2"} & set(given):
+            raise InputError(f"cut goes with F or G2, and is a frequency of at least πT = {np.pi / plain.beta:.4g}")
     positive_omega = bool(given.get("positive_omega", False))
     arrays = {key: _whole(key, given[key], positive_omega, plain.notes) for key in AXES if key in given}
     if "G" not in arrays and set(arrays) - {"G0", "hybridisation"}:
@@ -106,6 +111,8 @@ def _whole(key: str, value: Any, positive_omega: bool, notes: list[str]) -> np.n
     expected = f"({', '.join(names.get(a, str(a)) for a in axes)})"
     if array.dtype.kind not in "iufc":
         raise InputError(f"{key} must hold numbers, not {array.dtype}")
+    if set(array.shape[len(axes) :]) == {1}:  # the orbital indices of a TRIQS array
+        array = array.reshape(array.shape[: len(axes)])
     if array.ndim != len(axes) or array.size == 0 or (isinstance(axes[0], int) and len(array) != axes[0]):
         raise InputError(f"{key} has shape {array.shape}, and its axes must be {expected}")
     if not np.isfinite(array).all():
@@ -150,7 +157,8 @@ def _whole_fermionic(key: str, array: np.ndarray, notes: list[str]) -> np.ndarra
         )
     if key != "hybridisation" and not np.all(array):
         raise InputError(f"{key} is zero at the index {np.flatnonzero(array == 0)[0]}, so it cannot be inverted")
-    if key != "hybridisation" and abs(array[-1].real) > abs(array[-1].imag):
+    term, error = leading_term(array[len(array) // 2 :])
+    if key != "hybridisation" and abs(term.imag) > abs(term.real) + 4 * error:
         raise InputError(f"{key} does not tend to 1/(iν): are its real and imaginary parts swapped?")
     half = len(array) // 2
     if array[: max(half, 1)].imag.sum() < 0 and array[half:].imag.sum() < 0:
@@ -174,25 +182,25 @@ def _in_channels(key: str, vertex: np.ndarray, basis: Any, default: str | None) 
     return vertex if basis == "channels" else in_channels(vertex)
 
 
-def self_energy_offset(G0: np.ndarray, G: np.ndarray, U: float, beta: float) -> float:
-    """Σ(∞) − U (n − ½), as the mean over the outer frequencies. It is U/2 if G₀ has not absorbed that."""
-    size = min(len(G), len(G0))
-    sigma = 1 / middle(G0, size) - 1 / middle(G, size)
-    return float(np.median(sigma[-max(size // 6, 2) :].real) - U * (density_of(G, beta) - 0.5))
+def without_noise(G0: np.ndarray, beta: float) -> np.ndarray:
+    return merged(G0, fit) if (fit := weiss_fit(G0, beta)).is_noisy else G0
 
 
 def _has_absorbed_half_U(arrays: dict, plain: Plain, from_triqs: bool) -> bool:
-    """The plain layout has absorbed it. TRIQS builds G₀ on the bare μ, unless the tail of Σ shows otherwise."""
+    """The plain layout has absorbed it. TRIQS builds G₀ on the bare μ, unless Σ(∞) = U (n − ½) shows otherwise."""
+    ask = "say whether G0 is built on mu − U/2: pass half_U_absorbed=True or False (--half-U-absorbed)"
     if "G" not in arrays:
         if from_triqs:
-            raise InputError(
-                "say whether G0 is built on mu − U/2: pass half_U_absorbed=True or False (--half-U-absorbed)"
-            )
+            raise InputError(ask)
         return True
-    size = min(len(arrays["G"]), len(arrays["G0"]))
-    G0 = with_smooth_tail(middle(arrays["G0"], size), plain.beta)[0]
-    offset = self_energy_offset(G0, with_smooth_tail(middle(arrays["G"], size), plain.beta, G0)[0], plain.U, plain.beta)
-    absorbed = abs(offset) <= max(abs(plain.U) / 4, 1e-6)
+    size, U, beta = min(len(arrays["G"]), len(arrays["G0"])), plain.U, plain.beta
+    G, G0 = middle(arrays["G"], size), without_noise(middle(arrays["G0"], size), beta)
+    offset, error = offset_of(Propagator.of(G, beta, G0), self_energy_fit(G, G0, U, beta), U)
+    if error > abs(U) / 6 > 0:
+        if from_triqs:
+            raise InputError(f"G is too noisy to show the convention, so {ask}")
+        return True
+    absorbed = abs(offset) <= abs(offset - U / 2) + 1e-6
     if not absorbed and not from_triqs:
         raise InputError(
             f"Σ = 1/G0 − 1/G tends to U (n − ½) {offset:+.3g}, so U/2 is not absorbed in G0, or U is wrong. "

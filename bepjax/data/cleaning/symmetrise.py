@@ -50,9 +50,15 @@ def _distance(values: np.ndarray, other: np.ndarray) -> float:
     return float(np.linalg.norm(values - other) / max(np.linalg.norm(values), np.finfo(float).tiny))
 
 
-def violations(key: str, values: np.ndarray) -> dict[str, float]:
-    """For each symmetry, |X − image| / |X| in the 2-norm."""
-    return {name: _distance(values, _image(values, image)) for name, image in SYMMETRIES[key].items()}
+def violations(key: str, values: np.ndarray, weights: Any = 1) -> dict[str, float]:
+    """For each symmetry, |X − image| / |X| in the weighted 2-norm."""
+    images = SYMMETRIES[key].items()
+    return {name: _distance(weights * values, weights * _image(values, image)) for name, image in images}
+
+
+def odd_in_time(F: np.ndarray) -> np.ndarray:
+    """The part of F that time reversal turns into its negative."""
+    return (F - F.swapaxes(2, 3)) / 2
 
 
 def symmetrised(key: str, values: np.ndarray) -> tuple[np.ndarray, float]:

@@ -43,15 +43,16 @@ def other_readings(G2: np.ndarray, G: np.ndarray, beta: float) -> dict[str, np.n
 
 
 def likeliest_reading(G2: np.ndarray, G: np.ndarray, beta: float, notes: list[str]) -> np.ndarray:
-    """A wrong disconnected part leaves F growing as βν² where ω = 0 or ν = ν′, so the edge of the box shows it."""
-    m, k, q = np.ix_(*(np.arange(size) for size in G2.shape[1:]))
-    ridges = ((m == G2.shape[1] // 2) | (k == q)) & ((k == 0) | (k == G2.shape[2] - 1))
+    """Where ω = 0 or ν = ν′, a wrong disconnected part leaves terms G G. They outlast the connected G G F G G."""
+    m, k, q = np.ix_(*(axis(size) for size in G2.shape[1:]))
+    disconnected, noise = legs_and_disconnected(G2.shape, G, beta)[1], np.std(G2 - G2.swapaxes(2, 3)) / 2
 
     def size(reading: np.ndarray) -> float:
-        return float(np.abs(amputated(reading, G, beta)[:, ridges]).mean())
+        left = np.abs(reading - disconnected).mean(axis=0)[(m == 0) | (k == q)]
+        return float(np.exp(np.log(left + noise + 1e-300).mean()))
 
     form, best = min(other_readings(G2, G, beta).items(), key=lambda item: size(item[1]))
-    if 1.5 * size(best) > size(G2):
+    if 1.2 * size(best) > size(G2):
         return G2
     notes.append(f"{form}, as its disconnected part shows; that was undone")
     return best

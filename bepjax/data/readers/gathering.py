@@ -14,43 +14,64 @@ from ..cleaning.layout import KEYS
 from ..remarks import Remarks
 from .files import as_text, file_kind, open_hdf5, read_dataset, read_npz
 from .text import read_columns
+from .triqs.live import as_file, is_live
 from .triqs.objects import containers
 from .triqs.reading import read_archive
 
 _FROM_OTHER_FILES = ("G", "G0", "hybridisation", "G2")
+_COMPANIONS = {"G2": ("basis",), "G0": ("level",)}
 # What an archive is searched for, unless a keyword that begins in one of these ways takes its place.
 _REPLACED_BY = {"G2": ("G2", "F"), "G": (), "G0": ("hybridisation",)}
 
 
-def gather(path: str | os.PathLike, given: dict[str, Any], max_bytes: float) -> dict[str, Any]:
-    """The arguments of `impurity_from_arrays`, with the readers' `remarks`."""
+def gather(source: Any, given: dict[str, Any], max_bytes: float) -> dict[str, Any]:
+    """The arguments of `examine`, with the readers' `remarks`. `source` is a path, a TRIQS object, or None."""
     given = {key: value for key, value in given.items() if value is not None}
+    if "remarks" in given:  # gathered already
+        return given
+    if not (source is None or isinstance(source, str | os.PathLike) or is_live(source)):
+        raise InputError(f"expected a file's name or a TRIQS object, not {type(source).__name__}; arrays go by keyword")
     wanted = [
         role for role, rivals in _REPLACED_BY.items() if not any(k == role or k.startswith(rivals) for k in given)
     ]
     without_G2 = isinstance(given.get("G2"), str) and given["G2"] == "none" and given.pop("G2")
-    remarks = Remarks()
+    remarks, source = Remarks(), Path(source) if isinstance(source, str | os.PathLike) else source
     read = functools.partial(_read, columns=given.pop("columns", None), max_bytes=max_bytes, remarks=remarks)
-    files = {key: _split(given.pop(key)) for key in _FROM_OTHER_FILES if isinstance(given.get(key), str | os.PathLike)}
-    own = {key: name for key, (file, name) in files.items() if name and file.resolve() == Path(path).resolve()}
-    entries = read(Path(path), own, wanted, "G")
+    others = {key: (given.pop(key), "") for key in _FROM_OTHER_FILES if is_live(given.get(key))}
+    others |= {k: _split(given.pop(k)) for k in _FROM_OTHER_FILES if isinstance(given.get(k), str | os.PathLike)}
+    here = source.resolve() if isinstance(source, Path) else None
+    own = {key: name for key, (file, name) in others.items() if name and file.resolve() == here}
+    entries = {} if source is None else read(source, own, wanted, "G")
     entries = {key: value for key, value in entries.items() if not (without_G2 and key.startswith("G2"))}
-    betas = {str(path): entries["beta"]} if "beta" in entries and "beta" not in given else {}
-    for key, (file, name) in files.items():
+    if "G2" in given and "recorded" in entries:  # an array in the place of the archive's own
+        entries["basis"] = "spin"
+    betas = {_label(source): entries["beta"]} if "beta" in entries and "beta" not in given else {}
+    for key, (file, name) in others.items():
         other = entries if key in own else read(file, {key: name} if name else {}, [key], key)
         if key not in other:
-            raise InputError(f"{file} holds no {key}")
-        entries |= {k: other[k] for k in ((key, "basis") if key == "G2" else (key,)) if k in other}
-        betas |= {str(file): other["beta"]} if "beta" in other else {}
+            raise InputError(f"{_label(file)} holds no {key}")
+        entries |= {k: other[k] for k in (key, *_COMPANIONS.get(key, ())) if k in other}
+        betas |= {_label(file): other["beta"]} if "beta" in other else {}
     beta: Any = given.get("beta", next(iter(betas.values()), None))
-    for source, other_beta in betas.items():
+    for label, other_beta in betas.items():
         if np.size(beta) == 1 and np.asarray(beta).dtype.kind in "iuf" and abs(other_beta - beta) > 1e-3 * abs(beta):
-            raise InputError(f"the frequencies of {source} belong to beta = {other_beta:.6g}, not {beta}")
-    if "G2" in given and entries.get("from_triqs"):  # an array in the place of the archive's own
-        entries["basis"] = "spin"
-    if entries.pop("from_triqs", False) and entries.get("U") is not None and "U" not in given:
-        remarks.notes.append(f"U = {entries['U']:g} is that of the solver's h_int")
-    return entries | {"beta": beta} | given | {"remarks": remarks}
+            raise InputError(f"the frequencies of {label} belong to beta = {other_beta:.6g}, not {beta}")
+    return _with_what_was_recorded(entries, given, remarks) | {"beta": beta} | given | {"remarks": remarks}
+
+
+def _with_what_was_recorded(entries: dict[str, Any], given: dict[str, Any], remarks: Remarks) -> dict[str, Any]:
+    """A solver's own G₀ is built on the bare μ, apart from a level that its interaction holds."""
+    for key, (value, origin) in entries.pop("recorded", {}).items():
+        if key not in given and not (key == "mu" and "dmu" in given):
+            entries[key] = value
+            remarks.notes.append(f"{key} = {value:g} was read from {origin}")
+    if (level := entries.pop("level", None)) is not None and "half_U_absorbed" not in given:
+        entries |= {"G0": 1 / (1 / entries["G0"] - level), "half_U_absorbed": False}
+    return entries
+
+
+def _label(source: Any) -> str:
+    return str(source) if isinstance(source, Path) else f"the {type(source).__name__}"
 
 
 def _split(name: str | os.PathLike) -> tuple[Path, str]:
@@ -60,7 +81,7 @@ def _split(name: str | os.PathLike) -> tuple[Path, str]:
 
 
 def _read(
-    path: Path,
+    path: Any,
     names: dict[str, str],
     wanted: Sequence[str],
     text_key: str,
@@ -68,6 +89,11 @@ def _read(
     max_bytes: float,
     remarks: Remarks,
 ) -> dict[str, Any]:
+    if is_live(path):
+        file, single = as_file(path, text_key)
+        with file:
+            roles, names = ([], {text_key: text_key}) if single else (wanted, names)
+            return read_archive(file, _label(path), names, roles, max_bytes, remarks)
     kind = file_kind(path)
     if kind == "text":
         values, beta = read_columns(path, text_key, columns, max_bytes, remarks)
@@ -79,8 +105,7 @@ def _read(
             if "format_version" in file.attrs:
                 raise InputError(f"{path} is a saved result, not impurity data; open it with bepjax.load")
             if containers(file):
-                found = read_archive(file, names, wanted, max_bytes, remarks)
-                return found | {"from_triqs": True} | ({"basis": "spin"} if "G2" in found else {})
+                return read_archive(file, str(path), names, wanted, max_bytes, remarks)
             arrays = {key: np.asarray(value) for key, value in file.attrs.items() if key in KEYS}
             present = list(file)
             stored = [key for key in KEYS if isinstance(file.get(key, getlink=True), h5py.HardLink)]

@@ -15,8 +15,9 @@ _SPIN = re.compile(r"up|down|dn|↑|↓")
 _FUNCTIONS = {"G": r"(g(?!0)|$)", "G0": r"g0|weiss|$", "hybridisation": r"delta|δ|hyb|$"}
 
 
-def chosen_columns(path: Path, header: list[str], count: int, key: str, columns: Any) -> list[int]:
+def chosen_columns(path: Path, header: list[str], numeric: list[bool], key: str, columns: Any) -> list[int]:
     """The positions of ν, Re and Im, and of a second spin's Re and Im if there are any. `columns` counts from 1."""
+    count, with_numbers = len(numeric), np.flatnonzero(numeric).tolist()
     if columns is not None:
         numbers = np.asarray(columns)
         if numbers.shape not in ((3,), (5,)) or numbers.dtype.kind not in "iu" or numbers.min() < 1:
@@ -30,12 +31,12 @@ def chosen_columns(path: Path, header: list[str], count: int, key: str, columns:
     readings = [(len(titles), _by_titles(titles, key)) for line in reversed(header) for titles in _splittings(line)]
     for found in (found for length, found in readings if found and length == count):
         return found
-    if count > 3 or any(found not in (None, [0, 1, 2]) for _, found in readings):
+    if len(with_numbers) > 3 or any(found not in (None, [0, 1, 2]) for _, found in readings):
         raise InputError(
             f"{path} has {count} columns, and no header that names just these. Say which 3 columns are ν, Re {key} and "
             f"Im {key}, counted from 1, as columns=(1, 2, 3) (--columns 1,2,3)"
         )
-    return [0, 1, 2]
+    return with_numbers
 
 
 def _splittings(line: str) -> list[list[str]]:

@@ -30,12 +30,11 @@ def mean_propagator(blocks: list[np.ndarray], beta: float, key: str, what: str, 
     if key not in _POLARISED:
         return mean
     difference, size = blocks[0] - blocks[-1], np.abs(mean).max()
-    noise = np.median(np.abs(difference[-max(len(mean) // 8, 1) :])) / size
+    noise = np.median(np.abs(difference)) / size
     largest = np.abs(difference[np.abs(mean) > size / 2]).max() / size
-    polarisation = abs(difference.real.sum()) / beta  # n = ½ + (1/β) Σ Re G
+    polarisation = abs(difference.real[np.abs(mean) > 10 * noise * size].sum()) / beta  # n = ½ + (1/β) Σ Re G
     reason = f"{what} differs between the spins by {largest:.1%}, a polarisation |n↑ − n↓| ≈ {polarisation:.2g}"
     if largest <= _POLARISED[key] + 5 * noise:
-        remarks.spin_noise[key] = difference / 2
         remarks.notes += [f"{reason}; that is taken as noise"] if largest > _NOTED else []
     elif np.linalg.norm(blocks[0] - mean) > _REFUSED * np.linalg.norm(mean):
         raise InputError(f"{reason}; {_SUPPORTED}")

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +28,11 @@ def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: 
     """The values of the function `key` in rising order of ν, and the β that the frequencies imply."""
     require_size(str(path), (path.stat().st_size,), 1, max_bytes)
     text = _decoded(path)
-    rows = _rows(path, text)
+    rows, numeric = _rows(path, text)
     if len(rows) < 4:
         raise InputError(f"{path} holds {len(rows)} lines of numbers; expected the three columns ν, Re G, Im G")
     lines, table = np.array(list(rows)), np.array(list(rows.values()))
-    used = chosen_columns(path, text.splitlines()[: lines[0] - 1], table.shape[1], key, columns)
+    used = chosen_columns(path, text.splitlines()[: lines[0] - 1], numeric, key, columns)
     if used != [0, 1, 2] or table.shape[1] > 3:
         remarks.notes.append(
             f"ν, Re {key} and Im {key} are the columns {', '.join(str(i + 1) for i in used)} of {path.name}"
@@ -58,25 +59,38 @@ def _decoded(path: Path) -> str:
     return text.replace("\N{MINUS SIGN}", "-").replace("\x1a", "").replace("\ufeff", "")
 
 
-def _rows(path: Path, text: str) -> dict[int, list[float]]:
+def _fields(line: str) -> tuple[str, list[str], list[bool]]:
+    """The line without its comment, its fields, and which are numbers. Words at the end count as one field."""
+    content = re.split(r"[#!%]|//", line, maxsplit=1)[0].strip()
+    content = re.sub(r"\(([^(),]+,[^(),]+)\)", r" \1 ", content)  # Fortran's complex (re, im)
+    fields = [field for field in re.split(r"[\s,;|\"']+", content) if field]
+    numeric = [_NUMBER.fullmatch(field) is not None for field in fields]
+    count = len(fields) - max(numeric[::-1].index(True) - 1, 0) if sum(numeric) >= 3 else len(fields)
+    return content, fields[:count], numeric[:count]
+
+
+def _rows(path: Path, text: str) -> tuple[dict[int, list[float]], list[bool]]:
+    """By the number of their line, and which columns hold numbers. A column of words is filled with NaN."""
+    lines = [_fields(line) for line in text.splitlines()]
+    patterns = Counter(tuple(numeric) for *_, numeric in lines if sum(numeric) >= 3)
+    usual = list(max(patterns, key=patterns.__getitem__, default=[True] * 3))
     rows: dict[int, list[float]] = {}
-    for number, line in enumerate(text.splitlines(), start=1):
-        content = re.split(r"[#!%]|//", line, maxsplit=1)[0].strip()
-        content = re.sub(r"\(([^(),]+,[^(),]+)\)", r" \1 ", content)  # Fortran's complex (re, im)
-        fields = [field for field in re.split(r"[\s,;|\"']+", content) if field]
-        numeric = [_NUMBER.fullmatch(field) is not None for field in fields]
-        is_title = not rows and not all(numeric) and 2 * sum(numeric) <= len(fields)
+    for number, (content, fields, numeric) in enumerate(lines, start=1):
+        if not usual[-1] and numeric == usual[:-1]:  # the words are missing
+            fields, numeric = [*fields, ""], usual
+        is_title = not rows and numeric != usual and not all(numeric) and 2 * sum(numeric) <= len(fields)
         if not fields or is_title:
             continue
-        if not all(numeric):
-            raise InputError(f"{path}, line {number}: {fields[numeric.index(False)]!r} is not a number")
-        expected = len(next(iter(rows.values()))) if rows else max(len(fields), 3)
+        for field, found, expected in zip(fields, numeric, usual + [True] * len(fields), strict=False):
+            if expected and not found:
+                raise InputError(f"{path}, line {number}: {field!r} is not a number")
         if len(fields) > 3 and "." not in content and re.search(r"\d,\d", content) and re.search(r"[;\s]", content):
             raise InputError(f"{path}, line {number}: write decimals with a point, not a comma")
-        if len(fields) != expected:
-            raise InputError(f"{path}, line {number}: expected {expected} columns, found {len(fields)}")
-        rows[number] = [float(re.sub(r"(?<=[\d.])[dD]|(?<=[\d.])(?=[+-])", "e", field)) for field in fields]
-    return rows
+        if len(fields) != len(usual):
+            raise InputError(f"{path}, line {number}: expected {len(usual)} columns, found {len(fields)}")
+        numbers = (re.sub(r"(?<=[\d.])[dD]|(?<=[\d.])(?=[+-])", "e", field) for field in fields)
+        rows[number] = [float(each) if found else np.nan for each, found in zip(numbers, numeric, strict=True)]
+    return rows, usual
 
 
 def _implied_beta(path: Path, nu: np.ndarray, lines: np.ndarray) -> float:

@@ -71,7 +71,8 @@ class LatticeEquations(LatticeMap, Equations):
 
     def axes(self) -> dict[str, dict[str, Any]]:
         kx, ky = 2 * np.pi * np.array(self.zone.points) / self.zone.L
-        return frequency_axes(self.grid, self.beta) | {"irreducible_momenta": {"kx": kx, "ky": ky}}
+        whole = dict.fromkeys(("kx", "ky"), 2 * np.pi * np.arange(self.zone.L) / self.zone.L)
+        return frequency_axes(self.grid, self.beta) | {"irreducible_momenta": {"kx": kx, "ky": ky}, "momenta": whole}
 
     def _from_one_site(self, table: np.ndarray, shifted: bool) -> np.ndarray:
         """A table over a local state's entries, spread over this one's. If `shifted` it holds positions, or −1."""
@@ -122,6 +123,12 @@ class LatticeEquations(LatticeMap, Equations):
 
     def observables(self, state: LatticeState) -> Observables:
         return lattice_observables(self, state)
+
+    def self_energy_on(self, state: LatticeState, size: int) -> Array:
+        """Σ over the whole zone and `size` frequencies, with its tail beyond the box."""
+        fields = self.fields(state)
+        sigma = fields.anchor.sigma_hartree + state.sigma_hartree + extend(fields.sigma, size)
+        return sigma[self.zone.representative]
 
     @property
     def fixed_vertex(self) -> Any:

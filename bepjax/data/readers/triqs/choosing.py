@@ -10,7 +10,7 @@ from ...remarks import Remarks
 from .objects import Container
 
 # The axes that can be read, the best first.
-ONE_PARTICLE = ("F", "τF", "lF")
+ONE_PARTICLE = ("F", "dF", "τF", "lF")
 TWO_PARTICLE = ("B F F", "F F F")
 
 # The first pattern that a name matches gives its role. "" marks what solvers keep beside G for their own use.
@@ -32,7 +32,8 @@ def role_of(container: Container) -> str:
         return "" if re.search(_NOT_G2, name) else "G2"
     if container.axes not in ONE_PARTICLE:
         return ""
-    return next((role for role, pattern in _ONE_PARTICLE_ROLES if re.search(pattern, name, re.I)), "unknown")
+    role = next((role for role, pattern in _ONE_PARTICLE_ROLES if re.search(pattern, name, re.I)), "unknown")
+    return "" if role == "Sigma" and container.axes != "F" else role  # other meshes cannot hold Σ(∞)
 
 
 def is_particle_particle(container: Container) -> bool:

@@ -13,15 +13,22 @@ from ..files import as_text, read_dataset
 _SPINS = {"up": 0, "u": 0, "↑": 0, "dn": 1, "down": 1, "do": 1, "dw": 1, "d": 1, "↓": 1}
 _DEEPEST = 8
 _MOST_BLOCKS = 1000
+_DLR_BYTES = 50_000
 _MESH_KINDS = {"MeshImFreq": "", "MeshImTime": "τ", "MeshLegendre": "l"}
+_DLR_NODES = {"MeshDLR": None, "MeshDLRImFreq": "dlr_if/if", "MeshDLRImTime": "dlr_it/it"}
+_MESH_KINDS |= dict.fromkeys(_DLR_NODES, "d")
 
 
 class Mesh(NamedTuple):
-    """kind: F or B for Matsubara frequencies, τF, τB, lF or lB for time and Legendre, or else the name of its type."""
+    """kind: F or B for Matsubara frequencies, after τ, l or d for time, Legendre and DLR; or else the name of its type.
+
+    dlr: the poles times β, and the nodes, which are whole for frequencies and None for coefficients.
+    """
 
     kind: str
     beta: float = np.nan
     positive_only: bool = False
+    dlr: tuple = ()
 
 
 class Container(NamedTuple):
@@ -73,9 +80,13 @@ def _meshes(group: h5py.Group) -> list[Mesh]:
         return [Mesh(format_of(group) or "unknown")]
     domain = group.get("domain", group)
     kind = _MESH_KINDS[format_of(group)] + as_text(domain["statistic"][()])[0]
-    return [
-        Mesh(kind, float(domain["beta"][()]), "positive_freq_only" in group and bool(group["positive_freq_only"][()]))
-    ]
+    mesh = Mesh(
+        kind, float(domain["beta"][()]), "positive_freq_only" in group and bool(group["positive_freq_only"][()])
+    )
+    if format_of(group) not in _DLR_NODES:
+        return [mesh]
+    names = "dlr_freq", _DLR_NODES[format_of(group)]
+    return [mesh._replace(dlr=tuple(name and read_dataset(group[name], _DLR_BYTES) for name in names))]
 
 
 def _block_spins(group: h5py.Group, key: str) -> dict[str, int]:

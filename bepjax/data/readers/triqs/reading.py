@@ -11,18 +11,17 @@ from ....matsubara.frequencies import axis, middle
 from ...cleaning.layout import whole_axis
 from ...cleaning.two_particle import from_abba
 from ...remarks import Remarks
-from ..imaginary_time import from_legendre, from_tau
+from ..imaginary_time import from_dlr, from_legendre, from_tau
 from ..spins import filled, mean_propagator, mean_vertex
-from . import choosing, objects
+from . import choosing, objects, settings
 from .objects import Container
 
 
 def read_archive(
-    file: h5py.File, names: dict[str, str], wanted: Sequence[str], max_bytes: float, remarks: Remarks
+    file: h5py.File, label: str, names: dict[str, str], wanted: Sequence[str], max_bytes: float, remarks: Remarks
 ) -> dict[str, Any]:
-    """The `wanted` of G2 (as spin components), G and G0, as far as the archive holds them; beta; and U if recorded.
-
-    `names` gives the paths of those that the user chose.
+    """The `wanted` of G2 (as spin components), G, and G0 or else the hybridisation, as far as the archive holds them;
+    beta; and as "recorded" what `settings` finds. `names` gives the paths of those that the user chose.
     """
     available = objects.containers(file)
 
@@ -32,10 +31,12 @@ def read_archive(
     chosen = choose(wanted, names)
     if {"G", "G0"} <= {*wanted, *names} and len({"G", "G0"} & set(chosen)) == 1:
         chosen = choose(["Sigma"], {role: container.path for role, container in chosen.items()})
+    if "G0" in wanted and len(wanted) + len(names) > 1 and not {"G0", "Sigma"} & set(chosen):
+        chosen = choose(["hybridisation"], {role: container.path for role, container in chosen.items()})
     if not chosen and "G" in wanted:
         raise InputError(
-            f"{file.filename} holds {choosing.listed(available)}, and none of these is a G, G0 or G2 on Matsubara "
-            f"frequencies or in imaginary time. If one is, name it, as G='{file.filename}:NAME' (--G)"
+            f"{label} holds {choosing.listed(available)}, and none of these is a G, G0 or G2 on Matsubara "
+            f"frequencies or in imaginary time. If one is, name it, as G='{label}:NAME' (--G)"
         )
     if "G2" in wanted:
         _name_the_unused(available, chosen.get("G2"), remarks)
@@ -47,14 +48,17 @@ def read_archive(
     }
     betas = [container.meshes[0].beta for container in chosen.values()]
     if not np.allclose(betas, betas[0], rtol=1e-9):
-        raise InputError(f"the objects in {file.filename} are at different temperatures: beta = {betas}")
+        raise InputError(f"the objects in {label} are at different temperatures: beta = {betas}")
     if "Sigma" in arrays:
         known, other, sign = ("G", "G0", 1) if "G" in arrays else ("G0", "G", -1)
         size = min(len(arrays[known]), len(sigma := arrays.pop("Sigma")))
         arrays[other] = 1 / (1 / middle(arrays[known], size) + sign * middle(sigma, size))
         remarks.notes.append(f"{other} follows from {known} and {chosen['Sigma'].path} by the Dyson equation")
     remarks.from_triqs |= set(arrays)
-    return arrays | {"beta": betas[0], "U": _recorded_U(file, next(iter(chosen.values())))}
+    found: dict[str, Any] = {"beta": betas[0], "recorded": settings.recorded(file, chosen)}
+    if "G0" in chosen and (level := settings.level_in_the_interaction(file, chosen["G0"])) is not None:
+        found["level"] = level
+    return arrays | found | ({"basis": "spin"} if "G2" in arrays else {})
 
 
 def _name_the_unused(available: list[Container], used: Container | None, remarks: Remarks) -> None:
@@ -79,9 +83,11 @@ def _one_particle(container: Container, role: str, max_bytes: float, remarks: Re
     if as_index:
         remarks.notes.append(f"the matrix index of {container.path} was read as spin")
     if mesh.kind == "τF":
-        blocks = [from_tau(block, mesh.beta, container.path) for block in blocks]
+        blocks = [from_tau(block, mesh.beta, container.path, role != "hybridisation") for block in blocks]
     elif mesh.kind == "lF":
         blocks = [from_legendre(block) for block in blocks]
+    elif mesh.kind == "dF":
+        blocks = [from_dlr(block, mesh.beta, *mesh.dlr) for block in blocks]
     if mesh.kind != "F":
         remarks.notes.append(f"{container.path} was transformed to Matsubara frequencies")
     if mesh.positive_only or mesh.kind != "F":
@@ -102,7 +108,7 @@ def _two_particle(file: h5py.File, container: Container, max_bytes: float, remar
     G2 = whole_axis(G2, 1, bosonic=True) if meshes[0].positive_only else G2
     if as_index:
         remarks.notes.append(f"the matrix indices of {path} were read as spin")
-    elif "ABBA" in container.name or ("AABB" not in container.name and _recorded_abba(file, container)):
+    elif "ABBA" in container.name or ("AABB" not in container.name and settings.has_abba_order(file, container)):
         G2 = from_abba(G2)
         remarks.notes.append(f"the blocks of {path} were changed from the order ABBA to AABB")
     if container.axes == "B F F" and not choosing.is_particle_particle(container):
@@ -126,26 +132,3 @@ def _from_particle_particle(G2: np.ndarray) -> np.ndarray:
     half = max(min(min(G2.shape[2:]) // 2, (3 * reach + 7) // 8), 1)
     m, k, q = np.ix_(axis(2 * max(reach - 2 * half + 1, 0) + 1), *[axis(2 * half)] * 2)
     return G2[:, np.clip(m + k + q + 1 + reach, 0, 2 * reach), k + G2.shape[2] // 2, q + G2.shape[3] // 2]
-
-
-def _nearest_setting(file: h5py.File, names: tuple[str, ...], beside: Container) -> h5py.Dataset | None:
-    datasets = (node for node in objects.walk(file) if isinstance(node, h5py.Dataset) and node.size)
-    found = [node for node in datasets if node.name.rpartition("/")[2].lower() in names and node.size < 100]
-    return max(
-        found, key=lambda n: (choosing.shared_depth(n.name[1:], beside.path), choosing.lateness(n.name)), default=None
-    )
-
-
-def _recorded_abba(file: h5py.File, container: Container) -> bool:
-    """cthyb records AABB as 0 and ABBA as 1."""
-    setting = _nearest_setting(file, ("measure_g2_block_order",), container)
-    return setting is not None and setting.shape == () and setting[()] in (1, b"ABBA")
-
-
-def _recorded_U(file: h5py.File, container: Container) -> float | None:
-    """From an interaction U n↑ n↓, which is stored as a row (flag, Re, Im, operators) for U c̄↑ c̄↓ c↓ c↑."""
-    operator = _nearest_setting(file, ("h_int",), container)
-    if operator is None or operator.ndim != 1 or len(operator.dtype.names or ()) != 4:
-        return None
-    quartic = [(float(value), list(indices)) for _, value, _, indices in operator[()] if np.count_nonzero(indices) > 2]
-    return quartic[0][0] if len(quartic) == 1 and quartic[0][1] == [1, 2, -2, -1] else None

@@ -1,0 +1,163 @@
+"""From the plain layout to data that are symmetric, free of noisy tails, and complete; and other such data that the
+noise would allow as well."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ...checks import InputError
+from ...fixedpoint.compiling import rarely_run
+from ...matsubara.frequencies import fermionic, middle
+from ...models.measured import MeasuredImpurity
+from . import propagators, vertex
+from .derive import Derived, from_F, from_hedin
+from .layout import Plain
+from .propagators import Fit, Propagator, both_halves, merged, noise_sample
+from .symmetrise import symmetrised
+from .two_particle import amputated, legs_and_disconnected
+
+_OTHER_CUTS = 0.8, 1.25
+
+
+class Clean(NamedTuple):
+    """`fits` are those of G₀ and G with a free constant. `noise` is the standard deviation of each array."""
+
+    plain: Plain
+    fits: dict[str, Fit]
+    noise: dict[str, np.ndarray]
+
+
+def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
+    plain = dataclasses.replace(raw, arrays=dict(raw.arrays), notes=list(raw.notes))
+    arrays, fits, noise = plain.arrays, {}, {}
+    for key in (key for key in ("G0", "G") if key in arrays):
+        fits[key], noise[key] = _without_noisy_tail(key, plain)
+    if plain.amputated and fits["G"].is_noisy:
+        legs, disconnected = legs_and_disconnected(arrays["F"].shape, raw.arrays["G"], raw.beta)
+        arrays["F"] = amputated(arrays["F"] * legs + disconnected, arrays["G"], raw.beta)
+    if "F" in arrays:
+        noise["F"] = vertex.noise_of_F(arrays["F"], arrays["G"])
+        _cut(plain, noise["F"])
+    for key, values in arrays.items():
+        symmetric = symmetrised(key, values)[0]
+        if key in ("W", "hedin"):
+            noise[key] = np.abs(values - symmetric)
+        used = used_part(plain, key)
+        change = np.linalg.norm(used * (values - symmetric)) / max(np.linalg.norm(used * values), 1e-300)
+        if symmetrise:
+            arrays[key] = symmetric
+            plain.notes += [f"symmetrising changed {key} by {change:.2g} of its norm"] if change > 1e-10 else []
+    return Clean(plain, fits, noise)
+
+
+def used_part(plain: Plain, key: str) -> np.ndarray:
+    return vertex.mean_frequencies(plain.arrays[key]) < plain.cut if key == "F" else np.ones(())
+
+
+def _without_noisy_tail(key: str, plain: Plain) -> tuple[Fit, np.ndarray]:
+    """Replace it in `plain`. Returns the fit with a free constant, and the noise."""
+    G, G0, beta = plain.arrays[key], plain.arrays.get("G0") if key == "G" else None, plain.beta
+    free = propagators.weiss_fit(G, beta) if G0 is None else propagators.self_energy_fit(G, G0, plain.U, beta)
+    if not free.is_noisy:
+        return free, free.noise
+    plain.arrays[key], fit = _fitted(G, G0, free, plain)
+    drowned, part = np.flatnonzero(fit.relative_noise > 0.1), "Δ" if key == "G0" else "Σ̃"
+    where = f", which exceeds a tenth of {part} from ν = {fermionic(drowned[0], beta):.3g} on" if len(drowned) else ""
+    tail = "a causal fit" if G0 is None else "a causal fit with the moments that follow from U and n"
+    plain.notes.append(f"{key} has a noise of {fit.noise[0]:.1g}{where}; {tail} takes its place")
+    return free, fit.noise
+
+
+def _fitted(G: np.ndarray, G0: np.ndarray | None, near: Fit, plain: Plain) -> tuple[np.ndarray, Fit]:
+    """If G₀ treats particles and holes alike, so does G."""
+    if G0 is not None and np.abs(G0.real).max() < 1e-9 * np.abs(G0).max():
+        G = 1j * G.imag
+    data = Propagator.of(G, plain.beta, G0)
+    fit = data.fit(near)[0] if G0 is None else propagators.with_known_moments(data, near, plain.U)
+    return merged(G, fit), fit
+
+
+def _cut(plain: Plain, noise: np.ndarray) -> None:
+    F, G, asked = plain.arrays["F"], plain.arrays["G"], np.isfinite(plain.cut)
+    if not asked:
+        plain.cut = vertex.trusted_up_to(symmetrised("F", F)[0], G, plain.U, noise)
+    if not (used := used_part(plain, "F")).all():
+        highest = vertex.mean_frequencies(F)[used].max(initial=0) * np.pi / plain.beta
+        plain.notes.append(
+            f"F is used at {used.sum()} of its {used.size} points, up to a mean frequency of {highest:.3g} of its four "
+            f"legs. Beyond that {'cut' if asked else 'noise prevails, and'} its asymptotic form takes its place"
+            + ("" if asked else "; cut= (--cut) moves that limit")
+        )
+
+
+def sample_of(clean: Clean, index: int) -> Clean:
+    """The data with their noise added once more, and with F cut elsewhere. G₀ is the solver's input, and stays."""
+    rng, source, noise = np.random.default_rng(index), clean.plain, clean.noise
+    arrays = dict(source.arrays)
+    plain = dataclasses.replace(source, arrays=arrays, notes=[], cut=source.cut * _OTHER_CUTS[index % 2])
+    G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + _slow_noise(clean, rng))
+    if (fit := clean.fits["G"]).is_noisy:
+        arrays["G"] = _fitted(G, arrays.get("G0"), fit._replace(noise=noise["G"]), plain)[0]
+    for key in (key for key in ("W", "hedin") if key in arrays):
+        arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))[0]
+    if "F" in arrays:
+        shift = both_halves(_slow_noise(clean, rng))
+        arrays["F"] = arrays["F"] + vertex.sample_of_F(noise["F"], source.arrays["G"], shift, source.beta, rng)
+    return clean._replace(plain=plain)
+
+
+def _slow_noise(clean: Clean, rng: np.random.Generator) -> np.ndarray:
+    """Noise that is smooth in ν passes for a signal. If G₂ has a noise σ, the same run leaves σ / (β |G(πT)|) in G."""
+    G = clean.fits["G"].G
+    if "F" not in clean.noise:
+        return 0 * G
+    size = clean.noise["F"].min() * abs(G[0]) ** 2 / clean.plain.beta
+    return noise_sample(size * np.abs(G) ** 2 / abs(G[0]), rng)
+
+
+class Complete(NamedTuple):
+    """`derived` is there if W and λ were found from G and F."""
+
+    plain: Plain
+    derived: Derived | None = None
+
+
+def completed(plain: Plain, near: Complete | None = None, tol: float = 1e-9) -> Complete:
+    """With whichever of W, hedin and G0 the input lacks, if it has F or hedin to derive them from, and with F cut."""
+    given, derived = plain.arrays, None
+    missing = [key for key in ("W", "hedin", "G0") if key not in given]
+    if not {"F", "hedin"} & set(given):
+        return Complete(plain)
+    source = "hedin" if "hedin" in given else "F"
+    if source == "F":
+        derived = from_F(plain, near and near.derived, tol)
+    found = derived.arrays if derived else from_hedin(plain) if missing else {}
+    arrays = given | {key: np.asarray(found[key]) for key in (*missing, "F") if key in found}
+    if not derived and "F" in given and not (used := used_part(plain, "F")).all():
+        arrays["F"] = given["F"] - ~used * lambda_U_of(dataclasses.replace(plain, arrays=arrays))
+    notes = [f"{', '.join(missing)} derived from G and {source}"] if missing else []
+    return Complete(dataclasses.replace(plain, arrays=arrays, notes=plain.notes + notes), derived)
+
+
+def lambda_U_of(whole: Plain) -> np.ndarray:
+    return np.asarray(_lambda_U(MeasuredImpurity(whole.U, whole.beta, whole.arrays)))
+
+
+_lambda_U = rarely_run(MeasuredImpurity.lambda_U_in_the_box)
+
+
+def reconciled(whole: Plain) -> Plain:
+    """Add the W and λ that follow from G and F, beside the given ones.
+
+    Λ^U = F − Σ∇ is a small difference. If W and λ in it do not belong to that F, the error acts as a source in the
+    equations, and an eigenvalue near Re j = 1 amplifies it a hundredfold.
+    """
+    try:
+        found = from_F(dataclasses.replace(whole, cut=np.inf)).arrays
+    except InputError:
+        return dataclasses.replace(whole, notes=[*whole.notes, "W and λ could not be reconciled with F"])
+    extra = {f"{key}_from_F": found[key] for key in ("W", "hedin")}
+    change = np.abs(middle(found["hedin"], 1, 2) - middle(whole.arrays["hedin"], 1, 2)).max()
+    note = f"Λ^U uses the W and λ that follow from G and F; that λ(0, πT) differs from the given one by {change:.1g}"
+    return dataclasses.replace(whole, arrays=whole.arrays | extra, notes=[*whole.notes, note])

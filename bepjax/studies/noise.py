@@ -1,0 +1,39 @@
+"""Error bars from the noise of a measured impurity."""
+
+import dataclasses
+import math
+import numbers
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..fixedpoint.loop import progress_bar
+from ..solving.solution import Solution
+from ..solving.solver import find_solution
+
+_CONFIDENCE = 0.95
+_TOLERANCE = 1e-5
+
+
+def with_error_bars(solution: Solution, progress: bool | None) -> Solution:
+    """Solve again, from the solution, around each impurity that the noise would allow as well.
+
+    An error bar is the root mean square of the changes, times Student's factor. It is NaN if one of them has failed.
+    """
+    problem = solution.problem
+    if not (variants := problem.model.with_other_noise(problem.settings)):
+        return solution
+    own, changes = _numbers(solution), []
+    with progress_bar(progress, unit="sample", desc="error bars", total=len(variants)) as bar:
+        for variant in variants:
+            other = find_solution(problem.variant(*variant), start=solution, tol=max(solution.tol, _TOLERANCE))
+            values = _numbers(other) if other.converged else dict.fromkeys(own, math.nan)
+            changes.append([abs(values[name] - own[name]) for name in own])
+            bar.update()
+    errors = stdtrit(len(changes), (1 + _CONFIDENCE) / 2) * np.sqrt(np.mean(np.square(changes), axis=0))
+    return dataclasses.replace(solution, noise=tuple(zip(own, errors.tolist(), strict=True)))
+
+
+def _numbers(solution: Solution) -> dict[str, complex]:
+    summary = solution.problem.equations.report.summary(solution.state, solution.observables)
+    return {name: complex(value) for name, value in summary.items() if isinstance(value, numbers.Complex)}
