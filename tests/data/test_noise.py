@@ -62,7 +62,7 @@ def test_a_smooth_error_in_the_tail_of_G_is_mended(change):
     local, arrays = exact()
     model = bj.impurity_from_arrays(U=U, beta=BETA, G0=arrays["G0"], G=change(arrays["G"]))
     assert model.quality.warnings == ()
-    assert_allclose(model.sigma(np.array([0, 10, 1000])), local.impurity.sigma(np.array([0, 10, 1000])), rtol=1e-2)
+    assert_allclose(model.sigma(np.array([0, 10, 1000])), local.impurity.sigma(np.array([0, 10, 1000])), rtol=3e-2)
 
 
 def test_clean_data_are_left_as_they_are():

@@ -15,7 +15,7 @@ from ...models.measured import density_of
 FEWEST = 16  # positive frequencies; of fewer, a fit explains any noise
 _POLES = 161
 _ACCURACY = 1e-3  # relative, of a fit to Σ. Data that are better stay as they are
-_HARMLESS = 1e-2  # relative noise of Σ at the last frequency
+_HARMLESS = 3e-2  # relative noise of Σ at the last frequency
 _KNOWN = 1e4  # the weight of a known moment
 
 
