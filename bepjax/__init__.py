@@ -19,8 +19,8 @@ from .matsubara.box import Box
 from .models.anderson import AndersonImpurity
 from .models.atom import HubbardAtom
 from .models.fitted import fit_bath
+from .models.lattices.kinds import Lattice, SquareLattice
 from .models.mean_field import DMFT, dmft
-from .models.square import SquareLattice
 from .models.zero_point import ZeroPoint
 from .solving.problem import Problem
 from .solving.solution import Solution
@@ -28,6 +28,7 @@ from .solving.stability import jacobian, spectrum
 from .storage.results import load, save
 from .storage.triqs import to_triqs
 from .studies.fitting import fit
+from .studies.gaps import pairing
 from .studies.poles import divergences
 from .studies.scans import Scan
 from .studies.sweeps import Sweep
@@ -43,6 +44,7 @@ __all__ = [
     "Damped",
     "HubbardAtom",
     "InputError",
+    "Lattice",
     "MemoryLimitError",
     "Newton",
     "Problem",
@@ -67,6 +69,7 @@ __all__ = [
     "jacobian",
     "load",
     "load_impurity",
+    "pairing",
     "save",
     "scan",
     "solve",

@@ -33,7 +33,7 @@ LAYERS = [
     "models",
     "equations baths",
     "matsubara",
-    "checks warning _config _version",
+    "checks text warning _config _version",
     "fixedpoint",
 ]
 

@@ -29,6 +29,10 @@ def size(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def mesh(text: str) -> int | str | tuple[int, ...]:
+    return columns(text) if "," in text else size(text)
+
+
 def columns(text: str) -> tuple[int, ...]:
     return tuple(int(part) for part in text.split(","))
 
@@ -73,14 +77,17 @@ def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) 
     parser.add_argument(
         "--baths", type=size, metavar="N|auto", help="the bath sites of DMFT, or of a fit to a file's G0"
     )
-    lattice = parser.add_argument_group("for --model square")
-    lattice.add_argument("--L", type=size, help="the sites along each side (default 16), or auto to enlarge it")
+    lattice = parser.add_argument_group("for a lattice")
+    lattice.add_argument("--L", type=mesh, help="the sites along each axis, as 16 or 8,8,4; or auto to enlarge it")
     lattice.add_argument("--t", type=float, help="the hopping to nearest neighbours (default 1)")
-    lattice.add_argument("--tp", type=float, help="the hopping along diagonals (default 0)")
+    lattice.add_argument("--tp", type=float, help="the hopping to the next ones (default 0)")
+    lattice.add_argument("--tpp", type=float, help="the square's hopping over two sites (default 0)")
+    lattice.add_argument("--hoppings", metavar="FILE", help="Wannier90's _hr.dat, in place of --model")
+    lattice.add_argument("--orbital", type=int, metavar="N", help="which of its orbitals, counted from 1")
 
 
 def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> None:
-    parser.add_argument("--model", default="atom", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
+    parser.add_argument("--model", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
     parser.add_argument("--scheme", default="sbe", choices=SCHEMES, help="default: sbe")
     parser.add_argument(
         "--vertex",
@@ -129,6 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
         _problem_flags(sub, {sweep: ("U", "dmu", "beta"), scan: ("U", "dmu")}.get(sub, ()))
     for sub in (solve, sweep):
         _method_flags(sub)
+        sub.add_argument("--pairing", action="store_true", help="also find a lattice's pairing eigenvalues")
     for sub in (solve, sweep, scan):
         _output_flags(sub)
         sub.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep progress here (default: beside --out)")
@@ -143,7 +151,7 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")
 
     dmft = command("dmft", commands.dmft, "solve a lattice in DMFT, by exact diagonalisation")
-    dmft.add_argument("--model", default="square", choices=command_models(), metavar="LATTICE", help="default: square")
+    dmft.add_argument("--model", choices=command_models(), metavar="LATTICE", help="default: square")
     _model_flags(dmft)
     dmft.add_argument("--start", default="metal", help="metal (the default), insulator, or a saved DMFT")
     dmft.add_argument("--max-steps", type=int, default=MAX_STEPS, help=f"default: {MAX_STEPS}")
@@ -179,4 +187,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
-    return build_parser().parse_args(joined)
+    options = build_parser().parse_args(joined)
+    if getattr(options, "model", "") is None:
+        options.model = "lattice" if options.hoppings else "square" if options.command == "dmft" else "atom"
+    return options

@@ -19,6 +19,7 @@ from ..fixedpoint import Spectrum
 from ..solving import stability
 from ..storage.atomic import require_writable
 from ..storage.results import save
+from ..studies import gaps
 from ..studies.scans import Scan, cautions
 from ..studies.sweeps import Sweep
 from ..studies.workers import Workers
@@ -29,10 +30,25 @@ def solve(options: Namespace) -> int:
     with _saving(options) as (checkpoint, keep):
         settings = {"start": start_of(options), "tol": options.tol, "max_steps": options.max_steps}
         settings |= {"box": "auto" if options.n == "auto" else None, "error_bars": not options.no_error_bars}
-        solution = api.solve(problem_of(options), method_of(options), checkpoint=checkpoint, **settings)
+        solution = api.solve(
+            _pairable(problem_of(options), options), method_of(options), checkpoint=checkpoint, **settings
+        )
         keep(solution)
-        _report(options, solution.summary(), repr(solution))
+        fields, lines = solution.summary() | ({"pairing": None} if options.pairing else {}), [repr(solution)]
+        if options.pairing and solution.converged:
+            found = gaps.pairing(solution)
+            reasons = gaps.cautions(solution, found)
+            fields |= {"pairing": found.summary(), "warnings": fields["warnings"] + reasons}
+            lines += [repr(found), *(f"warning: {reason}" for reason in reasons)]
+        _report(options, fields, "\n".join(lines))
     return 0 if solution.converged else 1
+
+
+def _pairable(problem: Any, options: Namespace) -> Any:
+    """So that --pairing is refused before the solve."""
+    if options.pairing:
+        gaps.require_a_lattice(problem)
+    return problem
 
 
 def spectrum(options: Namespace) -> int:
@@ -59,7 +75,11 @@ def sweep(options: Namespace) -> int:
     with _saving(options) as (checkpoint, keep):
         settings = {"method": method_of(options), "start": start_of(options) or "continuation", "tol": options.tol}
         result = api.sweep(
-            settled_problem_of(options), stability=not options.no_stability, checkpoint=checkpoint, **ranges, **settings
+            _pairable(settled_problem_of(options), options),
+            stability=not options.no_stability,
+            checkpoint=checkpoint,
+            **ranges,
+            **settings,
         )
         keep(result)
         _report_sweep(options, result)
@@ -84,7 +104,15 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
     U = float(result.problem.model.U)
     events = [{"U": U, result.parameter: event.value, "kind": event.kind} for event in result.events]
     outcome = {"complete": result.complete, "stop_reason": result.stop_reason, "skipped": result.skipped}
-    _report(options, {"points": points, "events": events} | outcome, "\n".join([*lines, repr(result)]))
+    lines.append(repr(result))
+    if options.pairing and result.physical.any():
+        found = gaps.pairing(result)
+        by_value = {value: point.summary() for value, point in zip(found.values, found.points, strict=True)}
+        points = [point | {"pairing": by_value.get(point[result.parameter])} for point in points]
+        events += [{"U": U, result.parameter: found.crossing, "kind": "pairing"}] if found.crossing is not None else []
+        outcome |= {"T_c": found.T_c, "T_c_extrapolated": found.extrapolated, "T_c_symmetry": found.symmetry}
+        lines += ["pairing eigenvalues:", repr(found)]
+    _report(options, {"points": points, "events": events} | outcome, "\n".join(lines))
 
 
 def scan(options: Namespace) -> int:

@@ -131,7 +131,7 @@ def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
     if type(lattice) is not command_models()[options.model]:
         raise InputError(f"{options.vertex} belongs to {lattice!r}; give --model {name_of(lattice)}")
     refilled = options.dmu is not None or options.density is not None
-    flags = {flag: getattr(lattice, flag) for flag in lattice.flags if not (refilled and flag in ("dmu", "density"))}
+    flags = {f: getattr(lattice, f, None) for f in lattice.flags if not (refilled and f in ("dmu", "density"))}
     return {flag: value for flag, value in flags.items() if value is not None}
 
 
@@ -178,7 +178,9 @@ def _named_model(options: Namespace, **defaults: Any) -> Model:
         raise InputError("give --dmu or --density, not both")
     _refuse_other_flags(options, kind.flags)
     given = {flag: value for flag in kind.flags if (value := getattr(options, flag)) is not None}
-    flags = defaults | {flag: max(value, key=abs) if np.ndim(value) else value for flag, value in given.items()}
+    flags = defaults | {
+        flag: max(value, key=abs) if isinstance(value, np.ndarray) else value for flag, value in given.items()
+    }
     if "U" not in flags:
         raise InputError(f"--model {options.model} needs --U")
     return kind.from_flags(**flags)
@@ -188,7 +190,7 @@ def _refuse_other_flags(options: Namespace, own: tuple[str, ...]) -> None:
     for name, kind in command_models().items():
         for flag in (flag for flag in kind.flags if flag not in (*own, "density")):
             if getattr(options, flag) is not None:
-                raise InputError(f"--{flag} goes with --model {name}")
+                raise InputError(f"--{flag} does not go with --model {options.model}; --model {name} takes it")
 
 
 def _noted(impurity: Any) -> Any:

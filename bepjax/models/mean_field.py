@@ -14,7 +14,7 @@ from ..baths.exact import Site
 from ..baths.sites import require_sites
 from ..checks import InputError, is_traced, known, require_choice, require_integer
 from ..equations.lattice.ladder import local_ladder
-from ..equations.lattice.zone import zone_of
+from ..equations.lattice.report import in_pi
 from ..equations.report import pretty
 from ..equations.settings import Settings
 from ..matsubara.frequencies import CHANNELS, axis, bosonic, channel_index, fermionic
@@ -22,7 +22,7 @@ from ..warning import warn
 from .anderson import AndersonImpurity
 from .base import Model
 from .dmft import Bath
-from .host import constant, shaped
+from .host import shaped
 
 _ORDERS = dict(zip(CHANNELS, ("charge ordering", "Néel", "pairing"), strict=False))
 
@@ -98,11 +98,11 @@ class DMFT:
         return Settings("sbe", "impurity", self.lattice.default_box("sbe"), "inverse", "m", self.impurity)
 
     def _susceptibilities(self) -> Array:
-        dense = self.lattice.on_mesh(self.lattice.dense_L(constant(self.lattice.embedding().numbers), 6))
-        return local_ladder(dense.replace(dmu=self.dmu).plain_equations(self._settings()), zone_of(self.lattice.L))
+        dense = self.lattice.on_a_dense_mesh().replace(dmu=self.dmu)
+        return local_ladder(dense.plain_equations(self._settings()), self.lattice.zone)
 
     def susceptibility(self, channel: str) -> Array:
-        """χ_r over (kx, ky, ω) for r = "c", "m" or "s", on the lattice's mesh. Past an instability it warns."""
+        """χ_r over the lattice's mesh and ω, for r = "c", "m" or "s". Past an instability it warns."""
         chi = self._susceptibilities()[channel_index(channel)]
         warn([] if known(chi) is None else _instability(channel, np.asarray(known(chi))))
         return chi
@@ -137,10 +137,10 @@ def _instability(channel: str, chi: np.ndarray) -> list[str]:
     static = chi[..., chi.shape[-1] // 2].real
     if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
         return []
-    where = ", ".join(f"{2 * index / len(static):.3g}π" for index in np.unravel_index(static.argmin(), static.shape))
+    where = in_pi(2 * np.pi * np.divide(np.unravel_index(static.argmin(), static.shape), static.shape))
     return [
         f"T lies below DMFT's {_ORDERS[channel]} temperature: χ_{channel} has passed its pole and is negative at "
-        f"q = ({where}), so it means nothing there"
+        f"q = {where}, so it means nothing there"
     ]
 
 

@@ -4,8 +4,8 @@ from ..checks import InputError
 from .anderson import AndersonImpurity
 from .atom import HubbardAtom
 from .base import Model
+from .lattices.kinds import Chain, CubicLattice, Lattice, SquareLattice, TriangularLattice
 from .measured import MeasuredImpurity
-from .square import SquareLattice
 from .zero_point import ZeroPoint
 
 # Saved files hold these names, so they never change.
@@ -15,6 +15,10 @@ MODELS: dict[str, type[Model]] = {
     "anderson": AndersonImpurity,
     "measured": MeasuredImpurity,
     "square": SquareLattice,
+    "triangular": TriangularLattice,
+    "cubic": CubicLattice,
+    "chain": Chain,
+    "lattice": Lattice,
 }
 
 

@@ -3,7 +3,7 @@
 Colours are from the Okabe-Ito palette, and whatever they tell apart differs in line style or marker too.
 """
 
-from .lattice import node_and_antinode, path, zone
+from .lattice import gap, node_and_antinode, pairing_eigenvalues, path, zone
 from .maps import divergences, stability_map
 from .results import history, solutions, vertex
 from .spectra import eigenvalue_flow, eigenvalues
@@ -12,8 +12,10 @@ __all__ = [
     "divergences",
     "eigenvalue_flow",
     "eigenvalues",
+    "gap",
     "history",
     "node_and_antinode",
+    "pairing_eigenvalues",
     "path",
     "solutions",
     "stability_map",

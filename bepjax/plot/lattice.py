@@ -1,14 +1,18 @@
 """Figures of a lattice solution."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
 
 from ..checks import InputError, require_choice, require_integer
-from ..equations.lattice.observables import at_momentum
+from ..equations.lattice.geometry import small_vectors
+from ..equations.lattice.report import at_momentum
 from ..solving.solution import Solution
-from .style import BLUE, RED, axes_or_new, legend_below
+from ..studies.gaps import Pairing, PairingSweep
+from .style import BLUE, GREEN, ORANGE, PINK, RED, SKY, axes_or_new, legend_below
 
 _LABELS = {
     "chi_m": r"$\chi_m(\mathbf{q}, 0)$",
@@ -21,7 +25,7 @@ _LABELS = {
 
 
 def _lattice(solution: Solution) -> Any:
-    if np.ndim(solution.G) != 3:
+    if "energy" not in solution.observables:
         raise InputError(f"this figure is of a lattice, and the solution is of {solution.problem.model!r}")
     return solution.problem.model
 
@@ -39,6 +43,8 @@ def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:
 def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) -> Axes:
     """A quantity of a lattice's `solution` over the zone, as a heat map.
 
+    In three dimensions it shows the plane of the first two reciprocal vectors that holds the largest value.
+
     quantity: the static "chi_m", "chi_c" or "chi_s"; or at ν = πT "sigma" (Im Σ), "real_sigma" or "G" (−Im G).
 
     Draws on `ax`, or on new axes. Returns the axes.
@@ -47,17 +53,53 @@ def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) ->
     >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
     >>> ax = bj.plot.zone(solution, "sigma")
     """
-    L, values = _lattice(solution).L, _lowest_frequency(solution, quantity)
-    first, letter = (0, "q") if quantity.startswith("chi") else (-L // 2, "k")  # χ peaks at (π, π), so that is centred
-    ax, index = axes_or_new(ax), np.arange(first, first + L + 1)
-    mesh = ax.pcolormesh(2 * index / L, 2 * index / L, values[np.ix_(index % L, index % L)].T, cmap="viridis")
-    ax.figure.colorbar(mesh, ax=ax, label=_LABELS[quantity])
+    lattice, letter = _lattice(solution), "q" if quantity.startswith("chi") else "k"
+    return _over_the_zone(lattice, _lowest_frequency(solution, quantity), letter, _LABELS[quantity], axes_or_new(ax))
+
+
+def _over_the_zone(lattice: Any, values: np.ndarray, letter: str, label: str, ax: Axes, **colours: Any) -> Axes:
+    if values.ndim == 1:
+        index = np.arange(-(len(values) // 2), len(values) // 2 + 1)
+        ax.plot(2 * index / len(values), values[index], "o-", ms=4, color=BLUE)
+        ax.set(xlabel=rf"${letter} / \pi$", ylabel=label)
+        return ax
+    reciprocal = 2 * lattice.geometry.in_space(np.eye(values.ndim))[:2]
+    if values.ndim == 3:
+        layer = np.argmax(np.abs(values).max(axis=(0, 1)).round(10))
+        ax.set_title(rf"${letter}_3 = {2 * layer / values.shape[2]:.3g}\pi$")
+        values = values[..., layer]
+        reciprocal = np.linalg.cholesky(reciprocal @ reciprocal.T) if reciprocal[:, 2].any() else reciprocal[:, :2]
+    outline, upright = _first_zone(reciprocal), not (reciprocal - np.diag(np.diag(reciprocal))).any()
+    # On a rectangle χ peaks at the corner, so that is put in the middle.
+    reach = np.abs(outline @ np.linalg.inv(reciprocal)).max(axis=0) * values.shape
+    first, second = (
+        np.arange(L + 1)
+        if upright and letter == "q"
+        else np.arange(-(end := int(np.ceil(far - 1e-9)) + (not upright)), end + 1)
+        for L, far in zip(values.shape, reach, strict=True)
+    )
+    x, y = np.moveaxis(np.stack(np.meshgrid(first, second), axis=-1) / values.shape @ reciprocal, -1, 0)
+    with warnings.catch_warnings(action="ignore"):  # that the cells of a skewed mesh are not along the axes
+        mesh = ax.pcolormesh(x, y, values[np.ix_(first % len(values), second % values.shape[1])].T, **colours)
+    if not upright:
+        mesh.set_clip_path(ax.add_patch(Polygon(outline, fill=False, color="0.3", lw=0.8)))
+        ax.set(xlim=1.03 * np.array([-1, 1]) * outline[:, 0].max(), ylim=1.03 * np.array([-1, 1]) * outline[:, 1].max())
+    ax.figure.colorbar(mesh, ax=ax, label=label)
     ax.set(xlabel=rf"${letter}_x / \pi$", ylabel=rf"${letter}_y / \pi$", aspect="equal")
     return ax
 
 
+def _first_zone(reciprocal: np.ndarray) -> np.ndarray:
+    """The corners of the Wigner-Seitz cell, in order."""
+    from scipy.spatial import Voronoi  # slow to import
+
+    cells = Voronoi(points := small_vectors(2, 4) @ reciprocal)
+    corners = cells.vertices[cells.regions[cells.point_region[len(points) // 2]]]
+    return corners[np.argsort(np.arctan2(*corners.T))]
+
+
 def path(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """A `quantity` of a lattice's `solution`, as in `zone`, along Γ-X-M-Γ.
+    """A `quantity` of a lattice's `solution`, as in `zone`, along the lattice's `path`.
 
     label: for the legend. Several calls on the same axes compare solutions.
 
@@ -70,7 +112,9 @@ def path(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None, *,
     distance, values = _lattice(solution).along_path(_lowest_frequency(solution, quantity))
     ax = axes_or_new(ax)
     ax.plot(distance, values, marker="o^sx"[len(ax.lines) % 4], ms=4, label=label)
-    ax.set_xticks(np.pi * np.array([0, 1, 2, 2 + np.sqrt(2)]), ["Γ", "X", "M", "Γ"])
+    names, corners = zip(*solution.problem.model.path, strict=True)
+    steps = np.diff(_lattice(solution).geometry.in_space(2 * np.pi * np.array(corners)), axis=0)
+    ax.set_xticks(np.r_[0, np.cumsum(np.linalg.norm(steps, axis=1))], names, parse_math=False)
     ax.grid(True, axis="x", color="0.85")
     ax.set(xlabel="momentum", ylabel=_LABELS[quantity], xlim=(0, distance[-1]))
     if label is not None:
@@ -91,7 +135,8 @@ def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies
     >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
     >>> ax = bj.plot.node_and_antinode(solution)
     """
-    _lattice(solution)
+    if not (mesh := _lattice(solution).zone).geometry.is_square:
+        raise InputError("only a square lattice has a node and an antinode; plot.path shows Σ on any")
     require_integer("frequencies", frequencies, 1)
     ax, sigma = axes_or_new(ax), np.moveaxis(np.asarray(solution.self_energy), -1, 0)
     shown = slice(len(sigma) // 2, len(sigma) // 2 + frequencies)
@@ -100,8 +145,57 @@ def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies
         (r"node $(\pi/2, \pi/2)$", (np.pi / 2, np.pi / 2), BLUE, "o-"),
         (r"antinode $(\pi, 0)$", (np.pi, 0), RED, "s--"),
     ):
-        ax.plot(nu, [at_momentum(values, *k).imag for values in sigma[shown]], style, color=colour, label=name)
+        ax.plot(nu, [at_momentum(mesh, values, k).imag for values in sigma[shown]], style, color=colour, label=name)
     ax.set(xlabel=r"$\nu$", ylabel=r"Im $\Sigma(\mathbf{k}, \nu)$")
     ax.set_xlim(left=0)
+    legend_below(ax)
+    return ax
+
+
+def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -> Axes:
+    """A gap at ν = πT over the zone, from what `pairing` has returned for a solution.
+
+    symmetry: which one, such as "B1g"; by default the leading one.
+
+    Draws on `ax`, or on new axes. Returns the axes.
+
+    >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
+    >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
+    >>> ax = bj.plot.gap(bj.pairing(solution), "B1g")
+    """
+    if not isinstance(pairing, Pairing):
+        raise InputError(f"this figure is of bj.pairing(solution), not of a {type(pairing).__name__}")
+    mode = pairing[symmetry or 0]
+    label = rf"$\Delta(\mathbf{{k}}, \pi T)$ of {mode.symmetry}, with $\lambda$ = {float(mode.eigenvalue):.3f}"
+    values = np.asarray(mode.gap)[..., mode.gap.shape[-1] // 2]
+    return _over_the_zone(pairing.lattice, values, "k", label, axes_or_new(ax), cmap="RdBu_r", vmin=-1, vmax=1)
+
+
+def pairing_eigenvalues(pairing: PairingSweep, ax: Axes | None = None) -> Axes:
+    """The eigenvalues that `pairing` has returned for a sweep, against T or the swept parameter, with T_c.
+
+    Draws on `ax`, or on new axes. Returns the axes.
+
+    >>> problem = bj.Problem(bj.SquareLattice(U=2.0, L=4, tp=-0.2, density=0.3), "trilex", "perturbative", bj.Box(8))
+    >>> ax = bj.plot.pairing_eigenvalues(bj.pairing(bj.sweep(problem, beta=[1.0, 1.2], stability=False)))
+    """
+    if not isinstance(pairing, PairingSweep):
+        raise InputError(f"this figure is of bj.pairing(sweep), not of a {type(pairing).__name__}")
+    ax, thermal = axes_or_new(ax), pairing.parameter == "beta"
+    x, colours = 1 / pairing.values if thermal else pairing.values, (RED, BLUE, GREEN, ORANGE, PINK, SKY)
+    for (name, values), colour, marker in zip(pairing.eigenvalues.items(), colours, "os^vDx", strict=False):
+        ax.plot(x, values, marker=marker, ms=4, color=colour, label=name)
+    ax.axhline(1, color="0.6", lw=0.8)
+    if (critical := pairing.T_c if thermal else pairing.crossing) is not None:
+        if pairing.extrapolated:
+            leading = pairing.eigenvalues[pairing.symmetry]
+            nearest = np.argmin(np.abs(np.log(x / critical)))
+            ax.plot([x[nearest], critical], [leading[nearest], 1], ":", color=RED)
+        label = f"$T_c$ = {critical:.3g}" + ", extrapolated" * pairing.extrapolated if thermal else r"$\lambda = 1$"
+        ax.plot(critical, 1, "*", ms=11, color="black", mfc="white" if pairing.extrapolated else "black", label=label)
+    ax.set(xlabel="$T$" if thermal else pairing.parameter, ylabel=r"$\lambda$", xscale="log" if thermal else "linear")
+    if thermal:
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda T, _: f"{T:g}" if f"{T:e}"[0] in "25" else "")
     legend_below(ax)
     return ax

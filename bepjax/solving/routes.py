@@ -4,15 +4,16 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from ..checks import is_traced
 from ..equations.lattice.state import entries_at_one_momentum
-from ..equations.lattice.zone import zone_of
 from ..equations.settings import Settings
 from ..matsubara.box import Box
 from ..matsubara.grid import grid_of
 from ..models.base import Model
 from ..models.impurity import DEFAULT_N, Impurity
-from ..models.square import SquareLattice
+from ..models.lattices.base import LatticeModel
 from .problem import Problem
 
 _GUIDE_N = 8
@@ -58,7 +59,7 @@ def _cheaper(model: Model, settings: Settings) -> tuple[Model, Settings] | None:
     """Under jit only one path is compiled. An approximation's folds move with the box, so that one is its own."""
     if settings.box is None or (settings.vertex != "exact" and is_traced(model)):
         return None
-    if isinstance(model, SquareLattice):
+    if isinstance(model, LatticeModel):
         return _smaller_lattice(model, settings, settings.box.n)
     n = _smaller_n(model, settings, settings.box.n) if isinstance(model, Impurity) else None
     return None if n is None else (model, dataclasses.replace(settings, box=Box(n)))
@@ -79,15 +80,16 @@ def _smaller_n(model: Impurity, settings: Settings, n: int) -> int | None:
     return enough if 4 * n > 5 * enough else None
 
 
-def _smaller_lattice(model: SquareLattice, settings: Settings, n: int) -> tuple[Model, Settings] | None:
+def _smaller_lattice(model: LatticeModel, settings: Settings, n: int) -> tuple[Model, Settings] | None:
     """Fewer momenta, and λ and M on the inner part of their boxes, where nearly all of their change lies."""
-    entries = entries_at_one_momentum(grid_of(settings.box), settings.scheme) * zone_of(model.L).size
+    entries = entries_at_one_momentum(grid_of(settings.box), settings.scheme) * model.zone.size
     if entries < _SMALLEST_GUIDED:
         return None
     if settings.scheme == "trilex":  # its whole cost lies in the mesh, which must still resolve the temperature
-        L = max(_GUIDE_L[-1], 4 * math.ceil(float(model.beta) * abs(float(model.t)) / 5))
-        box = Box(max(2 * (n // 4), min(n, 18)))
-        return (model.on_mesh(L), dataclasses.replace(settings, box=box)) if model.L >= 2 * L else None
-    L, half = max((L for L in _GUIDE_L if model.L >= 2 * L), default=model.L), max(2 * math.ceil(n / 5), 4)
+        L = max(_GUIDE_L[-1], 4 * math.ceil(float(model.beta) * np.abs(model.amplitudes).max() / 5))
+        shape, box = tuple(L if own >= 2 * L else own for own in model.shape), Box(max(2 * (n // 4), min(n, 18)))
+        return None if shape == model.shape else (model.on_mesh(shape), dataclasses.replace(settings, box=box))
+    shape = tuple(max((L for L in _GUIDE_L if own >= 2 * L), default=own) for own in model.shape)
+    half = max(2 * math.ceil(n / 5), 4)
     box = Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
-    return model.on_mesh(L), dataclasses.replace(settings, box=box)
+    return model.on_mesh(shape), dataclasses.replace(settings, box=box)

@@ -11,7 +11,7 @@ from ..solving.problem import Problem
 from ..solving.solution import MESH_TOLERANCE, Solution
 from ..solving.solver import find_solution
 
-_GROWTH, _LARGEST_L = 1.5, 256
+_GROWTH, _LARGEST_L = 1.5, {1: 1024, 2: 256, 3: 48}  # by dimension
 _FAILURES = 2  # in a row. A coarse mesh can order where a fine one does not
 
 
@@ -19,8 +19,9 @@ def on_a_settled_mesh(first: Solution, progress: bool | None) -> Solution:
     """`mesh_error` is the largest relative change from the mesh before."""
     best, error, failures = first, math.nan, 0 if first.physical else 1
     model: Any = first.problem.model
-    while not error <= MESH_TOLERANCE and failures < _FAILURES and model.L < _LARGEST_L:
-        model = model.on_mesh(min(4 * math.ceil(_GROWTH * model.L / 4), _LARGEST_L))
+    largest = _LARGEST_L[len(model.shape)]
+    while not error <= MESH_TOLERANCE and failures < _FAILURES and max(model.shape) < largest:
+        model = model.on_mesh(tuple(min(4 * math.ceil(_GROWTH * L / 4), largest) for L in model.shape))
         try:
             solution = _solved(first.problem.with_model(model), best, progress)
         except MemoryLimitError:

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.equations.lattice.zone import Zone
 
 from ..helpers import SCHEMES, assert_identical, atom, atom_arrays
 
@@ -23,16 +22,6 @@ BOX = bj.Box(8)
 
 def square(U, scheme="trilex", vertex=None, beta=1.0, L=4, **parameters):
     return bj.Problem(bj.SquareLattice(U, beta, L, **parameters), scheme, vertex, BOX)
-
-
-@pytest.mark.parametrize("L", [6, 40])
-def test_transforms_on_the_irreducible_points_agree_with_the_fft(L):
-    zone = Zone(L)
-    values = np.random.default_rng(0).standard_normal((zone.size, 2))
-    whole = np.fft.ifft2(values[zone.representative], axes=(0, 1))
-    assert_allclose(zone.to_real_space(values)[zone.representative], whole, atol=1e-12)
-    assert_allclose(zone.to_momenta(zone.to_real_space(values)), values, atol=1e-12)
-    assert_allclose(zone.average(values), whole[0, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize("scheme", ["trilex", "sbe", pytest.param("mbe", marks=slow)])

@@ -113,7 +113,7 @@ def _slow_noise(clean: Clean, rng: np.random.Generator) -> np.ndarray:
     if "F" not in clean.noise:
         return 0 * G
     size = clean.noise["F"].min() * abs(G[0]) ** 2 / clean.plain.beta
-    return noise_sample(size * np.abs(G) ** 2 / abs(G[0]), rng)
+    return noise_sample(np.asarray(size), rng) * np.abs(G)
 
 
 class Complete(NamedTuple):

@@ -1,6 +1,5 @@
 """A Green's function from text columns: ν, Re G and Im G, in that order or in the one that a header gives."""
 
-import codecs
 import re
 from collections import Counter
 from pathlib import Path
@@ -9,25 +8,18 @@ from typing import Any
 import numpy as np
 
 from ...checks import InputError
+from ...text import NUMBER, as_float, decoded
 from ..cleaning.layout import whole_axis
 from ..remarks import Remarks
 from .files import require_size
 from .headers import chosen_columns
 from .spins import mean_propagator
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+|[+-]\d{3})?|nan|inf(inity)?)", re.IGNORECASE)
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: Remarks) -> tuple[np.ndarray, float]:
     """The values of the function `key` in rising order of ν, and the β that the frequencies imply."""
     require_size(str(path), (path.stat().st_size,), 1, max_bytes)
-    text = _decoded(path)
+    text = decoded(path)
     rows, numeric = _rows(path, text)
     if len(rows) < 4:
         raise InputError(f"{path} holds {len(rows)} lines of numbers; expected the three columns ν, Re G, Im G")
@@ -49,22 +41,12 @@ def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: 
     return mean_propagator(spins, beta, key, f"{key} in {path.name}", remarks), beta
 
 
-def _decoded(path: Path) -> str:
-    """The numbers are ASCII, so a legacy code page can garble only comments."""
-    content = path.read_bytes()
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig")
-    text = content.decode(encoding, errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark; save it as UTF-8 text")
-    return text.replace("\N{MINUS SIGN}", "-").replace("\x1a", "").replace("\ufeff", "")
-
-
 def _fields(line: str) -> tuple[str, list[str], list[bool]]:
     """The line without its comment, its fields, and which are numbers. Words at the end count as one field."""
     content = re.split(r"[#!%]|//", line, maxsplit=1)[0].strip()
     content = re.sub(r"\(([^(),]+,[^(),]+)\)", r" \1 ", content)  # Fortran's complex (re, im)
     fields = [field for field in re.split(r"[\s,;|\"']+", content) if field]
-    numeric = [_NUMBER.fullmatch(field) is not None for field in fields]
+    numeric = [NUMBER.fullmatch(field) is not None for field in fields]
     count = len(fields) - max(numeric[::-1].index(True) - 1, 0) if sum(numeric) >= 3 else len(fields)
     return content, fields[:count], numeric[:count]
 
@@ -88,8 +70,7 @@ def _rows(path: Path, text: str) -> tuple[dict[int, list[float]], list[bool]]:
             raise InputError(f"{path}, line {number}: write decimals with a point, not a comma")
         if len(fields) != len(usual):
             raise InputError(f"{path}, line {number}: expected {len(usual)} columns, found {len(fields)}")
-        numbers = (re.sub(r"(?<=[\d.])[dD]|(?<=[\d.])(?=[+-])", "e", field) for field in fields)
-        rows[number] = [float(each) if found else np.nan for each, found in zip(numbers, numeric, strict=True)]
+        rows[number] = [as_float(each) if found else np.nan for each, found in zip(fields, numeric, strict=True)]
     return rows, usual
 
 

@@ -19,7 +19,6 @@ from ...matsubara.frequencies import middle, pad_to
 from ...matsubara.grid import Grid, cube, cube_in_use
 from ..local import symmetry
 from .anchor import Anchor
-from .zone import zone_of
 
 _LEGS = 10  # fermionic frequencies
 _STRONG = 0.45  # the largest |T₀ Π₀| from which the block saves more time than it takes to build
@@ -71,8 +70,9 @@ def low_frequency_inverse(equations: Any) -> Array:
     sizes |= {"leg_hedin": [grid.transfer, grid.legs], "T": [rows, columns, columns]}
     cut = {name: middle(xp.asarray(getattr(anchor, name)), *size) for name, size in sizes.items()}
     anchor = dataclasses.replace(anchor, **cut | {"T": cut["T"] * cube_in_use(grid.hedin)}, M=None, block=None)
+    one_site = equations.zone.on((1,) * len(equations.zone.shape))
     off = {"switch": np.zeros(()), "dmu": np.zeros(()), "density": None, "self_energy": "m"}
-    return _inverse(dataclasses.replace(equations, measured=anchor, grid=grid, zone=zone_of(2), **off).reduced())
+    return _inverse(dataclasses.replace(equations, measured=anchor, grid=grid, zone=one_site, **off).reduced())
 
 
 @rarely_run

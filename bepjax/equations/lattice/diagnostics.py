@@ -13,10 +13,11 @@ from ..diagnostics import Concern, Diagnostics, Finding, relative_distance
 from ..report import Observables
 from .map import OwnChannel, own_channel
 from .observables import strongest
+from .report import in_pi, over_the_zone
 from .state import LatticeState
-from .zone import zone_of
+from .zone import Zone
 
-_FINE_L = 64  # stands for the infinite lattice of DMFT
+_FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lattice of DMFT
 _MISMATCH = 0.02
 _LESS_CORRELATED = 0.75
 _BOX_ERROR = 5e-3  # well below that of the s-wave approximation
@@ -35,14 +36,10 @@ def _ladders(equations: Any, state: LatticeState) -> OwnChannel:
     return own_channel(kernels, equations.grid.M)
 
 
-def _in_pi(momentum: np.ndarray) -> str:
-    return "({})".format(", ".join(f"{q:.3g}π" if q else "0" for q in momentum))
-
-
 class LatticeDiagnostics(Diagnostics):
     def box_findings(self, dmu: Any = None) -> list[Finding]:
         lattice = self.equations
-        half_band = 4 * abs(float(lattice.t)) + 4 * abs(float(lattice.tp))
+        half_band = lattice.zone.geometry.half_bandwidth(lattice.hoppings)
         scale = max(half_band, abs(float(lattice.U)) / 2) + abs(float(lattice.dmu if dmu is None else dmu))
         return [*signs.small_box(lattice.grid.sigma, float(lattice.beta), scale, "the edge of the band")]
 
@@ -50,10 +47,10 @@ class LatticeDiagnostics(Diagnostics):
         lattice, length = self.equations, float(observables["correlation_length"])
         beta, double_occupancy = float(lattice.beta), float(observables["double_occupancy"])
         sigma = np.asarray(observables["self_energy"]) - np.asarray(observables["sigma_hartree"])
-        fitted = sigma.mean(axis=(0, 1))  # a given impurity brings its own tail
+        fitted = over_the_zone(sigma)  # a given impurity brings its own tail
         if lattice.measured is not None:
             fitted = fitted - middle(np.asarray(lattice.measured.sigma), lattice.grid.sigma)
-        local = fitted, np.asarray(observables["G"]).mean(axis=(0, 1))
+        local = fitted, over_the_zone(np.asarray(observables["G"]))
         box = self.box_findings(observables["dmu"])
         found = [
             *signs.acausal(sigma, beta),
@@ -63,7 +60,8 @@ class LatticeDiagnostics(Diagnostics):
             *(box or signs.short_tail(*local, float(lattice.U), beta, double_occupancy, _BOX_ERROR)),
             *self._foreign_impurity(observables),
         ]
-        if length > (L := lattice.zone.L) / 4:
+        L = lattice.zone.label
+        if length > min((size for size in lattice.zone.shape if size > 1), default=np.inf) / 4:
             channel = strongest(np.asarray(observables["susceptibility"])[..., lattice.grid.W // 2].real, lattice.U)[0]
             reason = (
                 f"the {_NAMES[int(channel)]} correlation length {length:.2g} is near the size L = {L}; use a larger L"
@@ -78,26 +76,26 @@ class LatticeDiagnostics(Diagnostics):
 
     def _mesh_error(self, observables: Observables) -> float:
         """In the static −(1/β) Σ_ν ⟨G G⟩ at any q, against twice the mesh with Σ interpolated."""
-        lattice, L = self.equations, self.equations.zone.L
-        count, fine = min(lattice.grid.sigma // 2, 6), zone_of(2 * L)
+        lattice, zone = self.equations, self.equations.zone
+        count, fine = min(lattice.grid.sigma // 2, 6), zone.on(tuple(2 * L if L > 1 else 1 for L in zone.shape))
         sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma // 2 :][..., :count]
-        waves = np.cos(np.outer(np.pi * np.arange(2 * L) / L, np.fft.fftfreq(L, 1 / L)))
-        sigma = np.einsum("ia,jb,abn->ijn", waves, waves, np.fft.ifft2(sigma, axes=(0, 1)), optimize=True)
-        energies = fine.dispersion(float(lattice.t), float(lattice.tp))[fine.representative][..., None]
-        G = 1 / (1j * fermionic(np.arange(count), float(lattice.beta)) + float(observables["dmu"]) - energies - sigma)
-        coarse, finer = (
-            np.fft.fft2(np.sum(np.fft.ifft2(g, axes=(0, 1)) ** 2, axis=-1).real).real for g in (G[::2, ::2], G)
-        )
-        return float(np.abs(coarse - finer[::2, ::2]).max() / np.abs(finer).max())
+        sigma = zone.to_real_space(sigma[tuple(zone.momenta.points.T)])
+        free = 1j * fermionic(np.arange(count), float(lattice.beta)) + float(observables["dmu"])
+
+        def bubble(mesh: Zone) -> np.ndarray:
+            G = 1 / (free - mesh.dispersion(np.asarray(lattice.hoppings))[:, None] - zone.series(sigma, mesh))
+            return mesh.series(np.sum(mesh.to_real_space(G) ** 2, axis=-1).real, zone)
+
+        return float(np.abs(bubble(zone) - (finer := bubble(fine))).max() / np.abs(finer).max())
 
     def singularity(self, state: LatticeState) -> str | None:
         """A pole of W, or one of the ladder of δM."""
         lattice = self.equations
-        momenta = 2 * np.transpose(lattice.zone.points) / lattice.zone.L
+        momenta = lattice.zone.k
         screening, impurity = map(np.asarray, _static_screening(lattice, state))
         q, r = np.unravel_index(np.argmin(screening / impurity), screening.shape)
         if screening[q, r] / impurity[r] < _AT_A_POLE:
-            return f"there is a {_NAMES[r]} instability, where χ_{CHANNELS[r]} diverges at q = {_in_pi(momenta[q])}"
+            return f"there is a {_NAMES[r]} instability, where χ_{CHANNELS[r]} diverges at q = {in_pi(momenta[q])}"
         if state.M is None:
             return None
         own = jax.tree.map(np.asarray, _ladders(lattice, state))
@@ -109,9 +107,7 @@ class LatticeDiagnostics(Diagnostics):
         if not gaps[r, row, q] < _AT_A_POLE:
             return None
         omega = f"ω = {2 * abs(row - gaps.shape[1] // 2)}πT"
-        return (
-            f"the {_NAMES[r]} ladder has a pole there, so the vertex diverges at q = {_in_pi(momenta[q])} and {omega}"
-        )
+        return f"the {_NAMES[r]} ladder has a pole there, so the vertex diverges at q = {in_pi(momenta[q])} and {omega}"
 
     def signs_of_another_solution(self, state: LatticeState) -> list[Finding]:
         """Much less correlated than the impurity, as the path from an impurity past its own instability can end."""
@@ -141,10 +137,10 @@ class LatticeDiagnostics(Diagnostics):
         return np.append(super().settling(observables), peak * float(self.equations.energy_unit))
 
     def mesh_settling(self, observables: Observables) -> np.ndarray:
-        """The last three of `settling`, and Im Σ(πT) at the antinode and on average."""
+        """The last three of `settling`, and Im Σ(πT) where it is largest and on average."""
         lattice = self.equations
         sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma // 2].imag / float(lattice.energy_unit)
-        return np.r_[self.settling(observables)[-3:], sigma[len(sigma) // 2, 0], sigma.mean()]
+        return np.r_[self.settling(observables)[-3:], sigma.min(), sigma.mean()]
 
     def _foreign_impurity(self, observables: Observables) -> Iterator[Finding]:
         """The DMFT condition G₀ = ⟨1/(iν + δμ − ε_k − Σ₀)⟩ on this lattice, whether it was met at this L or at any."""
@@ -153,12 +149,13 @@ class LatticeDiagnostics(Diagnostics):
             return
         G, sigma = (np.asarray(observables[name]) for name in ("impurity_G", "impurity_self_energy"))
         offset = 1j * fermionic(axis(lattice.grid.sigma), float(lattice.beta)) + float(lattice.dmu) - sigma
-        zones, hoppings = (lattice.zone, zone_of(_FINE_L)), (float(lattice.t), float(lattice.tp))
-        local = (zone.average(1 / (offset - zone.dispersion(*hoppings)[:, None])) for zone in zones)
+        hoppings, dimension = np.asarray(lattice.hoppings), len(lattice.zone.shape)
+        zones = lattice.zone, lattice.zone.on((_FINE_L[dimension],) * dimension)
+        local = (zone.average(1 / (offset - zone.dispersion(hoppings)[:, None])) for zone in zones)
         mismatch = min(np.abs(values - G).max() for values in local) / np.abs(G).max()
         own_density = 0.5 + (complex(lattice.measured.sigma_hartree) / (complex(lattice.U) or np.nan)).real
         if mismatch > _MISMATCH:
             reason = f"the impurity's G differs from this lattice's local G by {mismatch:.0%}"
-            yield Finding(Concern.INACCURATE, f"{reason}; check t, tp and the filling")
+            yield Finding(Concern.INACCURATE, f"{reason}; check the hoppings and the filling")
         elif lattice.density is not None and abs(float(lattice.density) - own_density) > _MISMATCH / 2:
             yield Finding(Concern.INACCURATE, f"the impurity's G belongs to another filling, n = {own_density:.4f}")

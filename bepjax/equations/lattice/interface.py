@@ -42,9 +42,9 @@ class LatticeEquations(LatticeMap, Equations):
 
     @property
     def energy_unit(self) -> Any:
-        """The largest of |t|, |t′| and T."""
-        xp = array_module(self.t, self.tp, self.beta)
-        return xp.maximum(xp.maximum(xp.abs(self.t), xp.abs(self.tp)), thermal_energy(self.beta))
+        """The largest of the |h_R| and T."""
+        xp = array_module(self.hoppings, self.beta)
+        return xp.maximum(xp.abs(xp.asarray(self.hoppings)).max(), thermal_energy(self.beta))
 
     def natural_units(self) -> LatticeState:
         energy = self.energy_unit
@@ -70,9 +70,11 @@ class LatticeEquations(LatticeMap, Equations):
         return dataclasses.replace(free, dmu_shift=_free_dmu_shift(self, free))
 
     def axes(self) -> dict[str, dict[str, Any]]:
-        kx, ky = 2 * np.pi * np.array(self.zone.points) / self.zone.L
-        whole = dict.fromkeys(("kx", "ky"), 2 * np.pi * np.arange(self.zone.L) / self.zone.L)
-        return frequency_axes(self.grid, self.beta) | {"irreducible_momenta": {"kx": kx, "ky": ky}, "momenta": whole}
+        names, whole = ("kx", "ky", "kz"), [2 * np.pi * np.arange(L) / L for L in self.zone.shape]
+        momenta = {"irreducible_momenta": self.zone.k.T, "momenta": whole}
+        return frequency_axes(self.grid, self.beta) | {
+            key: dict(zip(names, axes, strict=False)) for key, axes in momenta.items()
+        }
 
     def _from_one_site(self, table: np.ndarray, shifted: bool) -> np.ndarray:
         """A table over a local state's entries, spread over this one's. If `shifted` it holds positions, or −1."""
@@ -116,6 +118,8 @@ class LatticeEquations(LatticeMap, Equations):
         whole = source.whole if isinstance(source, ReducedEquations) else source
         if not isinstance(whole, LatticeEquations) or (whole.measured is None) != (self.measured is None):
             raise InputError("only a lattice solution with the same kind of vertex can start this one")
+        if len(whole.zone.shape) != len(self.zone.shape):
+            raise InputError("a lattice in another number of dimensions cannot start this one")
         return _resampled(source, state, self)
 
     def complexified(self, state: LatticeState) -> LatticeState:

@@ -16,7 +16,7 @@ from .zone import Zone
 
 @rarely_run
 def local_ladder(equations: LatticeEquations, at: Zone) -> Array:
-    """χ_r = P / (1 − U_r P) over (r, kx, ky, ω), with P = P₀ + λ₀ δΠ (1 − T₀ δΠ)⁻¹ λ₀.
+    """χ_r = P / (1 − U_r P) over (r, the axes of q, ω), with P = P₀ + λ₀ δΠ (1 − T₀ δΠ)⁻¹ λ₀.
 
     The bubbles are summed on the mesh of the equations, and q runs over the mesh `at`.
     """
@@ -35,4 +35,4 @@ def local_ladder(equations: LatticeEquations, at: Zone) -> Array:
     rest = jax.lax.map(beyond_the_bubble, by_channel(difference * in_use(grid.hedin) / equations.beta, 3))
     first = zone.series(zone.to_real_space(equations.polarization_from_bubbles(fields)), at)
     P = middle(anchor.P, grid.W) + first + pad_to(rest, grid.W)
-    return jnp.moveaxis((P / (1 - bare(equations.U, 1) * P))[at.representative], 2, 0)
+    return jnp.moveaxis((P / (1 - bare(equations.U, 1) * P))[at.representative], -2, 0)

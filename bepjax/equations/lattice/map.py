@@ -1,4 +1,4 @@
-"""f[Ψ] on the square lattice, in the s-wave approximation: W, λ and M depend on the bosonic momentum only.
+"""f[Ψ] on a lattice, in the s-wave approximation: W, λ and M depend on the bosonic momentum only.
 
 The impurity's values carry the index 0, and δX = X − X₀. Differences decay quickly, and hold no irreducible vertex.
 Each sum over a frequency carries 1/β, and ⟨…⟩ is the average over momenta.
@@ -62,8 +62,7 @@ class LatticeMap(eqx.Module):
 
     U: Array
     beta: Array
-    t: Array
-    tp: Array
+    hoppings: Array  # h_R of each shell
     dmu: Array  # a first guess, if `density` is given
     density: Array | None
     switch: Array  # s in G = G₀ + s (G_lattice − G₀), where G₀ is the impurity's full G
@@ -87,7 +86,7 @@ class LatticeMap(eqx.Module):
         """All of f[Ψ] but δλ and δM, with this δP."""
         hartree, shift = self.U * matsubara_sum(fields.sites_G[0] - fields.anchor.G, self.beta), None
         if self.density is not None:
-            bandwidth = 8 * jnp.sqrt(self.t**2 + self.tp**2 + 1e-12 / self.beta**2)
+            bandwidth = 4 * jnp.sqrt(self.zone.geometry.counts @ self.hoppings**2 + 4e-12 / self.beta**2)
             shift = state.dmu_shift + dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
         impurity = None if state.impurity is None else self.impurity_map(state)(state.impurity)
         return LatticeState(hartree, self.self_energy_difference(fields), P, None, None, shift, impurity)
@@ -102,7 +101,7 @@ class LatticeMap(eqx.Module):
 
     def G0_inverse(self, state: LatticeState) -> Array:
         """iν + δμ − ε_k over (k, ν)."""
-        energies = self.zone.dispersion(self.t, self.tp)[:, None]
+        energies = self.zone.dispersion(self.hoppings)[:, None]
         return 1j * fermionic(axis(self.grid.G), self.beta) + self.chemical_potential(state) - energies
 
     def impurity_map(self, state: LatticeState) -> LocalMap:

@@ -1,4 +1,4 @@
-"""What is read off a lattice solution, on the whole L × L zone."""
+"""What is read off a lattice solution, on the whole mesh."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..report import Observables
 from ..terms import matsubara_sum
 from .map import LatticeMap
 from .state import LatticeState
+from .zone import Zone
 
 _WEAK = 1e-4  # |βU| below which Σ̃/U is lost in rounding, and second order is exact enough
 
@@ -26,8 +27,8 @@ def lattice_observables(equations: LatticeMap, state: LatticeState) -> Observabl
     correlation = matsubara_sum(zone.average(G * fields.sigma), beta) / jnp.where(weak, 1, U)
     second_order = -U * matsubara_sum(zone.average(fields.P[:, 1] ** 2), beta)
     double_occupancy = (density**2 + jnp.where(weak, second_order, correlation)).real
-    kinetic = 2 * matsubara_sum(zone.average(zone.dispersion(equations.t, equations.tp)[:, None] * G), beta).real
-    chi = jnp.moveaxis(middle(fields.P / (1 - bare(U, 1) * fields.P), grid.W)[whole], 2, 0)
+    kinetic = 2 * matsubara_sum(zone.average(zone.dispersion(equations.hoppings)[:, None] * G), beta).real
+    chi = jnp.moveaxis(middle(fields.P / (1 - bare(U, 1) * fields.P), grid.W)[whole], -2, 0)
     hartree, sigma = anchor.sigma_hartree + state.sigma_hartree, middle(fields.sigma, grid.sigma)[whole]
     return {
         "G": middle(G, grid.sigma)[whole],
@@ -40,7 +41,7 @@ def lattice_observables(equations: LatticeMap, state: LatticeState) -> Observabl
         "double_occupancy": double_occupancy,
         "energy": kinetic + U * double_occupancy,
         "quasiparticle_weight": 1 / (1 - sigma[..., grid.sigma // 2].imag * beta / np.pi),
-        "correlation_length": correlation_length(strongest(chi[..., grid.W // 2].real, U)[1]),
+        "correlation_length": correlation_length(strongest(chi[..., grid.W // 2].real, U)[1], zone),
         "impurity_G": middle(anchor.G, grid.sigma),
         "impurity_self_energy": anchor.sigma_hartree + middle(anchor.sigma, grid.sigma),
         "local_hedin": anchor.leg_hedin[:, grid.transfer // 2, grid.legs // 2]
@@ -55,15 +56,10 @@ def strongest(static: Any, U: Any) -> tuple[Any, Any]:
     return channel, static[channel]
 
 
-def correlation_length(chi: Array) -> Array:
-    """ξ in χ(Q + q) = χ(Q) / (1 + 4ξ² sin²(q/2)), from the four neighbours of the peak Q of a static χ."""
-    neighbours = sum(jnp.roll(1 / chi, shift, along) for shift in (-1, 1) for along in (0, 1)) / 4
-    excess = (chi * neighbours).ravel()[jnp.argmax(chi)] - 1
-    flat = excess < 1e-12
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, excess))) / (2 * np.sin(np.pi / len(chi)))
-
-
-def at_momentum(values: np.ndarray, kx: float, ky: float) -> complex:
-    """A function on the L × L points, Fourier-interpolated to any momentum."""
-    sites = np.fft.fftfreq(len(values), 1 / len(values))
-    return complex(np.cos(kx * sites) @ np.fft.ifft2(values) @ np.cos(ky * sites))
+def correlation_length(chi: Array, zone: Zone) -> Array:
+    """ξ in χ(Q + q) = χ(Q) / (1 + 4ξ² sin²(|q|/2)), from the neighbours of the peak Q of a static χ."""
+    steps, squares = zone.neighbours
+    around = (jnp.stack(jnp.unravel_index(jnp.argmax(chi), zone.shape)) + steps) % np.array(zone.shape)
+    squared = jnp.sum((chi.max() / chi[tuple(around.T)] - 1) / squares) / max(len(steps), 1)
+    flat = squared < 1e-12
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, squared)))

@@ -1,80 +1,196 @@
-"""The irreducible eighth of an L × L Brillouin zone. The same points serve as sites in real space."""
+"""The irreducible momenta of a mesh, the irreducible sites of its real space, and the transforms between them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-_LARGEST_DENSE = 200  # points; beyond that a transform is made along x and y in turn
+from ...checks import array_module
+from .geometry import Geometry, small_vectors
+
+_LARGEST_DENSE = 200  # points; beyond that a transform goes along each axis in turn, or by FFT
+
+
+class Orbits(NamedTuple):
+    """points: one of each orbit, as rows of indices. of: for each point of the mesh, the position of its orbit."""
+
+    points: np.ndarray
+    of: np.ndarray
 
 
 @dataclass(frozen=True)
 class Zone:
-    """The points 2π (i, j)/L with 0 ≤ j ≤ i ≤ L/2. They are the first axis of an array; the first is k = 0 or R = 0."""
+    """The momenta with k·a_i = 2π m_i / L_i. Their orbits, or those of the sites, are the first axis of an array.
 
-    L: int
+    There are equally many of both, and the first is k = 0 or R = 0.
+    """
+
+    geometry: Geometry
+    shape: tuple[int, ...]
+
+    def on(self, shape: tuple[int, ...]) -> "Zone":
+        return zone_of(self.geometry, shape)
 
     @cached_property
-    def points(self) -> tuple[np.ndarray, ...]:
-        return np.tril_indices(self.L // 2 + 1)
+    def group(self) -> np.ndarray:
+        """The symmetries of the hoppings that the mesh has too."""
+        group, sizes = np.array(self.geometry.group), np.array(self.shape)
+        return group[(group * sizes % sizes[:, None] == 0).all(axis=(1, 2))]
+
+    def images(self, index: int, of_sites: bool) -> np.ndarray:
+        """Where one symmetry takes each point of the mesh, as indices over (axis, point). For k it acts as S⁻ᵀ."""
+        S, sizes = self.group[index], np.array(self.shape)[:, None]
+        matrix = S if of_sites else np.linalg.inv(S).T.round().astype(int) * sizes // sizes.T
+        return matrix @ np.indices(self.shape).reshape(len(S), -1) % sizes
+
+    def _orbits(self, of_sites: bool) -> Orbits:
+        """Each stands for itself by the point whose last index is least. On the square that has ky ≤ kx ≤ π."""
+        least = np.full(math.prod(self.shape), np.inf)
+        for index in range(len(self.group)):
+            least = np.minimum(least, np.ravel_multi_index(tuple(self.images(index, of_sites)), self.shape, order="F"))
+        chosen = np.ravel_multi_index(np.unravel_index(least.astype(int), self.shape, order="F"), self.shape)
+        first, position = np.unique(chosen, return_inverse=True)
+        return Orbits(np.transpose(np.unravel_index(first, self.shape)), position.reshape(self.shape))
+
+    @cached_property
+    def momenta(self) -> Orbits:
+        return self._orbits(of_sites=False)
+
+    @cached_property
+    def sites(self) -> Orbits:
+        return self._orbits(of_sites=True)
+
+    @property
+    def representative(self) -> np.ndarray:
+        """Indexing with it spreads an array over the whole mesh of momenta."""
+        return self.momenta.of
 
     @property
     def size(self) -> int:
-        return (self.L // 2 + 1) * (self.L // 2 + 2) // 2
+        return len(self.momenta.points)
 
     @cached_property
-    def representative(self) -> np.ndarray:
-        """For each of the L × L points, the position of its irreducible image."""
-        folded = np.minimum(np.arange(self.L), self.L - np.arange(self.L))
-        i, j = np.maximum.outer(folded, folded), np.minimum.outer(folded, folded)
-        return i * (i + 1) // 2 + j
+    def k(self) -> np.ndarray:
+        """k·a_i of each irreducible momentum."""
+        return 2 * np.pi * self.momenta.points / self.shape
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return np.bincount(self.representative.ravel()) / self.L**2
+        return np.bincount(self.representative.ravel()) / math.prod(self.shape)
 
     @cached_property
     def at_origin(self) -> np.ndarray:
         return (np.arange(self.size) == 0).astype(float)
 
-    def dispersion(self, t: Any, tp: Any) -> Any:
-        """ε_k = −2t (cos kx + cos ky) − 4t′ cos kx cos ky"""
-        x, y = np.cos(2 * np.pi * np.array(self.points) / self.L)
-        return -2 * t * (x + y) - 4 * tp * x * y
+    @cached_property
+    def _harmonics(self) -> np.ndarray:
+        return np.stack([np.cos(self.k @ np.transpose(shell)).sum(axis=1) for shell in self.geometry.shells], axis=1)
+
+    def dispersion(self, amplitudes: Any) -> Any:
+        """ε_k = Σ_R h_R exp ikR. A hopping that is longer than the mesh folds back by itself."""
+        return self._harmonics @ amplitudes
 
     def average(self, values: Any) -> Any:
         return (self.weights @ values.reshape(self.size, -1)).reshape(values.shape[1:])
 
-    def to_real_space(self, values: Array) -> Array:
+    def to_real_space(self, values: Any) -> Any:
         """X(R) = ⟨X(k) exp ikR⟩"""
-        return self.series(values, self) / self.L**2
+        return self._transform(values, self.momenta, self.sites) / math.prod(self.shape)
 
-    def to_momenta(self, values: Array) -> Array:
+    def to_momenta(self, values: Any) -> Any:
         """X(k) = Σ_R X(R) exp −ikR"""
-        return self.series(values, self)
+        return self._transform(values, self.sites, self.momenta)
 
-    def series(self, values: Array, at: "Zone") -> Array:
-        """Σ_R X(R) cos kR at the points k of any zone. On a finer one that is Fourier interpolation."""
-        cosines, half = _cosines(self.L, at.L), self.L // 2 + 1
-        flat, quarter = values.reshape(self.size, -1), self.representative[:half, :half]
-        if max(self.size, at.size) <= _LARGEST_DENSE:
-            matrix = np.einsum(
-                "ka,kb,abr->kr", *(cosines[i] for i in at.points), np.eye(self.size)[quarter], optimize=True
-            )
-            summed = jnp.matmul(matrix, flat)
+    def _transform(self, values: Any, source: Orbits, target: Orbits) -> Any:
+        """Every function is even, so both directions are the same sum of cosines."""
+        xp, dimension = array_module(values), len(self.shape)
+        flat = xp.asarray(values).reshape(self.size, -1)
+        if self.size <= _LARGEST_DENSE * (1 if self._has_mirrors else 2):
+            summed = xp.matmul(self._matrices[source is self.sites], flat)
+        elif self._has_mirrors:
+            summed = flat[source.of[tuple(slice(L // 2 + 1) for L in self.shape)]]
+            for along, L in enumerate(self.shape):
+                summed = xp.moveaxis(xp.tensordot(_cosines(L), summed, (1, along)), 0, along)
+            summed = summed[tuple(target.points.T)]
         else:
-            summed = jnp.einsum("ia,jb,abn->ijn", cosines, cosines, flat[quarter])[at.points]
-        return summed.reshape(at.size, *values.shape[1:])
+            summed = xp.fft.fftn(flat.T[:, source.of], axes=range(1, dimension + 1))[(slice(None), *target.points.T)].T
+            summed = summed if xp.iscomplexobj(flat) else summed.real
+        return summed.reshape(values.shape)
+
+    @cached_property
+    def _has_mirrors(self) -> bool:
+        """Whether each axis can be reversed alone."""
+        return sum(np.array_equal(np.abs(S), np.eye(len(S))) for S in self.group) == 2 ** len(self.shape)
+
+    @cached_property
+    def _matrices(self) -> list[np.ndarray]:
+        axes, pairs = tuple(range(len(self.shape))), ((self.momenta, self.sites), (self.sites, self.momenta))
+        return [np.fft.fftn(np.eye(self.size)[a.of], axes=axes).real[tuple(b.points.T)] for a, b in pairs]
+
+    @cached_property
+    def nearest_images(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The vectors R in the mesh's Wigner-Seitz cell, with the flat index of each one's site, and its share."""
+        sizes, dimension = np.array(self.shape), len(self.shape)
+        sites = np.indices(self.shape).reshape(dimension, -1).T
+        shifts = small_vectors(dimension, 1 if self._has_mirrors else 2) * sizes
+        sites, metric = sites - sizes * (2 * sites > sizes), np.sum(self.group.swapaxes(1, 2) @ self.group, axis=0)
+        lengths = 2 * sites @ metric @ shifts.T + np.sum(shifts @ metric * shifts, axis=1)
+        site, shift = np.nonzero(lengths == lengths.min(axis=1, keepdims=True))
+        return sites[site] + shifts[shift], site, 1 / np.bincount(site)[site]
+
+    def series(self, values: Any, at: "Zone") -> Any:
+        """Σ_R X(R) exp −ikR at the momenta of any zone. On a finer one that is Fourier interpolation."""
+        if at == self:
+            return self.to_momenta(values)
+        xp, (source, share) = array_module(values), _folding(self, at)
+        return at.to_momenta(xp.einsum("rs,rs...->r...", share, xp.asarray(values)[source]))
+
+    def interpolated(self, whole: Any, k: Any) -> np.ndarray:
+        """A function on the whole mesh, at any momenta k·a_i, which are the last axis of `k`."""
+        (R, site, share), dimension = self.nearest_images, len(self.shape)
+        in_space = np.fft.ifftn(whole, axes=range(dimension)).reshape(-1, *np.shape(whole)[dimension:])
+        return np.tensordot(np.exp(-1j * np.dot(k, R.T)) * share, in_space[site], 1)
+
+    @cached_property
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shortest steps on the mesh that reach in every direction, and 4 sin²(|q| a/2) of each."""
+        steps = small_vectors(len(self.shape), 3)
+        steps = steps[steps.any(axis=1) & ~steps[:, np.equal(self.shape, 1)].any(axis=1)]
+        lengths = np.linalg.norm(self.geometry.in_space(2 * np.pi * steps / self.shape), axis=1) * self.geometry.spacing
+        kept = np.zeros(len(steps), bool)
+        for index in np.argsort(lengths):
+            if np.linalg.matrix_rank([*steps[kept], steps[index]]) > (
+                np.linalg.matrix_rank(steps[kept]) if kept.any() else 0
+            ):
+                kept |= np.isclose(lengths, lengths[index])
+        return steps[kept], 4 * np.sin(np.minimum(lengths[kept], np.pi) / 2) ** 2
+
+    @property
+    def label(self) -> str:
+        return str(self.shape[0]) if len(set(self.shape)) == 1 else str(self.shape)
 
 
 @lru_cache(maxsize=16)
-def _cosines(L: int, other_L: int) -> np.ndarray:
-    """cos(kx Rx), counted as often as Rx occurs, over kx ≥ 0 of `other_L` and Rx ≥ 0 of L."""
-    sites = np.arange(L // 2 + 1)
-    return np.cos(2 * np.pi * np.outer(np.arange(other_L // 2 + 1), sites) / other_L) * np.where(sites % (L // 2), 2, 1)
+def _cosines(L: int) -> np.ndarray:
+    """cos(k R) over k ≥ 0 and R ≥ 0 of one axis, counted as often as R occurs."""
+    half = np.arange(L // 2 + 1)
+    return np.cos(2 * np.pi * np.outer(half, half) / L) * np.where(2 * half % L, 2, 1)
 
 
-zone_of = lru_cache(maxsize=16)(Zone)
+@lru_cache(maxsize=8)
+def _folding(source: Zone, target: Zone) -> tuple[np.ndarray, np.ndarray]:
+    """For each irreducible site of the target, those of the source that fall on it, and with which shares."""
+    R, site, share = source.nearest_images
+    landing = R % target.shape
+    orbit = target.sites.of[tuple(landing.T)]
+    kept = np.flatnonzero((target.sites.points[orbit] == landing).all(axis=1))
+    kept = kept[np.argsort(orbit[kept], kind="stable")]
+    column = np.arange(len(kept)) - np.searchsorted(orbit[kept], orbit[kept])
+    sources, shares = (np.zeros((target.size, column.max() + 1), kind) for kind in (np.int32, float))
+    sources[orbit[kept], column], shares[orbit[kept], column] = source.sites.of.ravel()[site[kept]], share[kept]
+    return sources, shares
+
+
+zone_of = lru_cache(maxsize=32)(Zone)

@@ -1,8 +1,10 @@
-"""The Hubbard model on the square lattice."""
+"""What every lattice does: its boxes, its impurity and its equations."""
 
+import abc
 import dataclasses
+import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,101 +12,105 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..baths.loop import phase_of
-from ..checks import InputError, array_module, is_traced, known, parameter, require_integer, require_memory
-from ..equations.lattice.anchor import Anchor, anchor_of
-from ..equations.lattice.block import is_strong, low_frequency_inverse
-from ..equations.lattice.interface import LatticeEquations
-from ..equations.lattice.state import peak_bytes
-from ..equations.lattice.zone import zone_of
-from ..equations.local.map import inverted_bethe_salpeter
-from ..equations.settings import Settings
-from ..fixedpoint.compiling import rarely_run
-from ..matsubara.box import Box
-from ..matsubara.frequencies import bare, middle
-from ..matsubara.grid import cube_in_use, grid_of
-from ..matsubara.tails import extend
-from .base import Model
-from .dmft import Bath, Embedding, failure
-from .host import Numbers, constant
-from .mean_field import DMFT
-from .reference import T_and_bubble
-from .solved import SolvedModel
-from .tabulated import Sizes
+from ...baths.loop import phase_of
+from ...checks import InputError, array_module, is_traced, known, require_memory
+from ...equations.lattice.anchor import Anchor, anchor_of
+from ...equations.lattice.block import is_strong, low_frequency_inverse
+from ...equations.lattice.geometry import Geometry
+from ...equations.lattice.interface import LatticeEquations
+from ...equations.lattice.state import peak_bytes
+from ...equations.lattice.zone import Zone, zone_of
+from ...equations.local.map import inverted_bethe_salpeter
+from ...equations.settings import Settings
+from ...fixedpoint.compiling import rarely_run
+from ...matsubara.box import Box
+from ...matsubara.frequencies import bare, middle
+from ...matsubara.grid import cube_in_use, grid_of
+from ...matsubara.tails import extend
+from ..base import Model
+from ..dmft import Bath, Embedding, failure
+from ..host import Numbers, constant
+from ..mean_field import DMFT
+from ..reference import T_and_bubble
+from ..solved import SolvedModel
+from ..tabulated import Sizes
 
-_SMALLEST_L, _FIRST_L, _DENSEST_L = 4, 8, 512
+_DENSEST_L = {1: 4096, 2: 512, 3: 64}  # by dimension
 
 
-class SquareLattice(Model):
-    """H = Σ_kσ (ε_k − μ) n_kσ + U Σ_i n_i↑ n_i↓, with ε_k = −2t (cos kx + cos ky) − 4 tp cos kx cos ky.
-
-    t, tp, beta: the hopping to nearest neighbours and along diagonals, and the inverse temperature.
-    L: the even number of sites along each side. A solution's arrays run over (kx, ky), each over `momenta`.
-        "auto" is 8, and lets `solve` enlarge it.
-    dmu, density: give μ − U/2, or the density per spin. With neither, the density is that of the impurity which the
-        problem takes as its vertex, or else dmu = 0.
-
-    >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
-    >>> bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8))).self_energy.shape
-    (4, 4, 16)
-    """
+class LatticeModel(Model):
+    """H = Σ_kσ (ε_k − μ) n_kσ + U Σ_i n_i↑ n_i↓. A subclass says what the hoppings are, and how they are given."""
 
     dmu: Any
-    t: Array
-    tp: Array
     density: Any
     switch: Any  # continuation raises it from 0, the impurity, to 1
-    L: int = eqx.field(static=True)
+    geometry: Geometry = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
     grows: bool = eqx.field(static=True)  # L was "auto"
 
-    parameters: ClassVar[tuple[str, ...]] = ("U", "beta", "t", "tp", "dmu", "density")
-    flags: ClassVar[tuple[str, ...]] = (*parameters, "L")
     default_self_energy: ClassVar[str] = "strongest"
 
-    def __init__(
-        self, U: Any, beta: Any = 1.0, L: Any = 16, t: Any = 1.0, tp: Any = 0.0, *, dmu: Any = None, density: Any = None
-    ) -> None:
-        self.grows = isinstance(L, str) and L == "auto"
-        L = _FIRST_L if self.grows else L
-        require_integer("L", L, _SMALLEST_L)
-        if L % 2:
-            raise InputError(f"L must be even, so that the zone holds (π, π), not {L}")
-        _require_one_filling(dmu, density)
-        self.L, self.switch = int(L), np.ones(())
-        self.U, self.beta, self.t, self.tp = map(parameter, ("U", "beta", "t", "tp"), (U, beta, t, tp))
-        self.dmu = None if dmu is None else parameter("dmu", dmu)
-        self.density = None if density is None else parameter("density", density)
+    @abc.abstractmethod
+    def _amplitudes(self) -> Sequence[Array]:
+        """h_R of each shell of the geometry."""
 
     @property
-    def momenta(self) -> np.ndarray:
-        """2π i / L for i = 0 … L − 1."""
-        return 2 * np.pi * np.arange(self.L) / self.L
+    def amplitudes(self) -> Any:
+        return array_module(each := self._amplitudes()).stack(each)
+
+    @property
+    def zone(self) -> Zone:
+        return zone_of(self.geometry, self.shape)
+
+    @property
+    def L(self) -> Any:
+        """One number if every axis has as many sites."""
+        return self.shape[0] if len(set(self.shape)) == 1 else self.shape
+
+    @property
+    def momenta(self) -> Any:
+        """k·a = 2π i / L for i = 0 … L − 1. If L is a tuple, so is this."""
+        axes = tuple(2 * np.pi * np.arange(L) / L for L in self.shape)
+        return axes[0] if len(set(self.shape)) == 1 else axes
 
     @property
     def vectors(self) -> np.ndarray:
-        return np.eye(2)
+        return np.array(self.geometry.vectors)
 
     @property
-    def dispersion(self) -> Array:
-        """ε_k over (kx, ky)."""
-        return zone_of(self.L).dispersion(self.t, self.tp)[zone_of(self.L).representative]
+    def path(self) -> list[tuple[str, tuple[float, ...]]]:
+        return list(self.geometry.path)
+
+    @property
+    def dispersion(self) -> Any:
+        """ε_k over the mesh."""
+        return self.zone.dispersion(self.amplitudes)[self.zone.representative]
 
     def along_path(self, values: Any) -> tuple[np.ndarray, Any]:
-        """The distance along Γ-X-M-Γ, and there the values of an array whose first axes are (kx, ky).
+        """The distance along `path`, and there the values of an array whose first axes run over the mesh.
 
-        X = (π, 0) lies at the distance π, M = (π, π) at 2π, and the second Γ at (2 + √2) π.
+        On the square X = (π, 0) lies at the distance π, M = (π, π) at 2π, and the second Γ at (2 + √2) π.
+        If a corner is not on the mesh, the values are Fourier-interpolated.
         """
-        if np.shape(values)[:2] != (self.L, self.L):
-            raise InputError(
-                f"the first two axes must be (kx, ky), of size {self.L}, and the shape is {np.shape(values)}"
-            )
-        half, steps = self.L // 2, np.arange(self.L // 2)
-        x, y = np.r_[steps, 0 * steps + half, half - steps, 0], np.r_[0 * steps, steps, half - steps, 0]
-        return np.r_[0, np.cumsum(np.hypot(np.diff(x), np.diff(y)))] * 2 * np.pi / self.L, values[x, y]
+        if np.shape(values)[: len(self.shape)] != self.shape:
+            raise InputError(f"the first axes must be the mesh, {self.shape}, and the shape is {np.shape(values)}")
+        corners = np.array([point for _, point in self.path]) * self.shape
+        on_mesh = np.allclose(corners, corners.round(), atol=1e-3)
+        corners, points = corners.round() if on_mesh else corners, []
+        for start, end in itertools.pairwise(corners):
+            steps = np.gcd.reduce((end - start).astype(int)) if on_mesh else math.ceil(2 * np.abs(end - start).max())
+            points.extend(np.linspace(start, end, steps, endpoint=False))
+        index = np.array([*points, corners[-1]])
+        k = 2 * np.pi * index / self.shape
+        distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(self.geometry.in_space(k), axis=0), axis=1))]
+        if on_mesh:
+            return distance, values[tuple((index.round().astype(int) % self.shape).T)]
+        found = self.zone.interpolated(values, k)
+        return distance, found if np.iscomplexobj(values) else found.real
 
     def replace(self, **parameters: Any) -> Self:
         """The same lattice with other parameters. dmu and density each take the other's place."""
-        _require_one_filling(parameters.get("dmu"), parameters.get("density"))
+        require_one_filling(parameters.get("dmu"), parameters.get("density"))
         cleared = {other: None for name, other in (("dmu", "density"), ("density", "dmu")) if name in parameters}
         return super().replace(**parameters)._with(cleared)
 
@@ -113,15 +119,21 @@ class SquareLattice(Model):
 
         The ladders settle sooner, so beyond n = 20 M's box grows only as 2n/3.
         """
-        if _unknown(self.beta) or _unknown(self.t):
+        if _unknown(self.beta) or (hopping := self._hopping_scale()) is None:
             raise InputError(
                 "under jit or vmap the default box cannot follow beta or t: pass a Box, or use problem.replace"
             )
-        scale = max(abs(float(known(self.t))), 0 if _unknown(self.U) else abs(float(known(self.U))) / 4)
+        scale = max(hopping, 0 if _unknown(self.U) else abs(float(known(self.U))) / 4)
         n = 2 * math.ceil(float(known(self.beta)) * scale - 0.1)
         if scheme == "trilex" or n <= 20:
             return Box(max(2 * n, 18) if scheme == "trilex" else max(n, 8))
         return Box(n, M=((m := max(20, 2 * math.ceil(n / 3))) + 1, m))
+
+    def _hopping_scale(self) -> float | None:
+        """A quarter of Σ |h_R| over the strongest hoppings: t on the square. What jit hides counts as 0."""
+        values = [known(each) for each in self._amplitudes()]
+        sizes = np.abs([0.0 if each is None else float(each) for each in values])
+        return None if values[0] is None else float(self.geometry.counts @ (sizes * (sizes >= 0.9 * sizes.max()))) / 4
 
     def settings(self, choices: Settings) -> Settings:
         if choices.dyson != "inverse":
@@ -131,7 +143,7 @@ class SquareLattice(Model):
         settings = dataclasses.replace(settings, vertex=vertex, given_vertex=given)
         box: Any = settings.box
         cause = f"and n = {box.n}" if choices.box else f"and beta = {known(self.beta):g} has led to n = {box.n}"
-        needed = peak_bytes(grid_of(box), zone_of(self.L).size, settings.scheme, vertex == "perturbative")
+        needed = peak_bytes(grid_of(box), self.zone.size, settings.scheme, vertex == "perturbative")
         require_memory(
             needed, f"{settings.scheme} on this lattice", f"It has L = {self.L}, {cause}. Use a smaller L or n."
         )
@@ -164,7 +176,7 @@ class SquareLattice(Model):
         density, settings = settings.density, dataclasses.replace(settings, density=None)
         model, given = self, settings.given_vertex
         if density is not None:
-            _require_one_filling(self.dmu, density)
+            require_one_filling(self.dmu, density)
             model = self.replace(density=density)
         elif self.dmu is None and self.density is None:
             around = settings.vertex == "impurity"
@@ -178,14 +190,13 @@ class SquareLattice(Model):
         return model, dataclasses.replace(settings, given_vertex=bath)
 
     def embedding(self) -> Embedding:
-        numbers = {name: getattr(self, name) for name in self.parameters}
-        return Embedding(numbers | ({"dmu": np.zeros(())} if self.dmu is None and self.density is None else {}), _band)
+        numbers = {name: getattr(self, name) for name in ("U", "beta", "dmu", "density")}
+        numbers |= {f"hopping {index}": each for index, each in enumerate(self._amplitudes())}
+        unfilled = self.dmu is None and self.density is None
+        return Embedding(numbers | ({"dmu": np.zeros(())} if unfilled else {}), _Band(self.geometry))
 
-    @staticmethod
-    def dense_L(numbers: Numbers, fineness: int) -> int:
-        """A mesh whose sums differ from those of the infinite lattice by about exp(−1.5 fineness)."""
-        reach = float(numbers["beta"]) * (abs(float(numbers["t"])) + 2 * abs(float(numbers["tp"])))
-        return min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L * fineness // 16)
+    def on_a_dense_mesh(self) -> Self:
+        return self.on_mesh(_Band(self.geometry).mesh(constant(self.embedding().numbers), 6))
 
     def equations(self, settings: Settings) -> LatticeEquations:
         equations = self.plain_equations(settings)
@@ -223,13 +234,12 @@ class SquareLattice(Model):
         return LatticeEquations(
             U=U,
             beta=beta,
-            t=self.t,
-            tp=self.tp,
+            hoppings=self.amplitudes,
             dmu=guess if self.dmu is None else self.dmu,
             density=self.density,
             switch=self.switch,
             measured=measured,
-            zone=zone_of(self.L),
+            zone=self.zone,
             grid=grid_of(settings.box),
             scheme=settings.scheme,
             self_energy=settings.self_energy,
@@ -258,8 +268,8 @@ class SquareLattice(Model):
     def follows_its_parameters(self, settings: Settings) -> bool:
         return True
 
-    def on_mesh(self, L: int) -> Self:
-        return self._with({"L": L, "grows": False})
+    def on_mesh(self, shape: tuple[int, ...]) -> Self:
+        return self._with({"shape": shape, "grows": False})
 
     def wants_a_settled_mesh(self, asked: bool) -> bool:
         return asked or self.grows
@@ -267,15 +277,8 @@ class SquareLattice(Model):
     def unit(self, name: str) -> Any:
         if name in ("switch", "density"):
             return np.asarray(1.0 if name == "switch" else 0.05)
-        t = array_module(self.t).abs(self.t)
+        t = array_module(amplitudes := self.amplitudes).abs(amplitudes[0])
         return super().unit(name) + (0 if name == "beta" else t / 2)
-
-    def stored(self, settings: Settings) -> dict[str, Any]:
-        return super().stored(settings) | {"L": self.L}
-
-    @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{name: stored[name] for name in cls.flags if name in stored})
 
     def stored_vertex(self, vertex: Bath) -> dict[str, Any]:
         """The seed is the end of an iteration, and no setting. The other two tell the solutions apart."""
@@ -285,17 +288,29 @@ class SquareLattice(Model):
     def vertex_from_stored(self, stored: dict[str, Any]) -> Bath:
         return Bath(**{name: np.asarray(values) for name, values in stored["seed"].items()})
 
-    def __repr__(self) -> str:
-        text = super().__repr__()
-        return text if "\n" in text else f"{text[:-1]}, L={self.L})"
+
+@dataclasses.dataclass(frozen=True)
+class _Band:
+    """The energies of the infinite lattice, and their weights."""
+
+    geometry: Geometry
+
+    def _amplitudes(self, numbers: Numbers) -> np.ndarray:
+        return np.array([float(numbers[f"hopping {index}"]) for index in range(len(self.geometry.shells))])
+
+    def mesh(self, numbers: Numbers, fineness: int) -> tuple[int, ...]:
+        """Its sums differ from those of the infinite lattice by about exp(−1.5 fineness)."""
+        lengths = np.array([np.abs(shell).sum(axis=0) for shell in self.geometry.shells])
+        reach = float(numbers["beta"]) * (np.abs(self._amplitudes(numbers)) @ lengths).max() / 2
+        dimension = self.geometry.dimension
+        return (min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L[dimension] * fineness // 16),) * dimension
+
+    def __call__(self, numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        zone = zone_of(self.geometry, self.mesh(numbers, 16))
+        return zone.dispersion(self._amplitudes(numbers)), zone.weights
 
 
-def _band(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
-    zone = zone_of(SquareLattice.dense_L(numbers, 16))
-    return zone.dispersion(numbers["t"], numbers["tp"]), zone.weights
-
-
-def _require_one_filling(dmu: Any, density: Any) -> None:
+def require_one_filling(dmu: Any, density: Any) -> None:
     if dmu is not None and density is not None:
         raise InputError("give dmu or density, not both")
 

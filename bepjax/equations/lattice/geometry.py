@@ -1,0 +1,137 @@
+"""Which sites a lattice's hoppings join, its point group, and its shape in space. No amplitude enters."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+Vector = tuple[int, ...]
+Path = tuple[tuple[str, tuple[float, ...]], ...]
+
+# By dimension and number of nearest neighbours. The points lie in space, in units of π over the lattice spacing.
+_USUAL_PATHS: dict[tuple[int, int], list[tuple[str, tuple[float, ...]]]] = {
+    (2, 6): [("Γ", (0, 0)), ("M", (1, 3**-0.5)), ("K", (4 / 3, 0)), ("Γ", (0, 0))],
+    (2, 4): [("Γ", (0, 0)), ("X", (1, 0)), ("M", (1, 1)), ("Γ", (0, 0))],
+    (3, 6): [("Γ", (0, 0, 0)), ("X", (1, 0, 0)), ("M", (1, 1, 0)), ("Γ", (0, 0, 0)), ("R", (1, 1, 1))],
+}
+_ANY_PATH: dict[int, list[tuple[str, tuple[float, ...]]]] = {
+    1: [("Γ", (0,)), ("X", (0.5,))],
+    2: [("Γ", (0, 0)), ("X", (0.5, 0)), ("S", (0.5, 0.5)), ("Y", (0, 0.5)), ("Γ", (0, 0))],
+    3: [("Γ", (0, 0, 0)), ("X", (0.5, 0, 0)), ("M", (0.5, 0.5, 0)), ("Γ", (0, 0, 0)), ("Z", (0, 0, 0.5))],
+}
+
+
+def nested(array: Any) -> Any:
+    """As tuples, which can be static."""
+    return tuple(map(nested, array)) if np.ndim(array) else np.asarray(array).item()
+
+
+def small_vectors(dimension: int, reach: int) -> np.ndarray:
+    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=dimension)))
+
+
+def point_group(table: Mapping[Vector, Any], tolerance: float = 0.0) -> np.ndarray:
+    """The integer matrices S with h(S R) = h(R). `table` holds real numbers, at −R too.
+
+    Each is found from where it sends a basis of the strongest hoppings, so the basis of the lattice does not matter.
+    """
+    dimension = len(next(iter(table)))
+    present = sorted((R for R in table if abs(table[R]) > tolerance), key=lambda R: (-abs(table[R]), np.dot(R, R)))
+    basis: list[Vector] = []
+    for R in (*present, *nested(np.eye(dimension, dtype=int))):
+        if np.linalg.matrix_rank([*basis, R]) > len(basis):
+            basis.append(R)
+    images = [
+        [other for other in present if abs(table[other] - table[R]) <= tolerance] if R in present else [R, -np.array(R)]
+        for R in basis
+    ]
+    matrices = np.swapaxes(list(itertools.product(*images)), 1, 2) @ np.linalg.inv(np.transpose(basis))
+    whole = (np.abs(matrices - matrices.round()) < 1e-9).all(axis=(1, 2))
+    candidates = matrices[whole & (np.abs(np.abs(np.linalg.det(matrices)) - 1) < 1e-9)].round().astype(int)
+    found = {
+        nested(S) for S in candidates if all(abs(table.get(tuple(S @ R), 0.0) - table[R]) <= tolerance for R in present)
+    }
+    # Amplitudes that agree only within the tolerance need not make a group.
+    closed = all(nested(np.matmul(a, b)) in found for a in found for b in found)
+    return np.array(sorted(found)) if closed else point_group(table, tolerance / 2 * (tolerance > 1e-300))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """shells: the lattice vectors R, in groups that share one amplitude. group: integer matrices that act on R.
+
+    vectors: the primitive ones, as rows. path: named momenta, in fractions of the reciprocal vectors.
+    """
+
+    shells: tuple[tuple[Vector, ...], ...]
+    group: tuple[tuple[Vector, ...], ...]
+    vectors: tuple[tuple[float, ...], ...]
+    path: Path
+
+    @classmethod
+    def of(cls, hops: Sequence[Vector], group: np.ndarray, vectors: Any = None, path: Path | None = None) -> "Geometry":
+        """`hops` begin with the strongest. By default space is as symmetric as they are, and the first has length 1."""
+        shells = dict.fromkeys(tuple(sorted(set(nested(group @ R)), reverse=True)) for R in hops)
+        if vectors is None:
+            vectors = np.linalg.cholesky(np.mean(group.swapaxes(1, 2) @ group, axis=0))
+            if not np.allclose(vectors, np.eye(len(vectors))):
+                vectors = _along_x(vectors, next(iter(shells)))
+        geometry = cls(tuple(shells), nested(group), nested(np.asarray(vectors, float)), ())
+        return cls(geometry.shells, geometry.group, geometry.vectors, path or geometry._usual_path())
+
+    @property
+    def dimension(self) -> int:
+        return len(self.vectors)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.array([len(shell) for shell in self.shells])
+
+    @cached_property
+    def nearest(self) -> np.ndarray:
+        """The shortest lattice vectors, in space."""
+        sites = small_vectors(self.dimension, 4) @ np.array(self.vectors)
+        lengths = np.linalg.norm(sites, axis=1)
+        return sites[np.isclose(lengths, lengths[lengths > 0].min(), rtol=1e-4)]
+
+    @property
+    def spacing(self) -> float:
+        return float(np.linalg.norm(self.nearest[0]))
+
+    @cached_property
+    def is_square(self) -> bool:
+        """With its edges along x and y."""
+        return self.nearest.shape == (4, 2) and np.allclose(self.nearest.prod(axis=1), 0, atol=1e-4 * self.spacing**2)
+
+    def reduced(self, momenta: Any) -> np.ndarray:
+        """k·a for each primitive vector a, of momenta in space that are given in units of 1/spacing."""
+        return np.asarray(momenta) @ np.transpose(self.vectors) / self.spacing
+
+    def in_space(self, reduced: Any) -> np.ndarray:
+        return np.asarray(reduced) @ np.linalg.inv(np.transpose(self.vectors))
+
+    def half_bandwidth(self, amplitudes: Any) -> float:
+        """Σ_R |h_R|, which bounds |ε_k|."""
+        return float(self.counts @ np.abs(amplitudes))
+
+    def _usual_path(self) -> Path:
+        usual, units = _USUAL_PATHS.get((self.dimension, len(self.nearest))), self.nearest / self.spacing
+        on_axes = np.isclose(np.abs(units).max(axis=1), 1, atol=1e-4)
+        if usual is None or not (
+            on_axes.all() or (units.shape == (6, 2) and np.isclose(units[:, 0], 1, atol=1e-4).any())
+        ):
+            return tuple(_ANY_PATH[self.dimension])
+        return tuple((name, nested((self.reduced(point) / 2).round(12) + 0.0)) for name, point in usual)
+
+
+def _along_x(vectors: np.ndarray, shell: tuple[Vector, ...]) -> np.ndarray:
+    """Turned and scaled so that the first of the shell is (1, 0, …), and another lies in the plane of x and y."""
+    first = sorted(shell, key=lambda R: (np.dot(R, R), [-abs(x) for x in R], [-x for x in R]))
+    frame: list[np.ndarray] = []
+    for direction in np.concatenate([first, np.eye(len(vectors))]) @ vectors:
+        rest = direction - sum(np.dot(direction, unit) * unit for unit in frame)
+        frame += [rest / np.linalg.norm(rest)] if np.linalg.norm(rest) > 1e-9 else []
+    return (vectors @ np.transpose(frame) / np.linalg.norm(first[0] @ vectors)).round(15) + 0.0

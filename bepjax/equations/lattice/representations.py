@@ -1,0 +1,114 @@
+"""The real irreducible representations of a zone's point group, their names, and functions that belong to them."""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .geometry import nested
+from .zone import Zone
+
+
+class Representation(NamedTuple):
+    """Σ_g projector[g] g projects on it, with g over the zone's group."""
+
+    name: str
+    is_even: bool
+    dimension: int
+    projector: np.ndarray
+
+    @property
+    def is_trivial(self) -> bool:
+        return bool(self.projector.min() > 0)
+
+
+@lru_cache(maxsize=8)
+def representations(zone: Zone) -> list[Representation]:
+    """Those that some function on the mesh has. They are the eigenspaces of a generic sum over classes."""
+    group, count = zone.group, len(zone.group)
+    position = {nested(S): index for index, S in enumerate(group)}
+    product = np.array([[position[nested(a @ b)] for b in group] for a in group])
+    identity, inversion = (position[nested(sign * np.eye(len(zone.shape), dtype=int))] for sign in (1, -1))
+    inverse = np.argmax(product == identity, axis=1)
+    generic = np.random.default_rng(0).random(count)[product[product, inverse[:, None]]].sum(axis=0)
+    levels, vectors = np.linalg.eigh((generic + generic[inverse])[product[:, inverse]])
+    fixed = [np.sum(_moved(zone, index, False) == np.arange(math.prod(zone.shape))) for index in range(count)]
+    found = []
+    for space in np.split(vectors, np.flatnonzero(np.diff(levels) > 1e-8) + 1, axis=1):
+        projector = space @ space[identity]
+        dimension = math.ceil(math.sqrt(space.shape[1]))  # a pair of complex ones counts as two
+        characters = projector / projector[identity] * dimension
+        if projector @ fixed > 0.5:
+            is_even = bool(characters[inversion] > 0)
+            found.append(
+                Representation(_letters(zone, characters, dimension) + "ug"[is_even], is_even, dimension, projector)
+            )
+    return sorted(found, key=lambda each: (not each.is_even, each.name))
+
+
+def _rotations(zone: Zone) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions in the group of the proper rotations, and their orders and axes. A plane's mirrors turn it over."""
+    to_space, dimension = np.transpose(zone.geometry.vectors), len(zone.shape)
+    matrices, signs = np.tile(np.eye(3), (len(zone.group), 1, 1)), np.linalg.det(zone.group).round()
+    matrices[:, :dimension, :dimension] = to_space @ zone.group @ np.linalg.inv(to_space)
+    matrices[:, 2, 2] *= signs if dimension < 3 else 1
+    proper = np.flatnonzero((signs > 0) | (dimension == 2))
+    orders = [{3: 1, -1: 2, 0: 3, 1: 4, 2: 6}[round(np.trace(matrices[index]))] for index in proper]
+    return proper, np.array(orders), np.abs(np.linalg.svd(matrices[proper] - np.eye(3))[2][:, -1])
+
+
+def _letters(zone: Zone, characters: np.ndarray, dimension: int) -> str:
+    """By Mulliken's rules, with the first twofold axis along x."""
+    proper, orders, axes = _rotations(zone)
+    even, letter, cubic = characters[proper] > 0, "AET"[dimension - 1], np.sum(orders == 3) == 8
+    main = np.argmax(np.where(cubic & (orders != 4), 0, orders))
+    if cubic:
+        return letter + "21"[int(even[main])] * bool(orders[main] == 4 and letter != "E")
+    if letter == "E":
+        return letter + "21"[int(even[main])] * bool(orders[main] == 6)
+    twofold = np.flatnonzero(orders == 2)
+    if orders[main] == 2 and len(twofold) == 3:
+        z, y, x = sorted(twofold, key=lambda index: tuple(-axes[index, ::-1].round(6)))
+        return "A" if even.all() else "B" + str(1 + int(np.argmax(even[[z, y, x]])))
+    across = [index for index in twofold if not np.allclose(axes[index], axes[main])]
+    first = max(across, key=lambda index: tuple(axes[index].round(6)), default=None)
+    return "BA"[int(even[main])] + ("" if first is None else "21"[int(even[first])])
+
+
+def _moved(zone: Zone, index: int, of_sites: bool) -> np.ndarray:
+    return np.ravel_multi_index(tuple(zone.images(index, of_sites)), zone.shape)
+
+
+@lru_cache(maxsize=4)
+def _orbits_by_kind(zone: Zone, of_sites: bool) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Orbits on which the group acts alike: their positions, their points, and where each symmetry takes those."""
+    orbits = zone.sites if of_sites else zone.momenta
+    moved = np.array([_moved(zone, index, of_sites) for index in range(len(zone.group))])
+    images = moved[:, np.ravel_multi_index(tuple(orbits.points.T), zone.shape)].T
+    kinds = np.unique(
+        images == np.ravel_multi_index(tuple(orbits.points.T), zone.shape)[:, None], axis=0, return_inverse=True
+    )[1]
+    found = []
+    for members in (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)):
+        own, first = np.unique(images[members[0]], return_index=True)
+        found.append((members, images[members][:, first], np.searchsorted(own, moved[:, own])))
+    return found
+
+
+def basis(zone: Zone, representation: Representation, of_sites: bool) -> tuple[Any, np.ndarray]:
+    """Orthonormal functions on the mesh, as the columns of a sparse matrix, and the orbit on which each lives."""
+    from scipy.sparse import csr_array  # slow to import
+
+    rows, values, orbits = [], [], []
+    for members, points, permutations in _orbits_by_kind(zone, of_sites):
+        levels, vectors = np.linalg.eigh(
+            np.tensordot(representation.projector, np.eye(points.shape[1])[permutations], 1)
+        )
+        for vector in vectors[:, levels > 0.5].T:
+            rows.extend(points)
+            values.extend([vector] * len(members))
+            orbits.extend(members)
+    starts = np.cumsum([0, *map(len, rows)])
+    matrix = csr_array((np.concatenate(values), np.concatenate(rows), starts), (len(orbits), math.prod(zone.shape)))
+    return matrix.T.tocsr(), np.array(orbits)

@@ -1,0 +1,1 @@
+"""The Hubbard model on lattices with one band."""
