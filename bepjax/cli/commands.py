@@ -38,7 +38,7 @@ def solve(options: Namespace) -> int:
         if options.pairing and solution.converged:
             found = gaps.pairing(solution)
             reasons = gaps.cautions(solution, found)
-            fields |= {"pairing": found.summary(), "warnings": fields["warnings"] + reasons}
+            fields |= {"pairing": found.summary(), "warnings": solution.warnings + reasons}
             lines += [repr(found), *(f"warning: {reason}" for reason in reasons)]
         _report(options, fields, "\n".join(lines))
     return 0 if solution.converged else 1

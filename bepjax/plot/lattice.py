@@ -112,7 +112,7 @@ def path(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None, *,
     distance, values = _lattice(solution).along_path(_lowest_frequency(solution, quantity))
     ax = axes_or_new(ax)
     ax.plot(distance, values, marker="o^sx"[len(ax.lines) % 4], ms=4, label=label)
-    names, corners = zip(*solution.problem.model.path, strict=True)
+    names, corners = zip(*_lattice(solution).path, strict=True)
     steps = np.diff(_lattice(solution).geometry.in_space(2 * np.pi * np.array(corners)), axis=0)
     ax.set_xticks(np.r_[0, np.cumsum(np.linalg.norm(steps, axis=1))], names, parse_math=False)
     ax.grid(True, axis="x", color="0.85")

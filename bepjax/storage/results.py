@@ -134,8 +134,8 @@ def result_from(tree: Tree, path: Path) -> Any:
             record = _record_from(tree)
             start = "continuation" if record.fell_back else tree["start"]
             solution = as_solution(problem, _result_from(tree, problem), *settings, start, record)
-            errors = {name: tree[name] for name in _OF_THE_BOX if name in tree}
-            return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **errors)
+            of_the_box = {name: tree[name] for name in _OF_THE_BOX if name in tree}
+            return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **of_the_box)
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
         if tree["kind"] != "scan":

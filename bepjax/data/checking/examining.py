@@ -16,6 +16,7 @@ from ...checks import InputError
 from ...models.measured import MeasuredImpurity, Quality
 from ..cleaning.clean import Clean, cleaned, reconciled, sample_of, used_part
 from ..cleaning.layout import Plain, to_plain
+from ..cleaning.vertex import noise_of_F
 from ..remarks import Remarks
 from .measures import BACKGROUND, Measure, Residual, Trial, noise_level, of_the_raw_data, relative, size_of, trial
 from .repairs import repairs
@@ -107,9 +108,12 @@ class _Study(NamedTuple):
 
         rows = [Row(each, _DEVIATIONS * each.noise) for each in of_the_raw_data(self.raw, self.clean)]
         for each in self.found.residuals:
+            values, others = np.atleast_1d(each.values), of(self.samples, each.name)
+            noise = _DEVIATIONS * _spread(others) + np.zeros(values.shape)
             smaller = of([self.smaller], each.name) if self.smaller and each.name != BACKGROUND else []
-            box = sum(size_of(values - each.values) for values in smaller)
-            rows.append(Row(each, _DEVIATIONS * _spread(of(self.samples, each.name)), _SHELLS * box))
+            box = _SHELLS * sum(size_of(other - values) for other in smaller)
+            worst = np.argmax(np.abs(values) / (each.limit + noise + box))
+            rows.append(Row(each._replace(values=values.flat[worst]), float(noise.flat[worst]), box))
         return rows
 
     @property
@@ -117,17 +121,18 @@ class _Study(NamedTuple):
         return max(row.misfit for row in self.rows)
 
     def errors_of_sigma(self) -> tuple[float, float, float]:
-        """Relative: what noise does to Σ̃, what the outer shell does, and by how much Σ̃ misses its equation."""
+        """Relative: what noise does to Σ̃(πT), what the outer shell does, and by how much it misses its equation."""
         if (own := self.found.sigma) is None:
             return 0.0, 0.0, 0.0
-        others = [relative(other.sigma, own) for other in self.samples if other.whole]
-        noise = _spread(others) if len(others) == len(self.samples) else 1.0
+        lowest = own.shape[1] // 2
+        others = [relative(other.sigma[:, lowest], own) for other in self.samples if other.whole]
+        noise = size_of(_spread(others)) if len(others) == len(self.samples) else 1.0
         box = size_of(relative(self.smaller.sigma - own, own)) if self.smaller and self.smaller.whole else 0.0
-        return noise, box, size_of(relative(own[1] - own[0], own[0]))
+        return noise, box, size_of(relative(own[1, lowest] - own[0, lowest], own[0]))
 
 
-def _spread(samples: list[Any]) -> float:
-    return size_of(np.std(samples, axis=0, ddof=1)) if len(samples) > 1 else 0.0
+def _spread(samples: list[Any]) -> Any:
+    return np.std(samples, axis=0, ddof=1) if len(samples) > 1 else 0.0
 
 
 def examine(given: dict[str, Any], symmetrise: bool, reconcile: bool) -> Verdict:
@@ -181,9 +186,10 @@ def _repaired(given: dict[str, Any], study: _Study, about: str = "") -> Iterator
 
 def _disorder(given: dict[str, Any], study: _Study) -> tuple[str, float] | None:
     """Entries out of order pass for noise. The repair that removes most of it, and the part that it removes."""
-    if "F" not in study.raw.arrays or (level := noise_level(study.clean, "F")) < 10 * _NEGLIGIBLE:
+    if "F" not in study.raw.arrays or noise_level(study.clean, "F") < 10 * _NEGLIGIBLE:
         return None
-    levels = {cause: noise_level(cleaned(plain), "F") for cause, plain in _repaired(given, study, "swapped")}
+    level, G = study.clean.noise["F"].min(), study.clean.plain.arrays["G"]
+    levels = {cause: noise_of_F(plain.arrays["F"], G).min() for cause, plain in _repaired(given, study, "swapped")}
     best = min(levels, key=levels.__getitem__, default=None)
     return None if best is None or 3 * levels[best] > level else (best, 1 - levels[best] / level)
 

@@ -14,7 +14,7 @@ from ..cleaning import vertex
 from ..cleaning.clean import Clean, Complete, completed, lambda_U_of, used_part
 from ..cleaning.layout import Plain
 from ..cleaning.propagators import Propagator, implied_U, leading_term, offset_of, positive_half
-from ..cleaning.symmetrise import violations
+from ..cleaning.symmetrise import relative_norm, violations
 
 _EQUATION_LIMIT = 0.03
 _SYMMETRY_LIMIT = 0.15
@@ -60,10 +60,12 @@ def trial(clean: Clean, near: Trial | None = None, tol: float = 1e-9) -> Trial:
         return Trial([*residuals, Residual("deriving W and λ from G and F", np.inf, 1)], None)
     if "hedin" not in whole.plain.arrays:
         return Trial(residuals, whole)
+    steps: dict[str, np.ndarray] = {}
     if whole.derived is not None and "W" not in given:
-        steps, sigma, lambda_U = {}, whole.derived.state.sigma, whole.derived.lambda_U
+        sigma, lambda_U = np.asarray(whole.derived.state.sigma), whole.derived.lambda_U
     else:
-        (steps, sigma), lambda_U = _one_step(whole.plain), lambda_U_of(whole.plain) if "F" in given else None
+        steps, sigma = _one_step(whole.plain)
+        lambda_U = lambda_U_of(whole.plain) if "F" in given else np.zeros(())
     sigmas = np.stack([_measured_sigma(whole.plain), middle(sigma, _LOW)])
     if "W" in given:
         residuals.append(Residual("bosonic Dyson equation", steps["W_tilde"], _EQUATION_LIMIT))
@@ -73,7 +75,7 @@ def trial(clean: Clean, near: Trial | None = None, tol: float = 1e-9) -> Trial:
         residuals.append(Residual("self-energy equation", relative(sigmas[1] - sigmas[0], sigmas[0]), _EQUATION_LIMIT))
     if "F" in given:
         residuals.append(Residual(BACKGROUND, _background(clean, lambda_U), TAIL_LIMIT))
-    return Trial(residuals, whole, sigmas, lambda_U)
+    return Trial(residuals, whole, sigmas, lambda_U if "F" in given else None)
 
 
 def _measured_sigma(whole: Plain) -> np.ndarray:
@@ -135,9 +137,7 @@ def of_the_raw_data(raw: Plain, clean: Clean) -> Iterator[Residual]:
     for key, values in raw.arrays.items():
         used = used_part(clean.plain, key)
         name, worst = max(violations(key, values, used).items(), key=lambda item: item[1])
-        noise = (
-            np.linalg.norm(used * clean.noise[key]) / max(np.linalg.norm(used * values), 1e-300) if key == "F" else 0
-        )
+        noise = relative_norm(used * clean.noise[key], (used * values)[0]) if key == "F" else 0
         name = f"symmetry of {key}" + (f" ({name})" if worst > 1e-10 else "")
         yield Residual(name, worst, _SYMMETRY_LIMIT, values.ndim > 1, float(noise))
 

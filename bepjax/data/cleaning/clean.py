@@ -14,7 +14,7 @@ from . import propagators, vertex
 from .derive import Derived, from_F, from_hedin
 from .layout import Plain
 from .propagators import Fit, Propagator, both_halves, merged, noise_sample
-from .symmetrise import symmetrised
+from .symmetrise import relative_norm, symmetrised
 from .two_particle import amputated, legs_and_disconnected
 
 _OTHER_CUTS = 0.8, 1.25
@@ -30,8 +30,8 @@ class Clean(NamedTuple):
 
 def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
     plain = dataclasses.replace(raw, arrays=dict(raw.arrays), notes=list(raw.notes))
-    arrays, fits, noise = plain.arrays, {}, {}
-    for key in (key for key in ("G0", "G") if key in arrays):
+    arrays, fits, noise = plain.arrays, dict[str, Fit](), dict[str, np.ndarray]()
+    for key in sorted({"G0", "G"} & set(arrays), reverse=True):
         fits[key], noise[key] = _without_noisy_tail(key, plain)
     if plain.amputated and fits["G"].is_noisy:
         legs, disconnected = legs_and_disconnected(arrays["F"].shape, raw.arrays["G"], raw.beta)
@@ -44,7 +44,7 @@ def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
         if key in ("W", "hedin"):
             noise[key] = np.abs(values - symmetric)
         used = used_part(plain, key)
-        change = np.linalg.norm(used * (values - symmetric)) / max(np.linalg.norm(used * values), 1e-300)
+        change = relative_norm(used * (values - symmetric), used * values)
         if symmetrise:
             arrays[key] = symmetric
             plain.notes += [f"symmetrising changed {key} by {change:.2g} of its norm"] if change > 1e-10 else []

@@ -5,6 +5,7 @@ That depends on W and λ themselves, so they are found as the fixed point of the
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,8 @@ import numpy as np
 from jax import Array
 
 from ...checks import InputError
-from ...equations.local.interface import local_template
 from ...equations.local.map import LocalMap
-from ...equations.local.state import State
+from ...equations.local.state import State, state_shapes
 from ...equations.local.vertex import FixedVertex
 from ...fixedpoint.compiling import rarely_run
 from ...matsubara.box import Box
@@ -29,6 +29,7 @@ from .layout import Plain
 from .vertex import mean_frequencies, mean_frequency
 
 _LARGEST_N = 32
+_UNKNOWNS = "sigma", "W_tilde", "hedin"
 _MOST_STEPS, _HISTORY, _MIXING = 150, 12, 0.5
 
 
@@ -61,29 +62,29 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
     U, beta, G, F = plain.U, plain.beta, plain.arrays["G"], plain.arrays["F"]
     n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int(beta * abs(U) / 2)), _LARGEST_N)
     grid, energy = grid_of(Box(n + n % 2)), max(abs(U), 1e-3 / beta)
-    free = dataclasses.replace(local_template(grid, "sbe"), sigma_hartree=None)
-    leaves = np.cumsum([free.sigma.size, free.W_tilde.size])
-    units = np.repeat([energy, energy, 1], np.diff([0, *leaves, leaves[-1] + free.hedin.size]))
+    shapes: Any = state_shapes(grid, "sbe")
+    sizes = [math.prod(shapes[name]) for name in _UNKNOWNS]
+    units = np.repeat([energy, energy, 1], sizes)
 
     def as_vector(state: State) -> np.ndarray:
-        return np.concatenate([np.ravel(part) for part in (state.sigma, state.W_tilde, state.hedin)]) / units
+        return np.concatenate([np.ravel(getattr(state, name)) for name in _UNKNOWNS]) / units
 
     def as_state(x: np.ndarray) -> State:
-        sigma, W_tilde, hedin = np.split(x * units + 0j, leaves)
-        return State(None, sigma, W_tilde.reshape(free.W_tilde.shape), hedin.reshape(free.hedin.shape))
+        parts: Any = zip(_UNKNOWNS, np.split(x * units + 0j, np.cumsum(sizes)), strict=False)
+        return State(None, **{name: part.reshape(shapes[name]) for name, part in parts})
 
     def step(x: np.ndarray) -> tuple:
         return _step(as_state(x), *map(np.asarray, (U, beta, G, F, plain.cut)), grid)
 
-    start = dataclasses.replace(free, hedin=np.ones(free.hedin.shape)) if near is None else near.state
-    x = _by_mixing(lambda x: as_vector(step(x)[0]) - x, as_vector(start), tol)
+    start = np.repeat([0j, 0j, 1], sizes) if near is None else as_vector(near.state)
+    x = _by_mixing(lambda x: as_vector(step(x)[0]) - x, start, tol)
     arrays, lambda_U = jax.tree.map(np.asarray, step(x)[1:])
     return Derived(arrays | {"F": F - lambda_U * (mean_frequencies(F) >= plain.cut)}, lambda_U, as_state(x))
 
 
 def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol: float) -> np.ndarray:
     """Anderson's method in NumPy."""
-    points, residuals = [], []
+    points, residuals = list[np.ndarray](), list[np.ndarray]()
     for _ in range(_MOST_STEPS):
         points, residuals = [*points[-_HISTORY:], x], [*residuals[-_HISTORY:], residual(x)]
         if not (size := np.abs(residuals[-1]).max()) < 1e6:

@@ -46,8 +46,12 @@ def _image(values: np.ndarray, symmetry: Image) -> np.ndarray:
     return np.where(np.isnan(image), values, image)
 
 
+def relative_norm(change: np.ndarray, values: np.ndarray) -> float:
+    return float(np.linalg.norm(change)) / max(float(np.linalg.norm(values)), 1e-300)
+
+
 def _distance(values: np.ndarray, other: np.ndarray) -> float:
-    return float(np.linalg.norm(values - other) / max(np.linalg.norm(values), np.finfo(float).tiny))
+    return relative_norm(values - other, values)
 
 
 def violations(key: str, values: np.ndarray, weights: Any = 1) -> dict[str, float]:
