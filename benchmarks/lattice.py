@@ -1,4 +1,7 @@
-"""The lattice: other people's values, and time and memory against L and n. Each case is a new process."""
+"""The lattice: other people's values, and time and memory against L and n. Each case is a new process.
+
+Where the lattice is not square, both columns of Σ hold the local one.
+"""
 
 import argparse
 import warnings
@@ -38,6 +41,10 @@ PARTS = {
         ("dmft", "mbe", None, {"U": 8.0, "beta": 2.0, "L": 8, "density": 0.41125}),
         ("dmft", "mbe", None, {"U": 5.6, "beta": 5.0, "L": 8, "tp": -0.3, "density": 0.47997}),
     ],
+    "others": [
+        *(("dmft", "mbe", None, {"kind": "cubic", "U": 4.0, "beta": 2.0, "L": L}) for L in (8, 16)),
+        ("dmft", "mbe", None, {"kind": "triangular", "U": 4.0, "beta": 3.0, "L": 12, "density": 0.5}),
+    ],
     "ends": [("dmft", "mbe", None, {"U": U, "beta": 2.0, "L": 8}) for U in (6.0, 8.0)],
 }
 LONGEST_REPEATED = 45  # seconds
@@ -45,29 +52,33 @@ LONGEST_REPEATED = 45  # seconds
 
 def measure(vertex: str, scheme: str, n: int | None, parameters: dict) -> tuple:
     warnings.simplefilter("ignore")
-    problem, setup = timed(lambda: bj.Problem(bj.SquareLattice(**parameters), scheme, vertex, n and bj.Box(n)))
+    numbers = dict(parameters)
+    lattice = getattr(bj.Lattice, numbers.pop("kind")) if "kind" in numbers else bj.SquareLattice
+    problem, setup = timed(lambda: bj.Problem(lattice(**numbers), scheme, vertex, n and bj.Box(n)))
     solution, first = timed(lambda: bj.solve(problem))
     peak, second = peak_gigabytes(), timed(lambda: bj.solve(problem))[1] if first < LONGEST_REPEATED else ""
     equations = problem.equations
     estimate = peak_bytes(equations.grid, equations.zone.size, scheme, vertex == "perturbative") / 1e9
     values = solution.summary()
-    numbers = (
-        values["sigma_antinode"].imag,
-        values["sigma_node"].imag,
+    results = (
+        values.get("sigma_antinode", values["sigma"]).imag,
+        values.get("sigma_node", values["sigma"]).imag,
         values["chi_m_max"],
         values["double_occupancy"],
     )
     costs = setup, first, second, solution.evaluations, peak, estimate
     if not solution.converged:
         return solution.message, *costs
-    return solution.status, *(f"{number:.4f}" for number in np.array(numbers)), *costs
+    pairing, seconds = timed(lambda: bj.pairing(solution)[0])
+    leading = f"{pairing.symmetry} {pairing.eigenvalue:.4f}", seconds
+    return solution.status, *(f"{number:.4f}" for number in np.array(results)), *leading, *costs
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     options = parser.parse_args()
-    results = "status", "antinodal Im Σ", "nodal Im Σ", "χ_m", "⟨n↑n↓⟩"
+    results = "status", "antinodal Im Σ", "nodal Im Σ", "χ_m", "⟨n↑n↓⟩", "leading λ", "pairing s"
     header(
         "vertex",
         "scheme",
@@ -82,7 +93,7 @@ def main() -> None:
         "estimate",
     )
     for vertex, scheme, n, parameters in (case for part in options.parts for case in PARTS[part]):
-        lattice = ", ".join(f"{name} = {value:g}" for name, value in parameters.items())
+        lattice = ", ".join(f"{name} = {value}" for name, value in parameters.items())
         row(vertex, scheme, n or "default", lattice, *in_new_process(measure, vertex, scheme, n, parameters))
 
 

@@ -99,10 +99,10 @@ def leading_eigenpair(zone: Zone, representation: Representation, V: np.ndarray,
         scattered = (own_V @ pairs_of(apart(vector.reshape(-1, count)))[..., None])[..., 0]
         return -apart(own_G * (in_k.T @ transformed(in_R @ scattered))).ravel()
 
-    # The shift keeps the tolerance meaningful for the many eigenvalues near zero.
-    operator = LinearOperator((own_G.size,) * 2, lambda vector: image(vector) + shift * vector.ravel(), dtype=float)
     start = apart(np.random.default_rng(0).standard_normal(own_G.shape) * own_G**2).ravel()
+    # The shift keeps the tolerance meaningful for the many eigenvalues near zero.
     shift = np.linalg.norm(image(start)) / (np.linalg.norm(start) or 1)
+    operator = LinearOperator((own_G.size,) * 2, lambda vector: image(vector) + shift * vector.ravel(), dtype=float)
     x = eigsh(operator, 1, which="LA", v0=start, tol=_TOLERANCE)[1][:, 0] if shift else np.ones(own_G.size)
     x = _on_a_mirror(zone, in_k, x.reshape(-1, count), representation.dimension)
     gap, weight = (in_k @ (x / own_G)).reshape(*zone.shape, count), np.zeros(G.shape)

@@ -71,7 +71,7 @@ class LatticeEquations(LatticeMap, Equations):
 
     def axes(self) -> dict[str, dict[str, Any]]:
         names, whole = ("kx", "ky", "kz"), [2 * np.pi * np.arange(L) / L for L in self.zone.shape]
-        momenta = {"irreducible_momenta": self.zone.k.T, "momenta": whole}
+        momenta: dict[str, Any] = {"irreducible_momenta": self.zone.k.T, "momenta": whole}
         return frequency_axes(self.grid, self.beta) | {
             key: dict(zip(names, axes, strict=False)) for key, axes in momenta.items()
         }

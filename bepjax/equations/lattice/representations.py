@@ -100,7 +100,7 @@ def basis(zone: Zone, representation: Representation, of_sites: bool) -> tuple[A
     """Orthonormal functions on the mesh, as the columns of a sparse matrix, and the orbit on which each lives."""
     from scipy.sparse import csr_array  # slow to import
 
-    rows, values, orbits = [], [], []
+    rows, values, orbits = list[np.ndarray](), list[np.ndarray](), list[int]()
     for members, points, permutations in _orbits_by_kind(zone, of_sites):
         levels, vectors = np.linalg.eigh(
             np.tensordot(representation.projector, np.eye(points.shape[1])[permutations], 1)

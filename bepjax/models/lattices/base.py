@@ -96,7 +96,7 @@ class LatticeModel(Model):
             raise InputError(f"the first axes must be the mesh, {self.shape}, and the shape is {np.shape(values)}")
         corners = np.array([point for _, point in self.path]) * self.shape
         on_mesh = np.allclose(corners, corners.round(), atol=1e-3)
-        corners, points = corners.round() if on_mesh else corners, []
+        corners, points = corners.round() if on_mesh else corners, list[np.ndarray]()
         for start, end in itertools.pairwise(corners):
             steps = np.gcd.reduce((end - start).astype(int)) if on_mesh else math.ceil(2 * np.abs(end - start).max())
             points.extend(np.linspace(start, end, steps, endpoint=False))

@@ -21,7 +21,7 @@ _REAL = 2e-3
 
 def _lines(path: Path) -> list[tuple[int, list[float]]]:
     """Those with numbers, each after its own number. The title may be anything, or missing."""
-    found = []
+    found: list[tuple[int, list[float]]] = []
     for number, line in enumerate(decoded(path).splitlines(), start=1):
         fields = re.sub(r"(?<=\.\d{6})-", " -", re.split(r"[#!]", line)[0]).replace(",", " ").split()
         wrong = [field for field in fields if not NUMBER.fullmatch(field) or not np.isfinite(as_float(field))]
