@@ -88,7 +88,7 @@ class _Study(NamedTuple):
         noisy = level > (1e-9 if suspicious else _NEGLIGIBLE) or np.isfinite(clean.plain.cut)
         if found.sigma is None:
             return self
-        samples = [trial(sample_of(clean, index), found, _ROUGHLY) for index in range(_SAMPLES * noisy)]
+        samples = [trial(sample_of(clean, index, _SAMPLES), found, _ROUGHLY) for index in range(_SAMPLES * noisy)]
         shelled = self._without_outer_shell()
         return self._replace(samples=samples, smaller=shelled and trial(shelled, found, _ROUGHLY))
 

@@ -34,8 +34,7 @@ def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
     for key in sorted({"G0", "G"} & set(arrays), reverse=True):
         fits[key], noise[key] = _without_noisy_tail(key, plain)
     if plain.amputated and fits["G"].is_noisy:
-        legs, disconnected = legs_and_disconnected(arrays["F"].shape, raw.arrays["G"], raw.beta)
-        arrays["F"] = amputated(arrays["F"] * legs + disconnected, arrays["G"], raw.beta)
+        arrays["F"] = _amputated_anew(raw, arrays["G"])
     if "F" in arrays:
         noise["F"] = vertex.noise_of_F(arrays["F"], arrays["G"])
         _cut(plain, noise["F"])
@@ -91,29 +90,35 @@ def _cut(plain: Plain, noise: np.ndarray) -> None:
         )
 
 
-def sample_of(clean: Clean, index: int) -> Clean:
+def sample_of(clean: Clean, index: int, count: int) -> Clean:
     """The data with their noise added once more, and with F cut elsewhere. G₀ is the solver's input, and stays."""
     rng, source, noise = np.random.default_rng(index), clean.plain, clean.noise
     arrays = dict(source.arrays)
     plain = dataclasses.replace(source, arrays=arrays, notes=[], cut=source.cut * _OTHER_CUTS[index % 2])
-    G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + _slow_noise(clean, rng))
     if (fit := clean.fits["G"]).is_noisy:
+        smooth = _smooth_noise(clean) * np.sqrt(2) * np.exp(2j * np.pi * index / count)
+        G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + smooth)
         arrays["G"] = _fitted(G, arrays.get("G0"), fit._replace(noise=noise["G"]), plain)[0]
     for key in (key for key in ("W", "hedin") if key in arrays):
         arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))[0]
     if "F" in arrays:
-        shift = both_halves(_slow_noise(clean, rng))
-        arrays["F"] = arrays["F"] + vertex.sample_of_F(noise["F"], source.arrays["G"], shift, source.beta, rng)
+        F = _amputated_anew(source, arrays["G"])
+        arrays["F"] = F + symmetrised("F", noise_sample(np.broadcast_to(noise["F"], F.shape), rng))[0]
     return clean._replace(plain=plain)
 
 
-def _slow_noise(clean: Clean, rng: np.random.Generator) -> np.ndarray:
+def _smooth_noise(clean: Clean) -> np.ndarray:
     """Noise that is smooth in ν passes for a signal. If G₂ has a noise σ, the same run leaves σ / (β |G(πT)|) in G."""
-    G = clean.fits["G"].G
-    if "F" not in clean.noise:
-        return 0 * G
-    size = clean.noise["F"].min() * abs(G[0]) ** 2 / clean.plain.beta
-    return noise_sample(np.asarray(size), rng) * np.abs(G)
+    size = np.abs(clean.fits["G"].G)
+    return size * (clean.noise["F"].min() * size[0] ** 2 / clean.plain.beta if "F" in clean.noise else 0)
+
+
+def _amputated_anew(plain: Plain, G: np.ndarray) -> np.ndarray:
+    """F for another G, if it was G₂ that was measured."""
+    if not plain.amputated:
+        return plain.arrays["F"]
+    legs, disconnected = legs_and_disconnected(plain.arrays["F"].shape, plain.arrays["G"], plain.beta)
+    return amputated(plain.arrays["F"] * legs + disconnected, G, plain.beta)
 
 
 class Complete(NamedTuple):

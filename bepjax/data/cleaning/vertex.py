@@ -8,8 +8,7 @@ import numpy as np
 
 from ...matsubara.frequencies import BARE, Index, axis
 from .propagators import noise_sample
-from .symmetrise import odd_in_time, symmetrised
-from .two_particle import legs_and_disconnected
+from .symmetrise import odd_in_time
 
 _LOWEST = 22  # points: all whose legs are at ±πT, but for one pair at ±3πT
 _LEAST_CUT = 1.8  # keeps those
@@ -73,15 +72,3 @@ def trusted_up_to(F: np.ndarray, G: np.ndarray, U: float, noise: np.ndarray) -> 
     signal = expected_lambda_U(F, G, U).ravel()[order] * np.sqrt(np.arange(len(order)) + _LOWEST)
     drowned = np.flatnonzero(noise.ravel()[order] > np.maximum(signal, 1e-3 * abs(U)))
     return max(float(frequencies.ravel()[order[drowned[0]]]), _LEAST_CUT) if len(drowned) else np.inf
-
-
-def sample_of_F(
-    noise: np.ndarray, G: np.ndarray, shift: np.ndarray, beta: float, rng: np.random.Generator
-) -> np.ndarray:
-    """White noise, and the coherent one that a `shift` of G leaves in the disconnected part of G₂."""
-    shape = (2, *noise.shape)
-    sample = symmetrised("F", noise_sample(np.broadcast_to(noise, shape), rng))[0]
-    if len(G) < shape[1] + shape[2] - 1:
-        return sample
-    (legs, disconnected), moved = (legs_and_disconnected(shape, each, beta) for each in (G, G + shift))
-    return sample + (disconnected - moved[1]) / legs
