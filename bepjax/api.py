@@ -58,7 +58,7 @@ def solve(
         "free": the solution at U = 0.
         If the default does not arrive with an exact vertex, Newton() starts from "extrapolated" and the other
         methods from "nearby", with a warning.
-    tol: on max |f[Ψ] − Ψ|, with energies in units of T, or on a lattice of the largest of |t|, |tp| and T.
+    tol: on max |f[Ψ] − Ψ|, with energies in units of T, or on a lattice of the largest of T and the hoppings.
     max_steps: the method's own limit by default.
     progress: whether to show a bar; by default only on a terminal.
     checkpoint: a file that keeps the progress. The same call resumes from it.

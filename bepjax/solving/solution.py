@@ -37,7 +37,7 @@ class Solution(Result):
     mesh_error: after solve(L="auto"), the relative change from the mesh before.
     error_bars: on a lattice around a noisy impurity, the 95% error of each number in `summary()`.
 
-    Arrays run over `problem.frequencies`. On a lattice their first axes are (kx, ky), over `model.momenta`.
+    Arrays run over `problem.frequencies`. On a lattice their first axes are the mesh, over `model.momenta`.
 
     >>> solution = bj.solve(bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8)))
     >>> (nu,) = solution.problem.frequencies["sigma"]
