@@ -18,6 +18,7 @@ from .symmetrise import relative_norm, symmetrised
 from .two_particle import amputated, legs_and_disconnected
 
 _OTHER_CUTS = 0.8, 1.25
+_IN_THE_DENSITY = 0.4  # of the smooth noise. Most comes from the slow local moment, which moves Im G
 
 
 class Clean(NamedTuple):
@@ -95,14 +96,16 @@ def sample_of(clean: Clean, index: int, count: int) -> Clean:
     rng, source, noise = np.random.default_rng(index), clean.plain, clean.noise
     arrays = dict(source.arrays)
     plain = dataclasses.replace(source, arrays=arrays, notes=[], cut=source.cut * _OTHER_CUTS[index % 2])
+    # The samples share out the smooth errors evenly: those of Im G and Re G, and that of the G within G₂.
+    phase = 2 * np.pi * (index + 0.25) / count
+    imag, real, within = np.sqrt(2) * np.cos([phase, phase + np.pi / 2, 2 * phase])[:, None] * _smooth_noise(clean)
     if (fit := clean.fits["G"]).is_noisy:
-        smooth = _smooth_noise(clean) * np.sqrt(2) * np.exp(2j * np.pi * index / count)
-        G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + smooth)
+        G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + 1j * imag + _IN_THE_DENSITY * real)
         arrays["G"] = _fitted(G, arrays.get("G0"), fit._replace(noise=noise["G"]), plain)[0]
     for key in (key for key in ("W", "hedin") if key in arrays):
         arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))[0]
     if "F" in arrays:
-        F = _amputated_anew(source, arrays["G"])
+        F = _amputated_anew(source, arrays["G"] + both_halves(1j * within))
         arrays["F"] = F + symmetrised("F", noise_sample(np.broadcast_to(noise["F"], F.shape), rng))[0]
     return clean._replace(plain=plain)
 
