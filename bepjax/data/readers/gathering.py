@@ -14,7 +14,7 @@ from ..cleaning.layout import KEYS
 from ..remarks import Remarks
 from .files import as_text, file_kind, open_hdf5, read_dataset, read_npz
 from .text import read_columns
-from .triqs.live import as_file, is_live
+from .triqs.live import as_file, is_live, is_one_function
 from .triqs.objects import containers
 from .triqs.reading import read_archive
 
@@ -90,9 +90,8 @@ def _read(
     remarks: Remarks,
 ) -> dict[str, Any]:
     if is_live(path):
-        file, single = as_file(path, text_key)
-        with file:
-            roles, names = ([], {text_key: text_key}) if single else (wanted, names)
+        with as_file(path, text_key) as file:
+            roles, names = ([], {text_key: text_key}) if is_one_function(path) else (wanted, names)
             return read_archive(file, _label(path), names, roles, max_bytes, remarks)
     kind = file_kind(path)
     if kind == "text":

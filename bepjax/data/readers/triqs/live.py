@@ -1,11 +1,15 @@
-"""TRIQS objects in memory. TRIQS writes them to an archive in memory, which is read like any other."""
+"""TRIQS objects in memory. TRIQS writes them to a temporary archive, which is read like any other."""
 
-import io
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import h5py
 
 from ....checks import InputError
+from ..files import open_hdf5
 
 
 def is_live(source: Any) -> bool:
@@ -14,17 +18,29 @@ def is_live(source: Any) -> bool:
     return any(name == "h5" or name.startswith(("triqs", "w2dyn")) for name in modules)
 
 
-def as_file(source: Any, name: str) -> tuple[h5py.File, bool]:
-    """The archive, and whether `source` is a single Green's function, which is then stored under `name`."""
+def is_one_function(source: Any) -> bool:
+    return type(source).__name__.startswith(("Gf", "BlockGf", "Block2Gf"))
+
+
+@contextlib.contextmanager
+def as_file(source: Any, name: str) -> Iterator[h5py.File]:
+    """An archive with the entries of `source`; or with `source` itself, under `name` if it is one function."""
     from h5 import HDFArchive, HDFArchiveGroup
 
-    archive, single = HDFArchive(), type(source).__name__.startswith(("Gf", "BlockGf", "Block2Gf"))
-    try:
-        for key, value in (
-            source.items() if isinstance(source, HDFArchiveGroup) else [(name if single else "S", source)]
-        ):
-            archive[key] = value
-        image = bytes(archive.as_bytes())
-    except (TypeError, ValueError, RuntimeError, KeyError) as error:
-        raise InputError(f"TRIQS cannot write this {type(source).__name__} to an archive: {error}") from error
-    return h5py.File(io.BytesIO(image), "r"), single
+    def copy(entries: Any, group: Any) -> None:
+        for key, value in entries.items():
+            if isinstance(value, HDFArchiveGroup):
+                group.create_group(key)
+                copy(value, group[key])
+            else:
+                group[key] = value
+
+    entries = source if isinstance(source, HDFArchiveGroup) else {name if is_one_function(source) else "S": source}
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            with HDFArchive(str(path := Path(folder, "live.h5")), "w") as archive:
+                copy(entries, archive)
+        except (TypeError, ValueError, RuntimeError, KeyError) as error:
+            raise InputError(f"TRIQS cannot write this {type(source).__name__} to an archive: {error}") from error
+        with open_hdf5(path) as file:
+            yield file
