@@ -18,7 +18,6 @@ from .symmetrise import relative_norm, symmetrised
 from .two_particle import amputated, legs_and_disconnected
 
 _OTHER_CUTS = 0.8, 1.25
-_IN_THE_DENSITY = 0.4  # of the smooth noise. Most comes from the slow local moment, which moves Im G
 
 
 class Clean(NamedTuple):
@@ -100,7 +99,7 @@ def sample_of(clean: Clean, index: int, count: int) -> Clean:
     phase = 2 * np.pi * (index + 0.25) / count
     imag, real, within = np.sqrt(2) * np.cos([phase, phase + np.pi / 2, 2 * phase])[:, None] * _smooth_noise(clean)
     if (fit := clean.fits["G"]).is_noisy:
-        G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + 1j * imag + _IN_THE_DENSITY * real)
+        G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + 1j * imag + real)
         arrays["G"] = _fitted(G, arrays.get("G0"), fit._replace(noise=noise["G"]), plain)[0]
     for key in (key for key in ("W", "hedin") if key in arrays):
         arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))[0]
@@ -111,9 +110,13 @@ def sample_of(clean: Clean, index: int, count: int) -> Clean:
 
 
 def _smooth_noise(clean: Clean) -> np.ndarray:
-    """Noise that is smooth in ν passes for a signal. If G₂ has a noise σ, the same run leaves σ / (β |G(πT)|) in G."""
-    size = np.abs(clean.fits["G"].G)
-    return size * (clean.noise["F"].min() * size[0] ** 2 / clean.plain.beta if "F" in clean.noise else 0)
+    """Noise that is smooth in ν passes for a signal, so its size is inferred, as the mean of two estimates.
+
+    One is the white noise of G, which a filter may have hidden. And a noise σ in G₂ goes with σ / (β |G(πT)|) in G.
+    """
+    shape = np.abs(G := clean.fits["G"].G) / abs(G[0])
+    from_G2 = clean.noise["F"].min() * abs(G[0]) ** 3 / clean.plain.beta if "F" in clean.noise else 0
+    return shape * (clean.noise["G"][0] + from_G2) / 2
 
 
 def _amputated_anew(plain: Plain, G: np.ndarray) -> np.ndarray:
