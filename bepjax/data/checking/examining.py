@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...baths.threads import one_blas_thread
 from ...checks import InputError
+from ...matsubara.frequencies import middle
 from ...models.measured import MeasuredImpurity, Quality
 from ..cleaning.clean import Clean, cleaned, reconciled, sample_of, used_part
 from ..cleaning.layout import Plain, to_plain
@@ -29,6 +31,7 @@ _DEVIATIONS, _SHELLS = (
 _NEGLIGIBLE = 2e-4  # relative noise
 _NOTICED, _USELESS = 0.01, 0.25  # relative errors of Σ̃
 _ROUGHLY = 1e-4  # the tolerance of derivations that are only compared
+_INNER = 15, 20, 20
 _UNEXPLAINED = "none of the usual mistakes explains this; the box may be too small, or the noise too large"
 
 
@@ -89,8 +92,11 @@ class _Study(NamedTuple):
         if found.sigma is None:
             return self
         samples = [trial(sample_of(clean, index, _SAMPLES), found, _ROUGHLY) for index in range(_SAMPLES * noisy)]
-        shelled = self._without_outer_shell()
-        return self._replace(samples=samples, smaller=shelled and trial(shelled, found, _ROUGHLY))
+        sampled = self._replace(samples=samples)
+        # An F that misses its background has a large outer shell, which would excuse anything.
+        astray = any(row.residual.name == BACKGROUND and row.misfit > 1 for row in sampled.rows)
+        shelled = None if astray else self._without_outer_shell()
+        return sampled._replace(smaller=shelled and trial(shelled, found, _ROUGHLY))
 
     def _without_outer_shell(self) -> Clean | None:
         """With Λ^U = 0 at the outermost frequencies of F, and so beyond them, unless noise has cut it off before."""
@@ -110,7 +116,7 @@ class _Study(NamedTuple):
         for each in self.found.residuals:
             values, others = np.atleast_1d(each.values), of(self.samples, each.name)
             noise = _DEVIATIONS * _spread(others) + np.zeros(values.shape)
-            smaller = of([self.smaller], each.name) if self.smaller and each.name != BACKGROUND else []
+            smaller = of([self.smaller], each.name) if self.smaller else []
             box = _SHELLS * sum(size_of(other - values) for other in smaller)
             worst = np.argmax(np.abs(values) / (each.limit + noise + box))
             rows.append(Row(each._replace(values=values.flat[worst]), float(noise.flat[worst]), box))
@@ -135,6 +141,7 @@ def _spread(samples: list[Any]) -> Any:
     return np.std(samples, axis=0, ddof=1) if len(samples) > 1 else 0.0
 
 
+@one_blas_thread()
 def examine(given: dict[str, Any], symmetrise: bool, reconcile: bool) -> Verdict:
     study = _Study.at_first_sight(to_plain(given), symmetrise, 1e-9).in_depth()
     rows, warnings = study.rows, given.get("remarks", Remarks()).warnings
@@ -146,7 +153,7 @@ def examine(given: dict[str, Any], symmetrise: bool, reconcile: bool) -> Verdict
     if study.found.whole is None:
         return Verdict(None, rows, [*warnings, cause or ""], study.clean.plain.notes)
     whole = study.found.whole.plain
-    whole = reconciled(whole) if reconcile and {"hedin", "F"} <= set(study.raw.arrays) else whole
+    whole = reconciled(whole) if reconcile and not cause and {"hedin", "F"} <= set(study.raw.arrays) else whole
     noise, box, missed = study.errors_of_sigma()
     # A given G₀ shows the actual error. Otherwise Σ̃ is derived, and satisfies its equation however wrong it is.
     error = max(missed, noise) if "G0" in study.raw.arrays else noise + box
@@ -194,14 +201,20 @@ def _disorder(given: dict[str, Any], study: _Study) -> tuple[str, float] | None:
     return None if best is None or 3 * levels[best] > level else (best, 1 - levels[best] / level)
 
 
+def _first_impression(plain: Plain) -> float:
+    """W and λ are derived from the inner part of a large F, which is quicker."""
+    if (F := plain.arrays.get("F")) is not None and "hedin" not in plain.arrays:
+        plain = dataclasses.replace(plain, arrays=plain.arrays | {"F": middle(F, *np.minimum(F.shape[1:], _INNER))})
+    return sum(row.misfit**2 for row in _Study.at_first_sight(plain).rows)
+
+
 def _likely_cause(given: dict[str, Any], study: _Study) -> str:
     """The repair that makes the data consistent, or else the one that helps most."""
     if (F := study.raw.arrays.get("F")) is not None and np.ptp(F, axis=(1, 2, 3)).tolist() == [0, 0]:
         return f"F is {'constant' if F.any() else 'zero'}, so it was not measured or not saved"
-    candidates = [(cause, _Study.at_first_sight(plain)) for cause, plain in _repaired(given, study)]
     best = study.misfit / 3, _UNEXPLAINED
-    for cause, other in sorted(candidates, key=lambda candidate: sum(row.misfit**2 for row in candidate[1].rows))[:2]:
-        if (misfit := other.in_depth().misfit) <= min(1, study.misfit / 1.5):
+    for cause, plain in sorted(_repaired(given, study), key=lambda candidate: _first_impression(candidate[1]))[:2]:
+        if (misfit := _Study.at_first_sight(plain).in_depth().misfit) <= min(1, study.misfit / 1.5):
             return cause
         best = min(best, (misfit, f"{cause} (mending that helps, but something else is wrong too)"))
     return best[1]

@@ -37,9 +37,10 @@ def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
         arrays["F"] = _amputated_anew(raw, arrays["G"])
     if "F" in arrays:
         noise["F"] = vertex.noise_of_F(arrays["F"], arrays["G"])
-        _cut(plain, noise["F"])
     for key, values in arrays.items():
         symmetric = symmetrised(key, values)[0]
+        if key == "F":
+            _cut(plain, symmetric, noise["F"])
         if key in ("W", "hedin"):
             noise[key] = np.abs(values - symmetric)
         used = used_part(plain, key)
@@ -77,10 +78,10 @@ def _fitted(G: np.ndarray, G0: np.ndarray | None, near: Fit, plain: Plain) -> tu
     return merged(G, fit), fit
 
 
-def _cut(plain: Plain, noise: np.ndarray) -> None:
-    F, G, asked = plain.arrays["F"], plain.arrays["G"], np.isfinite(plain.cut)
+def _cut(plain: Plain, F: np.ndarray, noise: np.ndarray) -> None:
+    G, asked = plain.arrays["G"], np.isfinite(plain.cut)
     if not asked:
-        plain.cut = vertex.trusted_up_to(symmetrised("F", F)[0], G, plain.U, noise)
+        plain.cut = vertex.trusted_up_to(F, G, plain.U, noise)
     if not (used := used_part(plain, "F")).all():
         highest = vertex.mean_frequencies(F)[used].max(initial=0) * np.pi / plain.beta
         plain.notes.append(

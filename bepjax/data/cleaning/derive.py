@@ -18,12 +18,13 @@ from ...checks import InputError
 from ...equations.local.map import LocalMap
 from ...equations.local.state import State, state_shapes
 from ...equations.local.vertex import FixedVertex
-from ...fixedpoint.compiling import rarely_run
+from ...fixedpoint.compiling import quick_when
 from ...matsubara.box import Box
 from ...matsubara.frequencies import axis, bare, middle
 from ...matsubara.grid import Grid, cube, grid_of
 from ...matsubara.tails import extend
 from ...models.measured import MeasuredImpurity, density_of
+from ...models.reference import exact_state
 from ...solving.problem import Problem
 from .layout import Plain
 from .vertex import mean_frequencies, mean_frequency
@@ -41,7 +42,7 @@ class Derived(NamedTuple):
     state: State
 
 
-@rarely_run
+@quick_when(lambda *arguments: arguments[-1].hedin[1] <= 32)
 def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, grid: Grid) -> tuple[State, dict, Array]:
     """The SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
     dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j
@@ -77,6 +78,8 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
         return _step(as_state(x), *map(np.asarray, (U, beta, G, F, plain.cut)), grid)
 
     start = np.repeat([0j, 0j, 1], sizes) if near is None else as_vector(near.state)
+    if {"G0", "W", "hedin"} <= set(plain.arrays):
+        start = as_vector(exact_state(MeasuredImpurity(U, beta, plain.arrays), grid, "sbe"))
     x = _by_mixing(lambda x: as_vector(step(x)[0]) - x, start, tol)
     arrays, lambda_U = jax.tree.map(np.asarray, step(x)[1:])
     return Derived(arrays | {"F": F - lambda_U * (mean_frequencies(F) >= plain.cut)}, lambda_U, as_state(x))
@@ -85,12 +88,14 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
 def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol: float) -> np.ndarray:
     """Anderson's method in NumPy."""
     points, residuals = list[np.ndarray](), list[np.ndarray]()
+    sizes: list[float] = []
     for _ in range(_MOST_STEPS):
         points, residuals = [*points[-_HISTORY:], x], [*residuals[-_HISTORY:], residual(x)]
-        if not (size := np.abs(residuals[-1]).max()) < 1e6:
-            break
-        if size <= tol:
+        sizes.append(np.abs(residuals[-1]).max())
+        if sizes[-1] <= tol:
             return x
+        if not sizes[-1] < 1e6 or min(sizes) > min(sizes[: -2 * _HISTORY], default=np.inf) / 2:  # it has stalled
+            break
         moves, changes = np.diff(points, axis=0).T, np.diff(residuals, axis=0).T
         weights = np.linalg.lstsq(changes / (norms := np.linalg.norm(changes, axis=0)), residuals[-1])[0] / norms
         x = x - moves @ weights + _MIXING * (residuals[-1] - changes @ weights)
