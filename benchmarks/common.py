@@ -1,5 +1,6 @@
 """Timing, memory and tables."""
 
+import contextlib
 import multiprocessing
 import os
 import platform
@@ -43,6 +44,12 @@ def peak_gigabytes() -> float:
     if status.exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def reset_the_peak() -> None:
+    """To what the process holds now. Only Linux can."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def in_new_process(function: Callable, *arguments: Any) -> Any:

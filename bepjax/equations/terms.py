@@ -74,5 +74,10 @@ def self_energy_sum(
 
 def crossed_M(M: Array, crossings: list[Crossing]) -> Array:
     """What M of the two crossed channels adds to (c, m, s, t). It is zero beyond its box."""
+    return mix_crossed(gathered_M(M, crossings))
+
+
+def gathered_M(M: Array, crossings: list[Crossing]) -> list[Array]:
+    """M at the frequencies of each crossing."""
     flat = jnp.reshape(M, (4, -1))
-    return mix_crossed([take(flat[to.channels], to.M) * to.M_inside for to in crossings])
+    return [take(flat[to.channels], to.M) * to.M_inside for to in crossings]

@@ -13,9 +13,10 @@ from jax import Array
 
 from .arguments import require_x64
 from .errors import InputError
+from .parts import Parts
 from .subspaces import Sector, Subspace
-from .tracing import array_module
-from .traits import Costed, Costs, Dimensional, Fenced, Preconditioned, Reducible, Reversible, Symmetric
+from .tracing import array_module, on_host
+from .traits import Costed, Costs, Dimensional, Fenced, Preconditioned, Reducible, Reversible, Structured, Symmetric
 
 _LARGE = 3000  # natural units; below this, rounding leaves a residual under 10⁻⁹
 
@@ -117,6 +118,15 @@ class FlatMap(eqx.Module):
     def reduced(self) -> "FlatMap | None":
         smaller = self.function.reduced() if self.holomorphic and isinstance(self.function, Reducible) else None
         return None if smaller is None else flat_map(smaller, smaller.template(), True)
+
+    def jacobian_parts(self, x: Array) -> Parts | None:
+        """Only on the host, and only for a holomorphic map that knows its structure."""
+        if not (self.holomorphic and isinstance(self.function, Structured) and on_host(self, x)):
+            return None
+        plain = dataclasses.replace(self, scaled=False)
+        units = plain.in_natural_units()[1] if self.scaled else 1.0
+        parts = self.function.jacobian_parts(plain.to_tree(np.asarray(x) * units))
+        return parts.in_units(units) if parts and self.scaled else parts
 
     def admissible(self, x: Array) -> Array:
         return jnp.asarray(

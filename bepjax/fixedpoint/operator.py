@@ -16,6 +16,7 @@ from .linearise import require_finite, require_room_for_dense
 from .subspaces import Subspace, whole_space
 
 _ROWS_AT_ONCE = 64
+_FEWEST_BY_PARTS = 400  # columns; fewer do not repay another compilation
 
 
 @rarely_run
@@ -45,6 +46,7 @@ class Operator:
         self, f: FlatMap, x: Array, subspace: Subspace | None, indices: np.ndarray | None, real: bool = True
     ) -> None:
         self._linear, self._state_dtype = _linearised(f, x), x.dtype
+        self._parts = partial(f.jacobian_parts, x)
         self.subspace = subspace or whole_space(len(x))
         self._counts: list[int] = []  # two threads may add to it
         self.dtype, self._paired = x.dtype, False
@@ -100,6 +102,9 @@ class Operator:
 
     def dense(self) -> np.ndarray:
         require_room_for_dense(self.size, 80)
+        if self.size >= _FEWEST_BY_PARTS and (parts := self._parts()) is not None:
+            matrix = require_finite(parts.between(self._dual, self.basis))
+            return matrix.real if self._paired else matrix
         starts = range(0, self.size, _ROWS_AT_ONCE)
         blocks = (np.eye(min(_ROWS_AT_ONCE, self.size - i), self.size, i, self.dtype) for i in starts)
         return np.concatenate([self.apply(block) for block in blocks]).T

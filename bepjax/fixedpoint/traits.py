@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from .parts import Parts
 from .subspaces import Sector, Subspace
 
 
@@ -22,6 +23,12 @@ class Reducible(Protocol):
 
         It has `template()`, a state of its own; `lowered(state)`, which leads to those; and `lifted`, which leads back.
         """
+
+
+@runtime_checkable
+class Structured(Protocol):
+    def jacobian_parts(self, state: Any) -> Parts | None:
+        """The Jacobian of a holomorphic map, for less than a product with each column."""
 
 
 @runtime_checkable

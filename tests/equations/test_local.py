@@ -12,6 +12,7 @@ from benchmarks.analytic_jacobian import analytic_jacobian
 from benchmarks.numpy_map import NumpyMap
 from bepjax.equations.local.map import ward_hedin
 from bepjax.equations.settings import DYSON_FORMS, SELF_ENERGY_FORMS
+from bepjax.fixedpoint import operator
 from bepjax.fixedpoint.loop import advance, first_carry
 from bepjax.fixedpoint.mixing import Mixing
 from bepjax.fixedpoint.newton import NewtonStepper
@@ -19,7 +20,7 @@ from bepjax.matsubara.frequencies import axis, middle
 from bepjax.matsubara.tails import extend, sum_weights
 
 from ..exact_diagonalisation import Impurity
-from ..helpers import SCHEMES, atom, perturbed, residual
+from ..helpers import SCHEMES, atom, atom_arrays, perturbed, residual
 
 
 @pytest.mark.parametrize(
@@ -156,3 +157,20 @@ def test_map_jvp_and_loop_lower_for_cuda():
     calls = re.findall(r"custom_call @(\w+)", text)
     assert any("eig" in call or "geev" in call for call in calls)
     assert all(call.startswith(("cusolver", "cu_", "cublas", "cuhybrid_eig")) for call in calls)
+
+
+@pytest.mark.parametrize("scheme", ["sbe", pytest.param("mbe", marks=pytest.mark.slow)])
+def test_the_jacobian_by_stages_is_that_of_plain_jacfwd(scheme, monkeypatch):
+    """Measured data overlay the tails, and at β = 2 the spectrum's natural units are not the user's."""
+    problem = bj.Problem(
+        bj.impurity_from_arrays(reconcile=False, **atom_arrays()), scheme, box=bj.Box(4), dyson="recursive"
+    )
+    state = perturbed(problem.exact_state(), 0.01)
+    plain = np.asarray(jax.jit(lambda state: bj.jacobian(problem, state))(state))
+    kept = problem.equations.reduced_entries()
+    assert_allclose(bj.jacobian(problem, state), plain, rtol=0, atol=1e-12)
+    assert_allclose(bj.jacobian(problem, state, reduced=True), plain[np.ix_(kept, kept)], rtol=0, atol=1e-12)
+    monkeypatch.setattr(operator, "_FEWEST_BY_PARTS", 0)
+    found = bj.spectrum(problem, state, dense=True)
+    assert found.evaluations <= 1
+    assert_allclose(np.sum(found.eigenvalues**2), np.sum(plain * plain.T), rtol=1e-9)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...checks import InputError, array_module
+from ...fixedpoint.parts import Parts
 from ...fixedpoint.subspaces import Sector, Subspace
 from ...fixedpoint.traits import Costs
 from ...matsubara.frequencies import axis, bare, bosonic, centred, fermionic, middle
@@ -18,6 +19,7 @@ from ..base import Equations
 from ..report import Observables
 from . import symmetry
 from .diagnostics import ImpurityDiagnostics, PointDiagnostics
+from .jacobian import jacobian_parts
 from .map import LocalMap, inverted_bethe_salpeter
 from .observables import full_vertex, local_observables
 from .own_channel import OwnChannelInverse, own_channel_inverse
@@ -128,6 +130,10 @@ class ImpurityEquations(LocalEquations):
 
     def frequency_reversal(self) -> np.ndarray:
         return symmetry.reversal(self.grid, self.scheme)
+
+    def jacobian_parts(self, state: State) -> Parts | None:
+        """TRILEX has few unknowns, and none of that structure."""
+        return None if state.hedin is None else jacobian_parts(self, state)
 
     def preconditioner(self, state: State) -> OwnChannelInverse | None:
         """An approximation of (1 − J)⁻¹ for Newton's method and for linear response."""

@@ -151,10 +151,13 @@ def bosonic_dyson(P: Array, W_tilde: Array, U: Array, form: str) -> Array:
     return U_r * P * (U_r / (1 - U_r * P) if form == "inverse" else U_r + W_tilde)
 
 
-def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap) -> Array:
-    """Σ̃ by `self_energy_sum`. It is linear in W and U together, so W/U and 1 give Σ̃/U."""
+def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, weights: Any = None) -> Array:
+    """Σ̃ by `self_energy_sum`. It is linear in W and U together, so W/U and 1 give Σ̃/U.
+
+    `weights` are those of the bosons, if `extended` holds only some.
+    """
     grid = equations.grid
-    plain, weights = extended.shifted_G is None, sum_weights(grid.transfer)
+    plain, weights = extended.shifted_G is None, sum_weights(grid.transfer) if weights is None else weights
     hedin = jnp.ones((3, 1, 1)) if plain else middle(extended.leg_hedin, grid.sigma)
 
     def summed_with_G(bracket: Array) -> Array:
@@ -172,7 +175,7 @@ def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap) -> 
     )
 
 
-def hedin_from_exchange(extended: Extended, equations: LocalMap) -> Array:
+def hedin_from_exchange(extended: Extended, equations: LocalMap, weights: Any = None) -> Array:
     """The part of λ̃_r(ω, ν) = (1/β) Σ_ν″ Π_r(ω, ν″) T_r(ω, ν″, ν) that comes from the crossed ∇ − U.
 
     With A_r(ω′, ν) = G(ν + ω′) λ_r(ω′, ν), a boson ω′ that passes between the legs a and b gives
@@ -180,7 +183,7 @@ def hedin_from_exchange(extended: Extended, equations: LocalMap) -> Array:
     """
     grid, G = equations.grid, extended.shifted_G
     A = extended.leg_hedin * G
-    weights = sum_weights(grid.transfer)[:, None] / equations.beta
+    weights = (sum_weights(grid.transfer) if weights is None else weights)[:, None] / equations.beta
     emitted = jnp.concatenate([A[:3] * extended.W[:, :, None], G[None]]) * weights
     parallel = jnp.einsum("rwa,rwb->rab", emitted, jnp.concatenate([A[:3], G[None]]))
     parallel = parallel[:3] - bare(equations.U, 2) * parallel[3]
@@ -206,15 +209,18 @@ def sum_over_channels(M: Array, grid: Grid) -> Array:
 
 def crossed_exchange(extended: Extended, equations: LocalMap, crossings: list[Crossing] | None = None) -> Array:
     """Σ_crossed (∇ − U), on M's box unless `crossings` are another's, with ∇_r = λ_r(ω, ν) W_r(ω) λ_r(ω, ν′)."""
+    return mix_crossed(exchanges(extended, equations, crossings or equations.grid.crossings))
+
+
+def exchanges(extended: Extended, equations: LocalMap, crossings: list[Crossing]) -> list[Array]:
+    """∇ − U at the frequencies of each crossing."""
     hedin = extended.leg_hedin[:3].reshape(3, -1)
     dressed = (extended.leg_hedin[:3] * extended.W[:, :, None]).reshape(3, -1)
     U_r = bare(equations.U, 3)
-    return mix_crossed(
-        [
-            take(dressed[to.channels], to.left_hedin) * take(hedin[to.channels], to.right_hedin) - U_r[to.channels]
-            for to in crossings or equations.grid.crossings
-        ]
-    )
+    return [
+        take(dressed[to.channels], to.left_hedin) * take(hedin[to.channels], to.right_hedin) - U_r[to.channels]
+        for to in crossings
+    ]
 
 
 def bethe_salpeter(T: Array, M: Array, bubble: Array) -> Array:

@@ -1,0 +1,169 @@
+"""The Jacobian of SBE and MBE, from `jax.jacfwd` of the map's stages.
+
+Plain jacfwd spends a whole pass through the map on each column. Only Σ needs that. The rest has structure:
+
+- The tails of λ, the polarization and the ladders act on each (r, ω) apart, so one tangent serves every such block.
+- The equations for Σ and λ are sums over an exchanged boson, and each of its terms reads one row of W and of λ.
+- Crossing only moves entries, so the tables of the grid say to which row each one belongs.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from ...fixedpoint.compiling import quick_when
+from ...fixedpoint.parts import Block, Parts
+from ...matsubara.frequencies import middle, mix_crossed
+from ...matsubara.grid import Grid, cube_in_use, in_use
+from ...matsubara.tails import sum_weights
+from ..terms import gathered_M
+from .map import (
+    Extended,
+    LocalMap,
+    bethe_salpeter,
+    bosonic_dyson,
+    exchanges,
+    hedin_from_exchange,
+    hedin_from_vertex,
+    self_energy,
+)
+from .state import State
+from .symmetry import positions
+
+
+def _slope(function: Callable, *shape: int) -> Any:
+    """At zero, in an argument of this shape. Where that is broadcast, each block gets its own column at once."""
+    return jax.jacfwd(function, holomorphic=True)(jnp.zeros(shape, complex))
+
+
+@quick_when(lambda *_: False)
+def _slopes(equations: LocalMap, state: State) -> dict[str, Any]:
+    grid, extended = equations.grid, equations.extended(state)
+
+    def moved(**changes: Array) -> State:
+        return dataclasses.replace(state, **{name: getattr(state, name) + each for name, each in changes.items()})
+
+    def continued(change: Array) -> tuple[Array, Array]:
+        new = equations.extended(moved(hedin=change))
+        return new.leg_hedin, bosonic_dyson(new.polarization, state.W_tilde, equations.U, equations.dyson)
+
+    legs, W_by_hedin = _slope(continued, grid.hedin[1])
+    W_tails = _slope(lambda change: equations.extended(moved(W_tilde=change)).W, grid.W)
+    by_W, by_hedin = _through_the_bosons(equations, extended, legs)
+    slopes = {
+        "by_sigma": _slope(lambda x: equations(moved(sigma_hartree=x[0], sigma=x[1:])).flatten(), 1 + grid.sigma),
+        "W_by_W": _slope(
+            lambda x: bosonic_dyson(extended.polarization, state.W_tilde + x, equations.U, equations.dyson)
+        ),
+        "W_by_hedin": middle(W_by_hedin, grid.hedin[0], grid.hedin[1]),
+        "by_W": jnp.einsum("wor,rwv->orv", by_W, W_tails).reshape(by_W.shape[1], -1),
+        "by_hedin": by_hedin,
+        "W_tails": W_tails,
+    }
+    return slopes if state.M is None else slopes | _of_the_ladders(equations, state.M, extended, legs)
+
+
+def _through_the_bosons(equations: LocalMap, extended: Extended, legs: Array) -> tuple[Array, Array]:
+    """How (Σ̃, λ) change with W, over (ω′, output, r); and with λ, over (λ, output). `legs` is ∂leg_hedin/∂λ."""
+    grid, weights = equations.grid, jnp.asarray(sum_weights(equations.grid.transfer))
+
+    def term(row: Array, W: Any = 0, hedin: Any = 0) -> Array:
+        """Of one boson, with W and λ changed so. Its opposite, which the singlet reads, rides along without weight."""
+        pair = jnp.stack([row, grid.transfer - 1 - row])
+        own = {"W": extended.W[:, pair] + W, "leg_hedin": extended.leg_hedin[:, pair] + hedin}
+        one, weight = extended._replace(**own, shifted_G=extended.shifted_G[pair]), weights[pair] * np.array([1, 0])
+        sigma = self_energy(one, one.W, equations.U, equations, weight)
+        return jnp.concatenate([sigma, hedin_from_exchange(one, equations, weight).ravel()])
+
+    def by_hedin(index: Array) -> Array:
+        channel, row = index // grid.hedin[0], index % grid.hedin[0] + (grid.transfer - grid.hedin[0]) // 2
+        own = (
+            legs[:, jnp.stack([row, grid.transfer - 1 - row])]
+            * (np.array([0, 1, 2, 0, 1]) == channel)[:, None, None, None]
+        )
+        return _slope(lambda change: term(row, hedin=own @ change), grid.hedin[1]).T
+
+    by_W = jax.lax.map(lambda row: _slope(lambda W: term(row, W=W[:, None]), 3), jnp.arange(grid.transfer))
+    columns = jax.lax.map(by_hedin, jnp.arange(3 * grid.hedin[0]))
+    return by_W, columns.reshape(-1, columns.shape[-1])
+
+
+def _of_the_ladders(equations: LocalMap, M: Array, extended: Extended, legs: Array) -> dict[str, Any]:
+    grid, side = equations.grid, equations.grid.M[1]
+    (lambda_U, T), bubble = equations.irreducible_vertices(M, extended), equations.M_box_bubble(extended)
+
+    def crossed(**changes: Array) -> list[Array]:
+        return exchanges(extended._replace(**changes), equations, grid.crossings)
+
+    def mixing(like: list[Array]) -> Array:
+        sizes = np.cumsum([len(each) for each in like])
+        return _slope(lambda change: mix_crossed(jnp.split(change, sizes[:-1])), sizes[-1])
+
+    hedin = _slope(lambda x: hedin_from_vertex(lambda_U + x, extended.bubble, in_use(grid.M), equations), side, side)
+    return {
+        "exchange_by_W": _slope(lambda change: crossed(W=extended.W + change)),
+        "exchange_by_hedin": _slope(
+            lambda change: crossed(leg_hedin=extended.leg_hedin + legs @ change), grid.hedin[1]
+        ),
+        "gathered_by_M": _slope(lambda change: gathered_M(M + change, grid.crossings)),
+        "mixing": (mixing(crossed()), mixing(gathered_M(M, grid.crossings))),
+        "M_by_T": _slope(lambda change: bethe_salpeter(T + change, M, bubble), side, side),
+        "M_by_M": _slope(lambda change: bethe_salpeter(T, M + change, bubble), side, side),
+        "hedin_by_lambda_U": hedin,
+    }
+
+
+def _entries(rows: Any, columns: Any, values: np.ndarray, shape: tuple[int, int]) -> Any:
+    rows, columns, values = np.broadcast_arrays(rows, columns, values)
+    kept = values != 0
+    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+def _from_the_ladders(grid: Grid, slopes: dict[str, Any], at: dict[str, np.ndarray], size: int) -> Any:
+    """The chain rule, from the state through the crossed channels to Λ^U and T, and from those to λ and M."""
+    M, cube, margin = at["M"], at["M"][0].size, (grid.transfer - grid.hedin[0]) // 2
+    points, own = np.arange(cube).reshape(M.shape[1:]), M - M.min()
+    exchanged, gathered = [], []
+    for index, to in enumerate(grid.crossings):
+        boson, channels = to.left_hedin // grid.legs, range(4)[to.channels]
+        for r, values in zip(channels, slopes["gathered_by_M"][index], strict=True):
+            gathered.append(_entries(points, M[r].ravel()[to.M], values, (cube, size)))
+        for r, by_W, by_hedin in zip(
+            channels, slopes["exchange_by_W"][index], slopes["exchange_by_hedin"][index], strict=False
+        ):
+            hedin = at["hedin"][r, (boson - margin).clip(0, grid.hedin[0] - 1)]
+            values = np.concatenate([by_W[..., None] * slopes["W_tails"][r, boson], by_hedin], axis=-1)
+            columns = np.concatenate([np.broadcast_to(at["W_tilde"][r], (*points.shape, grid.W)), hedin], axis=-1)
+            exchanged.append(_entries(points[..., None], columns, values, (cube, size)))
+    used = sparse.diags_array(1.0 * cube_in_use(grid.M).ravel())
+    exchange, crossed_M = (
+        sparse.kron(mixing, used, "csr") @ sparse.vstack(rows)
+        for mixing, rows in zip(slopes["mixing"], (exchanged, gathered), strict=True)
+    )
+    lambda_U = _entries(own, M, 1.0 * cube_in_use(grid.M), (M.size, size)) + crossed_M
+    rows, block = M[..., None, None], own[:, :, None, None]
+    M_by_T = _entries(rows, block, slopes["M_by_T"], (size, M.size))
+    M_by_M = _entries(rows, block + M.min(), slopes["M_by_M"], (size, size))
+    inner = slice((grid.hedin[0] - grid.M[0]) // 2, (grid.hedin[0] + grid.M[0]) // 2)
+    hedin = _entries(
+        at["hedin"][:, inner, :, None, None], own[:3, :, None], slopes["hedin_by_lambda_U"][:, inner], (size, M.size)
+    )
+    return hedin @ lambda_U + M_by_T @ (lambda_U + exchange) + M_by_M
+
+
+def jacobian_parts(equations: LocalMap, state: State) -> Parts:
+    grid, slopes = equations.grid, jax.tree.map(np.asarray, _slopes(equations, state))
+    at, size = positions(grid, equations.scheme), len(slopes["by_sigma"])
+    W, hedin = at["W_tilde"], at["hedin"]
+    blocks = [Block(0, 0, slopes["by_sigma"])]
+    for column, values in ((W.min(), slopes["by_W"]), (hedin.min(), slopes["by_hedin"].T)):
+        blocks += [Block(1, column, values[: grid.sigma]), Block(hedin.min(), column, values[grid.sigma :])]
+    rest = _entries(W, W, slopes["W_by_W"], (size, size))
+    rest += _entries(middle(W, grid.hedin[0])[..., None], hedin, slopes["W_by_hedin"], (size, size))
+    return Parts(blocks, rest if state.M is None else rest + _from_the_ladders(grid, slopes, at, size))

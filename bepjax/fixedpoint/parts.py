@@ -1,0 +1,46 @@
+"""A Jacobian on the host, as a few dense blocks plus a sparse rest."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_ALIGNMENT = 64  # bytes; JAX takes such an array over without a copy
+
+
+class Block(NamedTuple):
+    row: int
+    column: int
+    values: np.ndarray
+
+    @property
+    def place(self) -> tuple[slice, slice]:
+        rows, columns = self.values.shape
+        return slice(self.row, self.row + rows), slice(self.column, self.column + columns)
+
+
+class Parts(NamedTuple):
+    blocks: list[Block]
+    rest: Any  # a csr_array of the whole shape
+
+    def matrix(self, indices: np.ndarray) -> np.ndarray:
+        """The rows and columns `indices`, which rise."""
+        size, whole = len(indices), len(indices) == self.rest.shape[0]
+        memory = np.zeros(16 * size**2 + _ALIGNMENT, np.uint8)
+        matrix = memory[-memory.ctypes.data % _ALIGNMENT :][: 16 * size**2].view(complex).reshape(size, size)
+        rest = (self.rest if whole else self.rest[indices][:, indices]).tocoo()
+        matrix[rest.row, rest.col] = rest.data
+        for block in self.blocks:
+            rows, columns = (slice(*np.searchsorted(indices, [part.start, part.stop])) for part in block.place)
+            kept = ... if whole else np.ix_(indices[rows] - block.row, indices[columns] - block.column)
+            matrix[rows, columns] += block.values[kept]
+        return matrix
+
+    def in_units(self, units: np.ndarray) -> "Parts":
+        """For the vectors x / units."""
+        blocks = [b._replace(values=b.values * units[b.place[1]] / units[b.place[0], None]) for b in self.blocks]
+        return Parts(blocks, (self.rest * units / units[:, None]).tocsr())
+
+    def between(self, left: Any, right: Any) -> np.ndarray:
+        """left J right, for two sparse matrices."""
+        dense = sum(left[:, block.place[0]] @ block.values @ right[block.place[1]] for block in self.blocks)
+        return (left @ self.rest @ right).toarray() + dense
