@@ -74,7 +74,7 @@ def trial(clean: Clean, near: Trial | None = None, tol: float = 1e-9) -> Trial:
     if "G0" in given:
         residuals.append(Residual("self-energy equation", relative(sigmas[1] - sigmas[0], sigmas[0]), _EQUATION_LIMIT))
     if "F" in given:
-        residuals.append(Residual(BACKGROUND, _background(clean, lambda_U), TAIL_LIMIT))
+        residuals.append(_background(clean, lambda_U))
     return Trial(residuals, whole, sigmas, lambda_U if "F" in given else None)
 
 
@@ -83,11 +83,16 @@ def _measured_sigma(whole: Plain) -> np.ndarray:
     return middle(1 / G0 - 1 / G, _LOW) - whole.U * (density_of(G, whole.beta) - 0.5)
 
 
-def _background(clean: Clean, lambda_U: np.ndarray) -> np.ndarray:
-    """The mean of Λ^U / U in each channel, weighted towards where both it and its noise are small."""
+def _background(clean: Clean, lambda_U: np.ndarray) -> Residual:
+    """The mean of Λ^U / U in each channel, weighted towards where both it and its noise are small.
+
+    In a small box it is nowhere small, which can double the limit.
+    """
     U, F, G = clean.plain.U, *(clean.plain.arrays[key] for key in ("F", "G"))
-    weights = 1 / (vertex.expected_lambda_U(F, G, U) ** 2 + clean.noise["F"] ** 2 + 1e-4 * U**2 + 1e-24)
-    return relative(np.sum(weights * lambda_U, axis=(1, 2, 3)) / weights.sum(), max(abs(U), 1e-6))
+    expected, scale = vertex.expected_lambda_U(F, G, U), max(abs(U), 1e-6)
+    weights = 1 / (expected**2 + clean.noise["F"] ** 2 + (scale / 100) ** 2)
+    mean, usual = (np.sum(weights * each, axis=(-3, -2, -1)) / weights.sum() / scale for each in (lambda_U, expected))
+    return Residual(BACKGROUND, mean, TAIL_LIMIT + min(usual, TAIL_LIMIT))
 
 
 def _one_step(whole: Plain) -> tuple[dict[str, np.ndarray], np.ndarray]:
