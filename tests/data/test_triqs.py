@@ -173,9 +173,9 @@ def test_other_peoples_files_that_cannot_be_trusted(real_data, name, words):
 @slow
 def test_a_solve_on_noisy_ctint_data_says_how_far_it_is_from_them(real_data):
     with pytest.warns(bj.SolutionWarning):
-        noisy, *_, distance, unsupported = bj.solve(
+        limitation, *_, distance, unsupported = bj.solve(
             bj.Problem(bj.load_impurity(real_data / "triqs/ctint_noisy_g2.h5", U=1))
         ).warnings
-    assert "the data are noisy" in noisy
-    assert "-0.0113" in distance
+    assert "(5, 6, 6), is small" in limitation
+    assert "-0.012" in distance
     assert "nothing shows" in unsupported

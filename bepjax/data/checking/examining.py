@@ -130,11 +130,12 @@ class _Study(NamedTuple):
         """Relative: what noise does to Σ̃(πT), what the outer shell does, and by how much it misses its equation."""
         if (own := self.found.sigma) is None:
             return 0.0, 0.0, 0.0
-        lowest = own.shape[1] // 2
+        lowest = own.shape[1] // 2  # a cut F gives the higher frequencies roughly, and they matter little
         others = [relative(other.sigma[:, lowest], own) for other in self.samples if other.whole]
         noise = size_of(_spread(others)) if len(others) == len(self.samples) else 1.0
         box = size_of(relative(self.smaller.sigma - own, own)) if self.smaller and self.smaller.whole else 0.0
-        return noise, box, size_of(relative(own[1, lowest] - own[0, lowest], own[0]))
+        missed = relative(own[1] - own[0], own[0])
+        return noise, box, size_of(missed[lowest] if np.isfinite(self.clean.plain.cut) else missed)
 
 
 def _spread(samples: list[Any]) -> Any:

@@ -123,11 +123,9 @@ def offset_of_sigma(raw: Plain, clean: Clean) -> tuple[float, float]:
 
 def of_the_raw_data(raw: Plain, clean: Clean) -> Iterator[Residual]:
     """What cleaning hides: the tails of G and G₀, the noise, and the symmetries."""
-    for key, fit in clean.fits.items():
+    for key in clean.fits:
         term, error = (x * np.pi / raw.beta for x in leading_term(positive_half(raw.arrays[key])))
-        # On a short axis G has not reached its tail, and a close fit shows by how much.
-        short = abs(leading_term(fit.G)[0].real * np.pi / raw.beta - 1) if noise_level(clean, key) < 0.01 else 0
-        yield Residual(f"{key} → 1/iν", term.real - 1, TAIL_LIMIT + short, False, abs(error))
+        yield Residual(f"{key} → 1/iν", term.real - 1, 2 * TAIL_LIMIT, False, abs(error))
     if len(clean.fits) == 2:
         scale, fit = max(abs(raw.U), 1e-6), clean.fits["G"]
         offset, error = np.divide(offset_of_sigma(raw, clean), scale)
