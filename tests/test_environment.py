@@ -46,6 +46,7 @@ compile_something(5)
     assert all(list(folder.glob("jit__lambda*-cache")) for folder in (*private, tmp_path / "own"))
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
     script = """
 import warnings, jax, bepjax

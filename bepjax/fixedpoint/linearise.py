@@ -17,7 +17,7 @@ def dense_jacobian(f: FlatMap, x: Array, indices: np.ndarray | None = None, *, c
     """J, or its rows and columns `indices`. `copies` is how many such matrices the caller will hold."""
     indices = np.arange(len(x)) if indices is None else indices
     require_room_for_dense(len(indices), copies * x.dtype.itemsize)
-    parts = f.jacobian_parts(x)
+    parts = f.jacobian_parts(x) if isinstance(f, FlatMap) else None
     return _in_column_blocks(f, x, indices) if parts is None else jax.device_put(parts.matrix(indices))
 
 

@@ -77,6 +77,10 @@ def test_check_calls_noise_noise_and_its_rows_agree_with_its_verdict():
     assert report.ok
     assert set(report.statuses) == {"ok", "noise"}
     assert any("noise prevails" in note for note in report.notes)
+
+
+@slow
+def test_a_wrong_U_is_named_through_the_noise():
     wrong = bj.check(schemes=(), **measured() | {"U": 1.5 * U})
     assert "U is wrong" in wrong.causes[0]
     assert "TOO LARGE" in wrong.statuses

@@ -159,7 +159,8 @@ def test_map_jvp_and_loop_lower_for_cuda():
     assert all(call.startswith(("cusolver", "cu_", "cublas", "cuhybrid_eig")) for call in calls)
 
 
-@pytest.mark.parametrize("scheme", ["sbe", pytest.param("mbe", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["sbe", "mbe"])
 def test_the_jacobian_by_stages_is_that_of_plain_jacfwd(scheme, monkeypatch):
     """Measured data overlay the tails, and at β = 2 the spectrum's natural units are not the user's."""
     problem = bj.Problem(

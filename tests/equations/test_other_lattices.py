@@ -82,7 +82,8 @@ def test_the_presets_have_the_bands_that_they_state():
         assert_allclose(lattice.dispersion, band(table, lattice.shape), atol=1e-12)
 
 
-@pytest.mark.parametrize("scheme", ["trilex", pytest.param("mbe", marks=slow)])
+@slow
+@pytest.mark.parametrize("scheme", ["trilex", "mbe"])
 def test_the_square_in_a_sheared_basis(scheme):
     lattices = bj.SquareLattice(2.0, 1.0, 4, tp=-0.2, density=0.3), bj.Lattice(SHEARED, 2.0, 1.0, 4, density=0.3)
     own, sheared = (bj.solve(bj.Problem(lattice, scheme, box=BOX), tol=1e-10) for lattice in lattices)

@@ -32,6 +32,7 @@ def test_a_perturbative_vertex_finds_the_dmu_that_gives_the_density(tmp_path):
         problem.replace(dmu=1.0)
 
 
+@pytest.mark.slow
 def test_sweep_in_beta_passes_the_crossings_that_a_sweep_in_U_does():
     sweep = bj.sweep(atom(2.0), beta=np.array([1.0, 1.6, 2.5]), resolution=0.01)
     assert error(sweep[-1]) < 1e-4

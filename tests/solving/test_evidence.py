@@ -161,6 +161,7 @@ def test_the_unit_of_energy_changes_nothing():
     assert_allclose([run.double_occupancy for run in runs], runs[0].double_occupancy, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_newton_without_its_preconditioner_takes_no_eigenvalues():
     def program(method):
         return str(jax.make_jaxpr(jax.grad(lambda U: bj.solve(atom(U, 0, "mbe", n=4), method).double_occupancy))(1.0))

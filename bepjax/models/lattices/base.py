@@ -143,7 +143,9 @@ class LatticeModel(Model):
         settings = dataclasses.replace(settings, vertex=vertex, given_vertex=given)
         box: Any = settings.box
         cause = f"and n = {box.n}" if choices.box else f"and beta = {known(self.beta):g} has led to n = {box.n}"
-        needed = peak_bytes(grid_of(box), self.zone.size, settings.scheme, vertex == "perturbative")
+        points = math.prod(self.shape)  # of very many, even the orbits would not fit
+        momenta = self.zone.size if points < 1e6 else points // len(self.zone.group)
+        needed = peak_bytes(grid_of(box), momenta, settings.scheme, vertex == "perturbative")
         require_memory(
             needed, f"{settings.scheme} on this lattice", f"It has L = {self.L}, {cause}. Use a smaller L or n."
         )
