@@ -29,6 +29,8 @@ def test_a_solution_on_the_fewer_unknowns_solves_the_whole_map():
     solution = bj.solve(problem, tol=1e-10)
     assert problem.equations.reduced().size < problem.equations.size
     assert np.abs(solution.state.M).max() > 1e-3
+    solved_ladders = jax.jit(lambda reduced, state: reduced.lifted(reduced.lowered(state)).M)
+    assert_allclose(solved_ladders(problem.equations.reduced(), solution.state), solution.state.M, atol=1e-8)
     assert_allclose(residual(problem, solution.state), solution.residual, rtol=1e-3, atol=1e-14)
     spoiled = dataclasses.replace(solution.state, M=solution.state.M.at[1, 1, 4, 4, 4].add(1e-4))
     assert not bj.solve(problem, start=spoiled, max_steps=0).converged
