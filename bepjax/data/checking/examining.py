@@ -160,6 +160,8 @@ def examine(given: dict[str, Any], symmetrise: bool, reconcile: bool) -> Verdict
     error = max(missed, noise) if "G0" in study.raw.arrays else noise + box
     limitation = [] if cause or error < _NOTICED else [_limitation(study, error, noise, box)]
     rows += [Row(Residual("uncertainty of Σ̃", error, _USELESS))] if limitation else []
+    if limitation and missed > _USELESS and (cause := _wrong_U(given, study, missed)):
+        limitation = []
     causes = [cause] if cause else limitation if error > _USELESS else []
     inconsistent = [f"the data do not satisfy their own equations; likely cause: {cause}"] if cause else []
     of_G = any(not row.residual.of_vertex for row in failed)
@@ -200,6 +202,15 @@ def _disorder(given: dict[str, Any], study: _Study) -> tuple[str, float] | None:
     levels = {cause: noise_of_F(plain.arrays["F"], G).min() for cause, plain in _repaired(given, study, "swapped")}
     best = min(levels, key=levels.__getitem__, default=None)
     return None if best is None or 3 * levels[best] > level else (best, 1 - levels[best] / level)
+
+
+def _wrong_U(given: dict[str, Any], study: _Study, missed: float) -> str | None:
+    """It spoils the fit of G, which then looks noisy enough to excuse it. Another U would remove most of the error."""
+    for cause, plain in sorted(_repaired(given, study, "U is wrong"), key=lambda each: _first_impression(each[1]))[:1]:
+        other = _Study.at_first_sight(plain).in_depth()
+        if other.misfit <= 1 and other.found.whole and 3 * max(other.errors_of_sigma()) < missed:
+            return cause
+    return None
 
 
 def _first_impression(plain: Plain) -> float:
