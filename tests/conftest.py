@@ -29,3 +29,8 @@ def real_data():
     if not (folder / "dmft_U4.npz").exists():
         pytest.skip("the DMFT and TRIQS sample files are absent; BEPJAX_TEST_DATA names their folder")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """The notebooks take longest, so they go first, and no worker is left alone with them at the end."""
+    items.sort(key=lambda item: "test_notebooks_run" not in item.name)
