@@ -8,34 +8,28 @@ from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...baths.loop import phase_of
 from ...checks import InputError, array_module, is_traced, known, require_memory
-from ...equations.lattice.anchor import Anchor, anchor_of
+from ...equations.lattice.anchor import Anchor
 from ...equations.lattice.block import is_strong, low_frequency_inverse
 from ...equations.lattice.geometry import Geometry
 from ...equations.lattice.interface import LatticeEquations
 from ...equations.lattice.state import peak_bytes
 from ...equations.lattice.zone import Zone, zone_of
-from ...equations.local.map import inverted_bethe_salpeter
 from ...equations.settings import Settings
-from ...fixedpoint.compiling import rarely_run
 from ...matsubara.box import Box
-from ...matsubara.frequencies import bare, middle
-from ...matsubara.grid import cube_in_use, grid_of
-from ...matsubara.tails import extend
+from ...matsubara.grid import grid_of
 from ..base import Model
 from ..dmft import Bath, Embedding, failure
-from ..host import Numbers, constant
+from ..host import constant
 from ..mean_field import DMFT
-from ..reference import T_and_bubble
 from ..solved import SolvedModel
 from ..tabulated import Sizes
-
-_DENSEST_L = {1: 4096, 2: 512, 3: 64}  # by dimension
+from .anchoring import density_of, measured_anchor, the_impuritys
+from .band import Band
 
 
 class LatticeModel(Model):
@@ -182,7 +176,7 @@ class LatticeModel(Model):
             model = self.replace(density=density)
         elif self.dmu is None and self.density is None:
             around = settings.vertex == "impurity"
-            model = self.replace(density=_density(given.as_input(settings))) if around else self.replace(dmu=0.0)
+            model = self.replace(density=density_of(given.as_input(settings))) if around else self.replace(dmu=0.0)
         if settings.vertex != "dmft":
             return model, settings
         embedding = model.embedding()
@@ -195,10 +189,10 @@ class LatticeModel(Model):
         numbers = {name: getattr(self, name) for name in ("U", "beta", "dmu", "density")}
         numbers |= {f"hopping {index}": each for index, each in enumerate(self._amplitudes())}
         unfilled = self.dmu is None and self.density is None
-        return Embedding(numbers | ({"dmu": np.zeros(())} if unfilled else {}), _Band(self.geometry))
+        return Embedding(numbers | ({"dmu": np.zeros(())} if unfilled else {}), Band(self.geometry))
 
     def on_a_dense_mesh(self) -> Self:
-        return self.on_mesh(_Band(self.geometry).mesh(constant(self.embedding().numbers), 6))
+        return self.on_mesh(Band(self.geometry).mesh(constant(self.embedding().numbers), 6))
 
     def equations(self, settings: Settings) -> LatticeEquations:
         equations = self.plain_equations(settings)
@@ -219,7 +213,7 @@ class LatticeModel(Model):
             impurity = self.embedding().impurity(settings.given_vertex, sizes)
         else:
             impurity = settings.given_vertex.as_input(settings)
-        return self._equations(settings, _measured(impurity, settings.scheme, settings.box), impurity.dmu)
+        return self._equations(settings, measured_anchor(impurity, settings.scheme, settings.box), impurity.dmu)
 
     def updated(self, equations: Any, settings: Settings, changed: Collection[str]) -> LatticeEquations:
         if set(changed) == {"switch"}:
@@ -232,7 +226,7 @@ class LatticeModel(Model):
     def _equations(self, settings: Settings, measured: Anchor | None, guess: Any) -> LatticeEquations:
         impurity, U, beta = settings.given_vertex, self.U, self.beta
         if settings.vertex == "impurity":
-            U, beta = _the_impuritys(U, impurity.U), _the_impuritys(beta, impurity.beta)
+            U, beta = the_impuritys(U, impurity.U), the_impuritys(beta, impurity.beta)
         return LatticeEquations(
             U=U,
             beta=beta,
@@ -263,8 +257,8 @@ class LatticeModel(Model):
         """A density that is the impurity's follows it."""
         if settings.vertex != "impurity" or not (others := settings.given_vertex.noise_samples()):
             return []
-        follows = self.density is not None and self.density == _density(settings.given_vertex.as_input(settings))
-        models = [self.replace(density=_density(other)) if follows else self for other in others]
+        follows = self.density is not None and self.density == density_of(settings.given_vertex.as_input(settings))
+        models = [self.replace(density=density_of(other)) if follows else self for other in others]
         return [(m, dataclasses.replace(settings, given_vertex=o)) for m, o in zip(models, others, strict=True)]
 
     def follows_its_parameters(self, settings: Settings) -> bool:
@@ -291,27 +285,6 @@ class LatticeModel(Model):
         return Bath(**{name: np.asarray(values) for name, values in stored["seed"].items()})
 
 
-@dataclasses.dataclass(frozen=True)
-class _Band:
-    """The energies of the infinite lattice, and their weights."""
-
-    geometry: Geometry
-
-    def _amplitudes(self, numbers: Numbers) -> np.ndarray:
-        return np.array([float(numbers[f"hopping {index}"]) for index in range(len(self.geometry.shells))])
-
-    def mesh(self, numbers: Numbers, fineness: int) -> tuple[int, ...]:
-        """Its sums differ from those of the infinite lattice by about exp(−1.5 fineness)."""
-        lengths = np.array([np.abs(shell).sum(axis=0) for shell in self.geometry.shells])
-        reach = float(numbers["beta"]) * (np.abs(self._amplitudes(numbers)) @ lengths).max() / 2
-        dimension = self.geometry.dimension
-        return (min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L[dimension] * fineness // 16),) * dimension
-
-    def __call__(self, numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
-        zone = zone_of(self.geometry, self.mesh(numbers, 16))
-        return zone.dispersion(self._amplitudes(numbers)), zone.weights
-
-
 def require_one_filling(dmu: Any, density: Any) -> None:
     if dmu is not None and density is not None:
         raise InputError("give dmu or density, not both")
@@ -319,38 +292,3 @@ def require_one_filling(dmu: Any, density: Any) -> None:
 
 def _unknown(value: Any) -> bool:
     return known(value) is None
-
-
-@eqx.filter_custom_jvp
-def _the_impuritys(own: Array, given: Array) -> Array:
-    """The impurity's U or β. Under jit no error can be raised if the lattice's differs, so the result is then NaN."""
-    xp = array_module(own, given)
-    return xp.where(xp.isclose(own, given, rtol=1e-6, atol=0), given, np.nan)
-
-
-@_the_impuritys.def_jvp
-def _no_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    if tangents[1] is None:
-        raise InputError("the impurity's vertex belongs to one U and beta, so there is no derivative in these")
-    return _the_impuritys(*primals), tangents[1]
-
-
-@rarely_run
-def _density(impurity: Any) -> Array:
-    return impurity.density.real
-
-
-@rarely_run
-def _measured(impurity: SolvedModel, scheme: str, box: Box) -> Anchor:
-    """P₀ follows from the impurity's W, and T₀ = F₀ − ∇₀."""
-    settings, grid = Settings("trilex", "exact", box, "inverse", "cm"), grid_of(box)
-    equations, state = impurity.equations(settings), impurity.exact_state(settings)
-    extended, U_r = equations.extended(state), bare(impurity.U, 1)
-    P = jnp.where(U_r == 0, extend(extended.polarization, grid.transfer), (extended.W - U_r) / (U_r * extended.W))
-    anchor = anchor_of(equations, state, P)
-    if scheme == "trilex":
-        return anchor
-    T, bubble = T_and_bubble(impurity, grid.hedin)
-    used, inner = cube_in_use(grid.M), (*grid.M, grid.M[1])
-    M = inverted_bethe_salpeter(middle(T, *inner) * used, middle(bubble, *grid.M)) if scheme == "mbe" else None
-    return dataclasses.replace(anchor, T=T, M=M)
