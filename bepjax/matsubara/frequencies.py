@@ -138,3 +138,9 @@ def shifted_slices(values: Array, rows: int, columns: int) -> Array:
     length, leading = rows + columns - 1, values.shape[:-1]
     repeated = jnp.tile(middle(values, length), rows + 1)
     return repeated[..., : rows * (length + 1)].reshape(*leading, rows, length + 1)[..., :columns]
+
+
+def whole_axis(values: np.ndarray, position: int = 0, *, bosonic: bool = False) -> np.ndarray:
+    """Add the negative frequencies of one axis, from X(−ω, −ν, …) = X(ω, ν, …)*. Later axes must be whole."""
+    mirrored = np.flip(values, axis=tuple(range(position, values.ndim))).conj()
+    return np.concatenate([np.delete(mirrored, -1, axis=position) if bosonic else mirrored, values], axis=position)

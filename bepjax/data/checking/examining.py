@@ -16,8 +16,9 @@ from ...baths.threads import one_blas_thread
 from ...checks import InputError
 from ...matsubara.frequencies import middle
 from ...models.measured import MeasuredImpurity, Quality
-from ..cleaning.clean import Clean, cleaned, reconciled, sample_of, used_part
+from ..cleaning.clean import Clean, cleaned, reconciled, used_part
 from ..cleaning.layout import Plain, to_plain
+from ..cleaning.samples import sample_of
 from ..cleaning.vertex import noise_of_F
 from ..remarks import Remarks
 from .measures import BACKGROUND, Measure, Residual, Trial, noise_level, of_the_raw_data, relative, size_of, trial

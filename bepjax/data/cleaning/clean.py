@@ -1,5 +1,4 @@
-"""From the plain layout to data that are symmetric, free of noisy tails, and complete; and other such data that the
-noise would allow as well."""
+"""From the plain layout to data that are symmetric, free of noisy tails, and complete."""
 
 import dataclasses
 from typing import NamedTuple
@@ -13,11 +12,9 @@ from ...models.measured import MeasuredImpurity
 from . import propagators, vertex
 from .derive import Derived, from_F, from_hedin
 from .layout import Plain
-from .propagators import Fit, Propagator, both_halves, merged, noise_sample
+from .propagators import Fit, Propagator, merged
 from .symmetrise import relative_norm, symmetrised
 from .two_particle import amputated, legs_and_disconnected
-
-_OTHER_CUTS = 0.8, 1.25
 
 
 class Clean(NamedTuple):
@@ -34,7 +31,7 @@ def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
     for key in sorted({"G0", "G"} & set(arrays), reverse=True):
         fits[key], noise[key] = _without_noisy_tail(key, plain)
     if plain.amputated and fits["G"].is_noisy:
-        arrays["F"] = _amputated_anew(raw, arrays["G"])
+        arrays["F"] = amputated_anew(raw, arrays["G"])
     if "F" in arrays:
         noise["F"] = vertex.noise_of_F(arrays["F"], arrays["G"])
     for key, values in arrays.items():
@@ -61,7 +58,7 @@ def _without_noisy_tail(key: str, plain: Plain) -> tuple[Fit, np.ndarray]:
     free = propagators.weiss_fit(G, beta) if G0 is None else propagators.self_energy_fit(G, G0, plain.U, beta)
     if not free.is_noisy:
         return free, free.noise
-    plain.arrays[key], fit = _fitted(G, G0, free, plain)
+    plain.arrays[key], fit = fitted(G, G0, free, plain)
     drowned, part = np.flatnonzero(fit.relative_noise > 0.1), "Δ" if key == "G0" else "Σ̃"
     where = f", which exceeds a tenth of {part} from ν = {fermionic(drowned[0], beta):.3g} on" if len(drowned) else ""
     tail = "a causal fit" if G0 is None else "a causal fit with the moments that follow from U and n"
@@ -69,7 +66,7 @@ def _without_noisy_tail(key: str, plain: Plain) -> tuple[Fit, np.ndarray]:
     return free, fit.noise
 
 
-def _fitted(G: np.ndarray, G0: np.ndarray | None, near: Fit, plain: Plain) -> tuple[np.ndarray, Fit]:
+def fitted(G: np.ndarray, G0: np.ndarray | None, near: Fit, plain: Plain) -> tuple[np.ndarray, Fit]:
     """If G₀ treats particles and holes alike, so does G."""
     if G0 is not None and np.abs(G0.real).max() < 1e-9 * np.abs(G0).max():
         G = 1j * G.imag
@@ -91,36 +88,7 @@ def _cut(plain: Plain, F: np.ndarray, noise: np.ndarray) -> None:
         )
 
 
-def sample_of(clean: Clean, index: int, count: int) -> Clean:
-    """The data with their noise added once more, and with F cut elsewhere. G₀ is the solver's input, and stays."""
-    rng, source, noise = np.random.default_rng(index), clean.plain, clean.noise
-    arrays = dict(source.arrays)
-    plain = dataclasses.replace(source, arrays=arrays, notes=[], cut=source.cut * _OTHER_CUTS[index % 2])
-    # The samples share out the smooth errors evenly: those of Im G and Re G, and that of the G within G₂.
-    phase = 2 * np.pi * (index + 0.25) / count
-    imag, real, within = np.sqrt(2) * np.cos([phase, phase + np.pi / 2, 2 * phase])[:, None] * _smooth_noise(clean)
-    if (fit := clean.fits["G"]).is_noisy:
-        G = arrays["G"] + both_halves(noise_sample(noise["G"], rng) + 1j * imag + real)
-        arrays["G"] = _fitted(G, arrays.get("G0"), fit._replace(noise=noise["G"]), plain)[0]
-    for key in (key for key in ("W", "hedin") if key in arrays):
-        arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))[0]
-    if "F" in arrays:
-        F = _amputated_anew(source, arrays["G"] + both_halves(1j * within))
-        arrays["F"] = F + symmetrised("F", noise_sample(np.broadcast_to(noise["F"], F.shape), rng))[0]
-    return clean._replace(plain=plain)
-
-
-def _smooth_noise(clean: Clean) -> np.ndarray:
-    """Noise that is smooth in ν passes for a signal, so its size is inferred, as the mean of two estimates.
-
-    One is the white noise of G, which a filter may have hidden. And a noise σ in G₂ goes with σ / (β |G(πT)|) in G.
-    """
-    shape = np.abs(G := clean.fits["G"].G) / abs(G[0])
-    from_G2 = clean.noise["F"].min() * abs(G[0]) ** 3 / clean.plain.beta if "F" in clean.noise else 0
-    return shape * (clean.noise["G"][0] + from_G2) / 2
-
-
-def _amputated_anew(plain: Plain, G: np.ndarray) -> np.ndarray:
+def amputated_anew(plain: Plain, G: np.ndarray) -> np.ndarray:
     """F for another G, if it was G₂ that was measured."""
     if not plain.amputated:
         return plain.arrays["F"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import InputError, require_choice
-from ...matsubara.frequencies import axis, fermionic, middle
+from ...matsubara.frequencies import axis, fermionic, middle, whole_axis
 from ..remarks import Remarks
 from .propagators import Propagator, leading_term, merged, offset_of, self_energy_fit, weiss_fit
 from .two_particle import amputated, in_channels, likeliest_reading
@@ -99,12 +99,6 @@ def _number(key: str, value: Any) -> float:
     return float(array.real.reshape(()))
 
 
-def whole_axis(values: np.ndarray, position: int, *, bosonic: bool) -> np.ndarray:
-    """Add the negative frequencies of one axis, from X(−ω, −ν, …) = X(ω, ν, …)*. Later axes must be whole."""
-    mirrored = np.flip(values, axis=tuple(range(position, values.ndim))).conj()
-    return np.concatenate([np.delete(mirrored, -1, axis=position) if bosonic else mirrored, values], axis=position)
-
-
 def _whole(key: str, value: Any, positive_omega: bool, notes: list[str]) -> np.ndarray:
     array, axes = np.asarray(value), AXES[key]
     names = {"b": "ω", "f": "ν"}
@@ -163,7 +157,7 @@ def _whole_fermionic(key: str, array: np.ndarray, notes: list[str]) -> np.ndarra
     half = len(array) // 2
     if array[: max(half, 1)].imag.sum() < 0 and array[half:].imag.sum() < 0:
         notes.append(f"{key} was given for ν > 0; the rest is its complex conjugate")
-        array = whole_axis(array, 0, bosonic=False)
+        array = whole_axis(array)
     elif array[half:].imag.sum() > 0:
         raise InputError(f"Im {key} is positive at ν > 0: its sign or the order of its frequencies is reversed")
     if len(array) % 2 or len(array) < 8:

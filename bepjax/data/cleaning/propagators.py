@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...matsubara.frequencies import fermionic
+from ...matsubara.frequencies import fermionic, whole_axis
 from ...models.host import remembered
 from ...models.measured import density_of
 
-FEWEST = 16  # positive frequencies; of fewer, a fit explains any noise
+_FEWEST = 16  # positive frequencies; of fewer, a fit explains any noise
 _POLES = 161
 _ACCURACY = 1e-3  # relative, of a fit to Σ. Data that are better stay as they are
 _HARMLESS = 3e-2  # relative noise of Σ at the last frequency
@@ -42,10 +42,6 @@ class Fit(NamedTuple):
 def positive_half(values: np.ndarray) -> np.ndarray:
     half = len(values) // 2
     return (values[half:] + values[half - 1 :: -1].conj()) / 2
-
-
-def both_halves(positive: np.ndarray) -> np.ndarray:
-    return np.concatenate([positive[::-1].conj(), positive])
 
 
 def leading_term(G: np.ndarray) -> tuple[complex, float]:
@@ -117,10 +113,10 @@ class Propagator(NamedTuple):
 def free_fit(data: Propagator, width: float | None = None) -> Fit:
     """With the noise that goes with it. Without a `width`, the poles spread only as far as the data ask."""
     nu, sigma = data.nu, data.reference - 1 / data.G
-    if len(nu) < FEWEST:
+    if len(nu) < _FEWEST:
         return Fit(data.G, sigma, sigma[-1].real, -nu[-1] * sigma[-1].imag, 0 * nu, nu[-1])
     guess = 1 / (data.reference - sigma[0].real + 1j * abs(sigma[0].imag))
-    widest = width or max(nu[-1] / 2, 8 * np.sqrt(np.max(-(nu * sigma.imag)[:FEWEST], initial=0)))
+    widest = width or max(nu[-1] / 2, 8 * np.sqrt(np.max(-(nu * sigma.imag)[:_FEWEST], initial=0)))
     found = Fit(guess, 0 * sigma, 0.0, 0.0, np.full(len(nu), abs(guess[0])), widest)
     for _ in range(4):
         found = data.fit(found)[0]
@@ -154,7 +150,7 @@ def self_energy_fit(G: np.ndarray, G0: np.ndarray, U: float, beta: float) -> Fit
 
 def _known_moments(fit: Fit, U: float, beta: float) -> tuple[float, float]:
     """Σ → U (n − ½) + U² n (1 − n) / iν, with the density n of the fit itself."""
-    n = float(np.clip(density_of(both_halves(fit.G), beta), 1e-9, 1 - 1e-9))
+    n = float(np.clip(density_of(whole_axis(fit.G), beta), 1e-9, 1 - 1e-9))
     return U * (n - 0.5), U**2 * n * (1 - n)
 
 
@@ -182,7 +178,7 @@ def implied_U(fit: Fit, beta: float) -> float:
 def merged(G: np.ndarray, fit: Fit) -> np.ndarray:
     """The data at the low frequencies where they are more accurate than a fit can be, and beyond them the fit."""
     kept = int(np.argmax(fit.relative_noise > _ACCURACY))
-    return both_halves(np.concatenate([positive_half(G)[:kept], fit.G[kept:]]))
+    return whole_axis(np.concatenate([positive_half(G)[:kept], fit.G[kept:]]))
 
 
 def noise_sample(deviation: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...checks import InputError
+from ...matsubara.frequencies import whole_axis
 from ...text import NUMBER, as_float, decoded
-from ..cleaning.layout import whole_axis
 from ..remarks import Remarks
 from .files import require_size
 from .headers import chosen_columns
@@ -37,7 +37,7 @@ def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: 
     beta, spins = _implied_beta(path, table[:, 0], lines), list((table[:, 1::2] + 1j * table[:, 2::2]).T)
     if len(spins) == 1:
         return spins[0], beta
-    spins = [whole_axis(spin, 0, bosonic=False) if table[0, 0] > 0 else spin for spin in spins]
+    spins = [whole_axis(spin) if table[0, 0] > 0 else spin for spin in spins]
     return mean_propagator(spins, beta, key, f"{key} in {path.name}", remarks), beta
 
 

@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 
 from ....checks import InputError
-from ....matsubara.frequencies import axis, middle
-from ...cleaning.layout import whole_axis
+from ....matsubara.frequencies import axis, middle, whole_axis
 from ...cleaning.two_particle import from_abba
 from ...remarks import Remarks
 from ..imaginary_time import from_dlr, from_legendre, from_tau
@@ -91,7 +90,7 @@ def _one_particle(container: Container, role: str, max_bytes: float, remarks: Re
     if mesh.kind != "F":
         remarks.notes.append(f"{container.path} was transformed to Matsubara frequencies")
     if mesh.positive_only or mesh.kind != "F":
-        blocks = [whole_axis(block, 0, bosonic=False) for block in blocks]
+        blocks = [whole_axis(block) for block in blocks]
     return mean_propagator(blocks, mesh.beta, role, container.path, remarks)
 
 
