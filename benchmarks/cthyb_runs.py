@@ -42,7 +42,8 @@ class Run(NamedTuple):
         return folder / f"run_{self.seed}.h5"
 
 
-RUNS = list(map(Run, range(1, 21), *map(itertools.cycle, (_POINTS, FORMS, _GRIDS, _BOXES, (30_000, 45_000)))))
+# The first twenty set the size of the smooth noise in `data.cleaning`, so they cannot test it.
+RUNS = list(map(Run, range(1, 41), *map(itertools.cycle, (_POINTS, FORMS, _GRIDS, _BOXES, (30_000, 45_000)))))[20:]
 
 
 def solved(run: Run, impurity: bj.AndersonImpurity, with_G2: bool = True) -> Any:
