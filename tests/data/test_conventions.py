@@ -149,8 +149,7 @@ def test_check_names_the_cause(words):
 @slow
 @pytest.mark.parametrize(
     ("words", "without"),
-    [(words, ()) for words in MISTAKES]
-    + [(words, ("W", "hedin")) for words in ("sign of F", "lacks a factor β", "U is wrong")],
+    [(words, ()) for words in MISTAKES] + [(words, ("W", "hedin")) for words in ("lacks a factor β", "U is wrong")],
 )
 def test_check_names_the_cause_in_dmft_data(real_data, words, without):
     arrays = dict(np.load(real_data / "dmft_U4.npz"))

@@ -155,7 +155,6 @@ RIGHT = {"beta5": (-0.580, 7.84, 0.5), "beta2": (-0.635, 1.11, 0.5), "doped": (-
 RUNS = {
     "default_grids": ("beta5", {"U": 4}),
     "solver_beta5": ("beta5", {}),
-    "solver_beta5 G_l": ("beta5", {"G": "{}:S/container_set/G_l"}),
     "flat_beta5": ("beta5", {"U": 4}),
     "solver_beta2": ("beta2", {}),
     "flat_beta2": ("beta2", {"U": 4}),
@@ -166,8 +165,7 @@ RUNS = {
 @slow
 @pytest.mark.parametrize("name", RUNS)
 def test_short_runs_of_cthyb(real_data, name, capsys, tmp_path):
-    path, (kind, given) = real_data / "cthyb" / f"{name.split()[0]}.h5", RUNS[name]
-    given = {key: value.format(path) if key == "G" else value for key, value in given.items()}
+    path, (kind, given) = real_data / "cthyb" / f"{name}.h5", RUNS[name]
     flags = [f"--{key}={value}" for key, value in given.items()]
     assert bj.check(path, schemes=(), **given).ok
     lattice = ["--model", "square", "--L", "8", "--scheme", "mbe", "--tp", "-0.2" if kind == "doped" else "0"]

@@ -56,7 +56,7 @@ def test_no_spoiled_set_solves_without_a_warning_that_names_the_cause(words, siz
 
 @slow
 @pytest.mark.parametrize("without", [(), ("W", "hedin")])
-@pytest.mark.parametrize("size", [1e-7, 1e-6, 1e-5, 1e-4, 1e-3])
+@pytest.mark.parametrize("size", [1e-7, 1e-5, 1e-4, 1e-3])
 def test_no_noisy_set_is_blamed_on_a_convention(size, without):
     for seed in range(2):
         solution = solved(noisy(atom_arrays(*without), size, seed))

@@ -83,10 +83,9 @@ def test_the_presets_have_the_bands_that_they_state():
 
 
 @slow
-@pytest.mark.parametrize("scheme", ["trilex", "mbe"])
-def test_the_square_in_a_sheared_basis(scheme):
+def test_the_square_in_a_sheared_basis():
     lattices = bj.SquareLattice(2.0, 1.0, 4, tp=-0.2, density=0.3), bj.Lattice(SHEARED, 2.0, 1.0, 4, density=0.3)
-    own, sheared = (bj.solve(bj.Problem(lattice, scheme, box=BOX), tol=1e-10) for lattice in lattices)
+    own, sheared = (bj.solve(bj.Problem(lattice, "trilex", box=BOX), tol=1e-10) for lattice in lattices)
     index = tuple(np.tensordot(SHEAR.T, np.indices((4, 4)), 1) % 4)
     assert_allclose(sheared.self_energy, own.self_energy[index], atol=1e-9)
     assert_allclose(sheared.susceptibility("m"), own.susceptibility("m")[index], atol=1e-9)

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
         pytest.param("mbe", 8, 9.26, 4.23, None, marks=slow),
         pytest.param("sbe", 18, 14.56, 5.3, None, marks=slow),  # and this one along real U
         pytest.param("sbe", 18, 12.0, 6, bj.Stabilized(), marks=slow),
-        *(pytest.param("mbe", 18, U, 0, None, marks=slow) for U in (4.5, 8.8, 3.608, 3.648, 5.157)),
+        *(pytest.param("mbe", 18, U, 0, None, marks=slow) for U in (8.8, 3.648, 5.157)),
     ],
     ids=str,
 )

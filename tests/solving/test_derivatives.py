@@ -80,7 +80,7 @@ def test_derivatives_at_an_unstable_point_against_closed_forms(method):
     ("scheme", "U", "method"),
     [
         ("trilex", 3.0, bj.Damped()),
-        ("sbe", 9.0, bj.Stabilized()),
+        pytest.param("sbe", 9.0, bj.Stabilized(), marks=slow),
         pytest.param("sbe", 9.0, bj.Anderson(), marks=slow),
         pytest.param("mbe", 12.0, bj.Newton(), marks=slow),
     ],

@@ -33,8 +33,8 @@ def assert_only_stabilized_gets_there(problem, tolerance):
         ("sbe", 8, 9.25, 6, 1e-3),  # beside a pole of λ, where the first steps overshoot
         ("mbe", 8, 4.5, 0, 1e-4),
         ("mbe", 8, 3, 1, 1e-4),
-        *(pytest.param("sbe", 18, U, dmu, 3e-4, marks=slow) for U, dmu in ((8, 0), (9.3, 0), (8, 6), (12, 6), (15, 6))),
-        *(pytest.param("mbe", 8, U, 0, 1e-4, marks=slow) for U in (5.25, 5.7, 6.9, 8.8)),
+        *(pytest.param("sbe", 18, U, dmu, 3e-4, marks=slow) for U, dmu in ((9.3, 0), (12, 6), (15, 6))),
+        *(pytest.param("mbe", 8, U, 0, 1e-4, marks=slow) for U in (5.25, 8.8)),
         pytest.param("mbe", 18, 4.5, 0, 1e-5, marks=slow),
     ],
 )

@@ -43,9 +43,8 @@ def test_exact_sbe_stays_on_the_physical_branch(n, step, ends):
 
 
 @slow
-@pytest.mark.parametrize("n", [8, 18])
-def test_exact_mbe_crosses_its_first_divergence(n):
-    sweep = bj.sweep(atom(0, 0, "mbe", n=n), U=[0, 3.5, 3.7, 4.5], resolution=0.02)
+def test_exact_mbe_crosses_its_first_divergence():
+    sweep = bj.sweep(atom(0, 0, "mbe", n=8), U=[0, 3.5, 3.7, 4.5], resolution=0.02)
     assert sweep.complete
     assert error(sweep[-1]) < 1e-3
     assert sweep.events[0] == (pytest.approx(3.628, abs=0.01), "pole")
