@@ -1,5 +1,6 @@
 """The eigenvalues j of a map's Jacobian, and what they say about its iteration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,6 +92,18 @@ def distance_from_instability(eigenvalues: np.ndarray) -> np.ndarray:
 def flat_spectrum(
     f: FlatMap, x: Array, indices: np.ndarray | None, dense: bool | None, max_dimension: int = MAX_DIMENSION
 ) -> Spectrum:
+    return joined(sector_spectra(f, x, indices, dense, max_dimension))
+
+
+def joined(parts: Sequence[Spectrum]) -> Spectrum:
+    found = np.concatenate([part.eigenvalues for part in parts])
+    return Spectrum(found, all(part.complete for part in parts), sum(part.evaluations for part in parts))
+
+
+def sector_spectra(
+    f: FlatMap, x: Array, indices: np.ndarray | None, dense: bool | None, max_dimension: int = MAX_DIMENSION
+) -> list[Spectrum]:
+    """One for each symmetry sector, and a last one for the zeros that no search has returned."""
     if is_traced(f, x):
         raise InputError("a spectrum is computed on the host; under jit, vmap or grad take eigenvalues of `jacobian`")
     require_integer("max_dimension", max_dimension, 8)
@@ -103,12 +116,11 @@ def flat_spectrum(
     )
     sectors = (split and f.sectors) or [Sector(whole_space(len(x)))]
     parts = side_by_side(lambda sector: _sector_spectrum(f, x, sector, indices, dense, max_dimension), sectors)
-    found, complete = np.concatenate([part.eigenvalues for part in parts]), all(part.complete for part in parts)
-    if dense:
-        found = np.pad(found, (0, size - len(found)))  # the entries that the map never reads
-    elif complete and len(found) < size and not np.any((found.real > 0) & (found.real < 1)):
-        found = np.append(found, 0)  # stands for the cluster at zero, which then sets ε
-    return Spectrum(found, complete, sum(part.evaluations for part in parts))
+    found = joined(parts)
+    missing, real = size - len(found.eigenvalues), found.eigenvalues.real
+    # Dense, these are the entries that the map never reads. Otherwise one stands for the cluster, which then sets ε.
+    zeros = missing if dense else int(found.complete and missing > 0 and not np.any((real > 0) & (real < 1)))
+    return [*parts, Spectrum(np.zeros(zeros))]
 
 
 def _sector_spectrum(

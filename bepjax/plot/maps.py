@@ -10,6 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from scipy.optimize import linear_sum_assignment
 
 from ..checks import require_choice
+from ..studies.interpolation import interpolated
 from ..studies.poles import Divergence
 from ..studies.refining import chains, halved
 from ..studies.scans import Scan
@@ -19,6 +20,7 @@ Lines = Mapping[float, Sequence[Divergence]]
 
 _LABELS = {"p_threshold": "$p(c=1)$", "epsilon": r"$\epsilon$", "n_unstable": "unstable directions"}
 _SMALLEST_SHOWN = 1e-3
+_PIXELS = 512
 
 
 def stability_map(
@@ -26,7 +28,8 @@ def stability_map(
 ) -> Axes:
     """A `scan` over (βδμ, βU), with the edge of the unstable region. Failed points are grey.
 
-    That edge is the located curve if the scan was refined, and otherwise runs midway between the points.
+    A refined scan has its located curve as that edge, and its colours come from interpolated eigenvalues. Otherwise
+    each point is a tile, and the edge runs midway between them.
 
     quantity: "p_threshold", "epsilon" or "n_unstable".
     lines: what `bepjax.divergences` returns, by δμ. Those of three or more δμ are joined into lines.
@@ -49,9 +52,15 @@ def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> Any:
     x, y = (beta * halved(axis, scan.refine) for axis in (scan.dmu, scan.U))
     colours = plt.get_cmap("Blues" if counts else "Blues_r").with_extremes(bad="0.6")
     norm = Normalize(0) if counts else LogNorm(_SMALLEST_SHOWN, 1)
-    mesh = ax.pcolormesh(
-        x, y, np.ma.masked_invalid(_on_the_finest_grid(scan, quantity)), cmap=colours, norm=norm, rasterized=True
-    )
+    if scan.refine and not counts and _has_its_eigenvalues(scan):
+        image = interpolated(quantity, scan.eigenvalues, scan.U, scan.dmu, _PIXELS).clip(_SMALLEST_SHOWN)
+        extent = x.min(), x.max(), y.min(), y.max()
+        mesh: Any = ax.imshow(
+            image, colours, norm, aspect="auto", origin="lower", extent=extent, interpolation_stage="rgba"
+        )
+    else:
+        values = np.ma.masked_invalid(_on_the_finest_grid(scan, quantity))
+        mesh = ax.pcolormesh(x, y, values, cmap=colours, norm=norm, rasterized=True)
     limits = ((x[0], x[-1]), (y[0], y[-1])) if scan.refine else (ax.get_xlim(), ax.get_ylim())
     for curve in scan.boundary:
         ax.plot(beta * curve[:, 1], beta * curve[:, 0], color=RED, lw=2)
@@ -71,6 +80,11 @@ def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> Any:
             ax.plot(*curve.T, color=colour, label=None if index else f"{kind} divergence", **look)
     ax.set(xlim=limits[0], ylim=limits[1])
     return mesh
+
+
+def _has_its_eigenvalues(scan: Scan) -> bool:
+    """The files of earlier releases lack them."""
+    return all(point in scan.eigenvalues for point, row in scan.rows.items() if row.n_unstable >= 0)
 
 
 def _on_the_finest_grid(scan: Scan, quantity: str) -> np.ndarray:

@@ -30,7 +30,7 @@ from ..warning import SolutionWarning
 from .presets import Preset
 
 # The extent of the maps, as the largest U and δμ.
-ATOM_RANGE = {"trilex": (24.0, 16.0), "sbe": (16.0, 10.0), "mbe": (8.0, 4.0)}
+ATOM_RANGE = {"trilex": (24.0, 16.0), "sbe": (16.0, 10.0), "mbe": (10.0, 4.0)}
 INSET_RANGE = (2.8, 4.0), (0.0, 0.6)
 ZERO_POINT_RANGE = (80.0, 12.0)
 DIVERGENCE_RANGE = (16.0, 8.0)
@@ -93,9 +93,8 @@ class Calculations:
         problem = Problem(HubbardAtom(1), scheme, "exact", Box(self.preset.map_n[scheme]), dyson=dyson)
         (U, dmu), part = ATOM_RANGE[scheme], self.preset.recursive_cells if dyson == "recursive" else 1
         rows, columns = (round(part * cells) for cells in self.preset.map_cells[scheme])
-        return scan(
-            problem, np.linspace(0, U, rows + 1), np.linspace(0, dmu, columns + 1), refine=self.preset.refine[scheme]
-        )
+        parts = np.linspace(0, 1, columns + 1) ** (1.5 if scheme == "mbe" else 1)  # M's poles lie near half filling
+        return scan(problem, np.linspace(0, U, rows + 1), dmu * parts, refine=self.preset.refine[scheme])
 
     @_remembered
     def inset(self) -> Scan:
@@ -105,7 +104,7 @@ class Calculations:
 
     @_remembered
     def zero_point_map(self, scheme: str) -> Scan:
-        (U, dmu), count = ZERO_POINT_RANGE, self.preset.zero_point_points // 2
+        (U, dmu), count = ZERO_POINT_RANGE, self.preset.zero_point_points // 4
         return scan(
             Problem(ZeroPoint(1), scheme, "exact"), np.linspace(0, U, count), np.linspace(0, dmu, count), refine=2
         )

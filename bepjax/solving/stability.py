@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
+from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, joined, sector_spectra
 from ..fixedpoint.linearise import dense_jacobian
 from ..warning import warn
 from .problem import Problem
@@ -50,7 +50,7 @@ def spectrum(
     >>> bj.spectrum(problem, bj.solve(problem).state).n_unstable
     2
     """
-    found = quiet_spectrum(problem, state, reduced, dense, max_dimension)
+    found = joined(spectra_by_sector(problem, state, reduced, dense, max_dimension))
     warn(box_warnings(problem))
     return found
 
@@ -59,9 +59,8 @@ def box_warnings(problem: Problem) -> list[str]:
     return [str(finding) for finding in problem.equations.diagnostics.box_findings()]
 
 
-def quiet_spectrum(
+def spectra_by_sector(
     problem: Problem, state: Any, reduced: bool, dense: bool | None = None, max_dimension: int = MAX_DIMENSION
-) -> Spectrum:
+) -> list[Spectrum]:
     indices = problem.equations.reduced_entries() if reduced else None
-    x = problem.checked(state).flatten()
-    return flat_spectrum(problem.equations.flat, x, indices, dense, max_dimension)
+    return sector_spectra(problem.equations.flat, problem.checked(state).flatten(), indices, dense, max_dimension)

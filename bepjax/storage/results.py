@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import io
+import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ..solving.problem import Problem
 from ..solving.record import Record, Way
 from ..solving.solution import Solution, as_solution
 from ..studies.events import Event
+from ..studies.interpolation import Outer
 from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
@@ -118,6 +120,7 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
         errors = {"index": np.array(list(result.errors), int).reshape(-1, 2), "message": list(result.errors.values())}
         tree = {"kind": "scan", "reduced": result.reduced, "errors": errors} | {k: getattr(result, k) for k in _MAPS}
         tree["refined"] = _refined_tree(result) if result.refine else None
+        tree["eigenvalues"] = _eigenvalues_tree(result.eigenvalues)
     else:
         raise InputError(f"only a Solution, a Sweep, a Scan or a DMFT can be saved, not {type(result).__name__}")
     return tree | {"problem": problem_tree(result.problem), "axes": result.problem.equations.axes()}
@@ -142,6 +145,7 @@ def result_from(tree: Tree, path: Path) -> Any:
             raise InputError(f"{path} holds a result of the unknown kind {tree['kind']!r}")
         errors = dict(zip(map(tuple, tree["errors"]["index"].tolist()), tree["errors"]["message"], strict=True))
         fields = {name: tree[name] for name in _MAPS} | (_refined_from(tree["refined"]) if "refined" in tree else {})
+        fields["eigenvalues"] = _eigenvalues_from(tree["eigenvalues"]) if "eigenvalues" in tree else {}
         return Scan(problem, reduced=tree["reduced"], errors=errors, **fields)
     except KeyError as error:
         raise InputError(f"{path} is incomplete: the key {error.args[0]!r} is missing") from error
@@ -172,6 +176,22 @@ def _refined_from(tree: Tree) -> dict[str, Any]:
     boundary = [tree["boundary"][str(index)] for index in range(len(tree["boundary"]))]
     added = dict(zip(map(tuple, tree["points"].tolist()), rows, strict=True))
     return {"refine": tree["levels"], "boundary": boundary, "added": added}
+
+
+def _eigenvalues_tree(eigenvalues: dict[tuple[float, float], Outer]) -> Tree:
+    sectors = [values for outer in eigenvalues.values() for values in outer]
+    return {
+        "points": np.reshape(list(eigenvalues), (-1, 2)),
+        "sectors": np.array([*map(len, eigenvalues.values())], int),
+        "counts": np.array([*map(len, sectors)], int),
+        "values": np.concatenate([np.zeros(0, complex), *sectors]),
+    }
+
+
+def _eigenvalues_from(tree: Tree) -> dict[tuple[float, float], Outer]:
+    sectors = iter(np.split(tree["values"], np.cumsum(tree["counts"])))
+    outers = (tuple(itertools.islice(sectors, count)) for count in tree["sectors"])
+    return dict(zip(map(tuple, tree["points"].tolist()), outers, strict=True))
 
 
 def _counts(result: Result, state: Unknowns) -> Tree:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..fixedpoint.eigenvalues import count_unstable, distance_from_instability, threshold_of
+from ..fixedpoint.eigenvalues import OUTER_RADIUS, count_unstable, distance_from_instability, joined, threshold_of
 from ..solving.problem import Problem
 from ..solving.solver import find_solution
-from ..solving.stability import quiet_spectrum, small_jacobian
+from ..solving.stability import small_jacobian, spectra_by_sector
 from .executors import outcomes
+from .interpolation import Outer
 
 _LARGEST_BATCHED = {"exact": 30, "perturbative": 250}  # unknowns; a batch saves most where each point needs a solve
 _BATCH_ENTRIES = 250_000  # in the Jacobians of one batch
@@ -28,10 +29,13 @@ class Row(NamedTuple):
     error: str | None = None
 
 
+Found = tuple[Row, Outer | None]
+
+
 def stability_at(
     problem: Problem, points: np.ndarray, reduced: bool, pool: Executor, compiled: bool = False
-) -> Iterator[tuple[np.ndarray, list[Row]]]:
-    """For each task as it finishes, the indices of its points and their rows.
+) -> Iterator[tuple[np.ndarray, list[Found]]]:
+    """For each task as it finishes, the indices of its points and what was found there.
 
     Unless the code is `compiled`, the first task runs alone, so that what it compiles is there for the others.
     """
@@ -45,8 +49,8 @@ def stability_at(
         return pool.submit(_batch, *arguments, width) if batched else pool.submit(_one_by_one, *arguments)
 
     for group in [chunks] if compiled else [chunks[:1], chunks[1:]]:
-        for chunk, rows, failure in outcomes(submit, group):
-            yield chunk, rows or [Row(error=failure)] * len(chunk)
+        for chunk, found, failure in outcomes(submit, group):
+            yield chunk, found or [(Row(error=failure), None)] * len(chunk)
 
 
 def _physical_state(problem: Problem) -> tuple[Any, Any]:
@@ -60,20 +64,28 @@ def _physical_state(problem: Problem) -> tuple[Any, Any]:
 _NO_SOLUTION = "no solution connected to U = 0 was found"
 
 
-def _one_by_one(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool) -> list[Row]:
-    rows = []
-    for point in zip(U, dmu, strict=True):
-        try:
-            local = problem.replace(U=point[0], dmu=point[1])
-            state, found = _physical_state(local)
-            if not found:
-                rows.append(Row(error=_NO_SOLUTION))
-                continue
-            result = quiet_spectrum(local, state, reduced)
-            rows.append(Row(result.p_threshold, result.epsilon, result.n_unstable, not result.complete))
-        except Exception as error:  # one bad point must not end the scan
-            rows.append(Row(error=f"{type(error).__name__}: {error}"))
-    return rows
+def _outer(eigenvalues: np.ndarray) -> np.ndarray:
+    """Those that can set p(c = 1) or ε."""
+    stable = np.where(eigenvalues.real < 1, eigenvalues.real, -np.inf)
+    kept = np.abs(eigenvalues) > OUTER_RADIUS
+    return eigenvalues[kept | ((stable == stable.max(initial=0)) & (stable > 0))].astype(complex)
+
+
+def _one_by_one(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool) -> list[Found]:
+    return [_at_one_point(problem, *point, reduced) for point in zip(U, dmu, strict=True)]
+
+
+def _at_one_point(problem: Problem, U: float, dmu: float, reduced: bool) -> Found:
+    try:
+        local = problem.replace(U=U, dmu=dmu)
+        state, solved = _physical_state(local)
+        if not solved:
+            return Row(error=_NO_SOLUTION), None
+        found = joined(parts := spectra_by_sector(local, state, reduced))
+    except Exception as error:  # one bad point must not end the scan
+        return Row(error=f"{type(error).__name__}: {error}"), None
+    row = Row(found.p_threshold, found.epsilon, found.n_unstable, not found.complete)
+    return row, tuple(_outer(part.eigenvalues) for part in parts)
 
 
 @eqx.filter_jit
@@ -86,13 +98,14 @@ def _jacobians(problem: Problem, U: Array, dmu: Array, reduced: bool) -> tuple[A
     return jax.vmap(at)(U, dmu)
 
 
-def _batch(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, width: int) -> list[Row]:
+def _batch(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, width: int) -> list[Found]:
     padded: tuple[Any, Any] = np.resize(U, width), np.resize(dmu, width)  # one shape, so one compilation
     matrices, found = (np.asarray(array)[: len(U)] for array in _jacobians(problem, *padded, reduced))
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.linalg.eigvals(np.where((finite & found)[:, None, None], matrices, 0))
     columns = threshold_of(values), distance_from_instability(values), count_unstable(values)
+    failures = Row(error=_NO_SOLUTION), Row(error="the Jacobian is not finite")
     return [
-        Row(p, epsilon, count) if ok and solved else Row(error="the Jacobian is not finite" if solved else _NO_SOLUTION)
-        for p, epsilon, count, ok, solved in zip(*columns, finite, found, strict=True)
+        (Row(p, epsilon, count), (_outer(own),)) if ok and solved else (failures[int(solved)], None)
+        for p, epsilon, count, own, ok, solved in zip(*columns, values, finite, found, strict=True)
     ]

@@ -1,18 +1,17 @@
 """Halve the cells of a stability map where it changes, and follow its boundary Re j = 1 through the smallest ones."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from .interpolation import Outer, Point, longest_jump
 from .points import Row
 
-Point = tuple[float, float]  # (U, δμ)
 Node = tuple[int, int]  # on the finest grid; a cell is named by its first corner
 Edge = tuple[Node, Node]
 Evaluate = Callable[[Sequence[Point]], list[Row]]
 
-_CONTRAST = 4  # of p(c = 1) within a cell of the given grid that is halved
-_SPECKLED = 24  # with more unstable directions, p(c = 1) changes on a scale that no grid resolves
+_LONGEST_JUMP = 0.6  # on the unit sphere; further, an eigenvalue's way through a cell is in doubt
 _INTERPOLATED_ROUNDS = 3
 
 
@@ -23,9 +22,17 @@ def halved(axis: np.ndarray, times: int) -> np.ndarray:
 
 
 def refined_boundary(
-    U: np.ndarray, dmu: np.ndarray, levels: int, resolution: float, evaluate: Evaluate
+    U: np.ndarray,
+    dmu: np.ndarray,
+    levels: int,
+    resolution: float,
+    evaluate: Evaluate,
+    eigenvalues: Mapping[Point, Outer],
 ) -> list[np.ndarray]:
-    """The curves between stable and unstable points. A region that lies between the given points is not seen."""
+    """The curves between stable and unstable points. A region that lies between the given points is not seen.
+
+    `evaluate` adds to `eigenvalues`.
+    """
     U, dmu, size = halved(U, levels), halved(dmu, levels), 2**levels
     rows: dict[Node, Row] = {}
 
@@ -33,12 +40,15 @@ def refined_boundary(
         nodes = sorted({node for cell in cells for node in _corners(cell, size)} - set(rows))
         rows.update(zip(nodes, evaluate([(U[i], dmu[j]) for i, j in nodes]), strict=True))
 
+    def changes(corners: list[Node]) -> bool:
+        counts = [rows[node].n_unstable for node in corners]
+        known = [eigenvalues[U[i], dmu[j]] for i, j in corners if (U[i], dmu[j]) in eigenvalues]
+        return max(counts) > 0 and (0 in counts or (len(known) > 1 and longest_jump(known) > _LONGEST_JUMP))
+
     cells = [(i, j) for i in range(0, len(U) - 1, size) for j in range(0, len(dmu) - 1, size)]
     compute(cells, size)
     while size > 1:
-        changing = [
-            cell for cell in cells if _changes([rows[node] for node in _corners(cell, size)], size == 2**levels)
-        ]
+        changing = [cell for cell in cells if changes(_corners(cell, size))]
         size //= 2
         cells = [corner for cell in changing for corner in _corners(cell, size)]
         compute(cells, size)
@@ -73,13 +83,6 @@ def _cells_beside(edge: Edge) -> tuple[Node, Node]:
 
 def _is_crossed(first: Row, second: Row) -> bool:
     return min(first.n_unstable, second.n_unstable) == 0 < max(first.n_unstable, second.n_unstable)
-
-
-def _changes(corners: list[Row], coarsest: bool) -> bool:
-    counts, p = [row.n_unstable for row in corners], [row.p_threshold for row in corners if row.n_unstable >= 0]
-    return (0 in counts and max(counts) > 0) or (
-        coarsest and 0 <= min(counts) <= _SPECKLED and max(p) > _CONTRAST * min(p)
-    )
 
 
 def _margin(row: Row) -> float:

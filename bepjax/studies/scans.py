@@ -10,8 +10,9 @@ from ..fixedpoint.loop import progress_bar
 from ..solving.problem import Problem
 from ..solving.stability import box_warnings
 from .executors import LOST, pool_of
-from .points import Row, stability_at
-from .refining import Point, refined_boundary
+from .interpolation import Outer, Point
+from .points import Found, Row, stability_at
+from .refining import refined_boundary
 
 _RESOLUTION = 0.02  # of the boundary, in units of T
 
@@ -27,6 +28,7 @@ class Scan:
     errors: the cause for each failed point, by its index pair.
     boundary: after `refine`, the curves on which Re j = 1, each an array of rows (U, dmu).
     added: the points that refining added, by (U, dmu).
+    eigenvalues: by (U, dmu), an array for each symmetry sector: those with |j| > 0.8, and the rightmost stable one.
 
     >>> scan = bj.scan(bj.Problem(bj.ZeroPoint(U=3.0), "sbe"), U=[2, 8], dmu=[0, 1], refine=1)
     >>> print(f"{scan.boundary[0][:, 0].min():.1f}")
@@ -45,6 +47,7 @@ class Scan:
     refine: int = 0
     boundary: list[np.ndarray] = field(default_factory=list)
     added: dict[Point, Row] = field(default_factory=dict)
+    eigenvalues: dict[Point, Outer] = field(default_factory=dict)
 
     @property
     def rows(self) -> dict[Point, Row]:
@@ -77,8 +80,8 @@ def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: C
     todo = np.argwhere(scan.n_unstable < 0)
     total, points = scan.n_unstable.size, np.column_stack([scan.U[todo[:, 0]], scan.dmu[todo[:, 1]]])
     with pool_of(executor) as pool, progress_bar(progress, total=total, initial=total - len(todo), unit="point") as bar:
-        for chunk, rows in stability_at(scan.problem, points, scan.reduced, pool):
-            _record(scan, todo[chunk], rows)
+        for chunk, found in stability_at(scan.problem, points, scan.reduced, pool):
+            _record(scan, todo[chunk], found)
             bar.update(len(chunk))
             on_change(scan)
         if not scan.refine:
@@ -88,20 +91,22 @@ def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: C
         def evaluate(wanted: Sequence[Point]) -> list[Row]:
             new = [point for point in dict.fromkeys(wanted) if point not in known]
             bar.total += len(new)
-            for chunk, rows in stability_at(scan.problem, np.reshape(new, (-1, 2)), scan.reduced, pool, True):
-                for index, row in zip(chunk, rows, strict=True):
+            for chunk, found in stability_at(scan.problem, np.reshape(new, (-1, 2)), scan.reduced, pool, True):
+                for index, (row, outer) in zip(chunk, found, strict=True):
                     known[new[index]] = scan.added[new[index]] = row
+                    scan.eigenvalues |= {} if outer is None else {new[index]: outer}
                 bar.update(len(chunk))
                 on_change(scan)
             return [known[point] for point in wanted]
 
         resolution = _RESOLUTION / float(scan.problem.model.beta)
-        scan.boundary = refined_boundary(scan.U, scan.dmu, scan.refine, resolution, evaluate)
+        scan.boundary = refined_boundary(scan.U, scan.dmu, scan.refine, resolution, evaluate, scan.eigenvalues)
         on_change(scan)
 
 
-def _record(scan: Scan, chunk: np.ndarray, rows: list[Row]) -> None:
-    for (i, j), row in zip(chunk.tolist(), rows, strict=True):
+def _record(scan: Scan, chunk: np.ndarray, found: list[Found]) -> None:
+    for (i, j), (row, outer) in zip(chunk.tolist(), found, strict=True):
+        scan.eigenvalues |= {} if outer is None else {(scan.U[i], scan.dmu[j]): outer}
         scan.p_threshold[i, j], scan.epsilon[i, j] = row.p_threshold, row.epsilon
         scan.n_unstable[i, j], scan.lower_bound[i, j] = row.n_unstable, row.lower_bound
         scan.errors.pop((i, j), None)
