@@ -48,7 +48,12 @@ def blocks(page, language):
 
 @pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "tutorial.md"))
+        for page in PAGES
+        if blocks(page, "python") or blocks(page, "console")
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
