@@ -43,8 +43,10 @@ def test_a_live_solver_goes_in_and_a_self_energy_comes_out(solver, local):
     assert out.susceptibility["m"](0, (np.pi, np.pi, 0)).item() == pytest.approx(solution.summary()["chi_m_pi_pi"])
 
     found, right = solution.summary(), bj.solve(bj.Problem(RUN.lattice(), "mbe", local)).summary()
-    for key in ("sigma_antinode", "chi_m_max", "density"):
-        assert abs(found[key] - right[key]) < found["error_bars"][key] < 0.2 * abs(right[key])
+    for key, limit in (("sigma_antinode", 0.05), ("chi_m_max", 0.12), ("density", 0.007)):
+        error, bar, size = abs(found[key] - right[key]), found["error_bars"][key], abs(right[key])
+        assert error < min(bar, limit * size)
+        assert bar < 0.3 * size  # the noise of this G alone leaves 5% in each part of Σ(πT)
 
 
 def test_every_live_form_gives_the_same_impurity(solver, tmp_path):
