@@ -1,12 +1,17 @@
 """What the package assumes of JAX's settings and of the machine."""
 
+import copy
+import gc
 import os
+import pickle
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
 
+import bepjax as bj
 from bepjax._config import prune
 from bepjax.fixedpoint import machine
 
@@ -141,3 +146,16 @@ print(sum(thread.is_alive() for thread in threads), flush=True)
 os._exit(0)
 """
     assert int(run(script)) == 0
+
+
+@pytest.mark.parametrize(
+    "copied",
+    [lambda problem: problem.replace(U=2.0), copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))],
+)
+def test_a_problem_that_is_dropped_frees_its_vertex(copied):
+    """A scan makes thousands, and sends as many to its workers."""
+    problem = copied(bj.Problem(bj.HubbardAtom(1.0), "sbe", box=bj.Box(8)))
+    parts = [weakref.ref(part) for part in (problem, problem.model, problem.fixed_vertex.lambda_U)]
+    del problem
+    gc.collect()
+    assert [part() is None for part in parts] == [True] * 3

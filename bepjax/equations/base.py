@@ -3,7 +3,6 @@
 import abc
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +10,12 @@ from jax import Array
 
 from ..checks import InputError
 from ..fixedpoint.flat import FlatMap, flat_map, flatten, unflatten
+from ..fixedpoint.module import Module
 from .diagnostics import Diagnostics
 from .report import Observables, Report
 
 
-class Unknowns(eqx.Module):
+class Unknowns(Module):
     """The base of every state Ψ. Its fields are complex arrays, or None where a scheme lacks them."""
 
     def flatten(self) -> Array:
@@ -30,7 +30,7 @@ class Unknowns(eqx.Module):
         return unflatten(self, jnp.asarray(vector))
 
 
-class Equations(eqx.Module):
+class Equations(Module):
     """A holomorphic map f[Ψ], whose leaves are all the numbers that it depends on.
 
     A subclass supplies the three abstract methods. The others have defaults that suit a map without structure.

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
+from ..fixedpoint.module import Module
 from ..matsubara.box import Box
 
 SCHEMES = ("trilex", "sbe", "mbe")
@@ -12,7 +13,7 @@ DYSON_FORMS = ("inverse", "recursive")
 SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex", "strongest")
 
 
-class Settings(eqx.Module):
+class Settings(Module):
     """`vertex` is one of VERTICES, or else it names the kind of `given_vertex`, which the user supplied.
 
     With "dmft", `given_vertex` is the bath from which the loop starts.

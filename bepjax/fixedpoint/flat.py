@@ -13,6 +13,7 @@ from jax import Array
 
 from .arguments import require_x64
 from .errors import InputError
+from .module import Module
 from .parts import Parts
 from .subspaces import Sector, Subspace
 from .tracing import array_module, on_host
@@ -37,7 +38,7 @@ def unflatten(like: Any, vector: Array) -> Any:
     return jax.tree.unflatten(structure, parts)
 
 
-class FlatMap(eqx.Module):
+class FlatMap(Module):
     """x ↦ f(x) on vectors. Unless f is holomorphic, a complex leaf becomes its real and its imaginary part.
 
     If it is `scaled`, the vectors hold each leaf in its natural unit, so nothing depends on the user's units.

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from tqdm import tqdm
 
 from .compiling import quick_below
 from .flat import FlatMap
+from .module import Module
 from .result import Result, Status
 from .tracing import is_traced, on_host
 
@@ -36,7 +36,7 @@ class Step(NamedTuple):
     workspace: Any = None
 
 
-class Stepper(eqx.Module):
+class Stepper(Module):
     """One update rule on vectors. From a zero residual it must evaluate f, and not move."""
 
     def first_memory(self, x: Any) -> Any:

@@ -14,6 +14,7 @@ from .eigenvalues import DENSE_LIMIT, OUTER_RADIUS
 from .flat import FlatMap
 from .linearise import dense_jacobian
 from .loop import Step, Stepper
+from .module import Module
 from .operator import Operator
 from .schur import Factors, Recipe, outer_part, stabilizer
 from .subspaces import whole_space
@@ -121,7 +122,7 @@ def _padded(factor: np.ndarray) -> Array:
     return jax.device_put(np.pad(factor.astype(complex), ((0, missing), (0, 0))))
 
 
-class _OnSubspace(eqx.Module):
+class _OnSubspace(Module):
     f: FlatMap
 
     def __call__(self, y: Array) -> Array:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .module import Module
 from .tracing import array_module, is_traced
 
 
@@ -53,7 +54,7 @@ _MESSAGES = {
 }
 
 
-class Result(eqx.Module):
+class Result(Module):
     """The outcome of a fixed-point search.
 
     state: the last finite state.

@@ -13,6 +13,7 @@ from ..baths.exact import ExactSolution, Site, solution_of
 from ..baths.sites import large_error, require_sites
 from ..checks import InputError, array_module, finite_vector, is_traced, parameter
 from ..equations.settings import Settings
+from ..fixedpoint.module import Module
 from ..matsubara.frequencies import Index, axis, bare, fermionic
 from ..matsubara.grid import grid_of
 from ..matsubara.indices import aligned
@@ -22,7 +23,7 @@ from .solved import SolvedModel, particle_hole_F
 from .tabulated import Sizes, Tabulated, tables_of
 
 
-class FlatBand(eqx.Module):
+class FlatBand(Module):
     """Δ(iν) = −i (2Γ/π) atan(D/ν): a constant density of states on [−D, D], with Γ = π V² ρ."""
 
     gamma: Array
@@ -32,7 +33,7 @@ class FlatBand(eqx.Module):
         return -2j / np.pi * self.gamma * jnp.arctan(self.half_width / z.imag)
 
 
-class DiscreteLevels(eqx.Module):
+class DiscreteLevels(Module):
     """Δ(iν) = Σ_l V_l² / (iν − ε_l)"""
 
     levels: Array
@@ -42,7 +43,7 @@ class DiscreteLevels(eqx.Module):
         return jnp.sum(self.couplings**2 / (z[..., None] - self.levels), axis=-1)
 
 
-class _Function(eqx.Module):
+class _Function(Module):
     """A plain function, kept out of the pytree's leaves."""
 
     function: Callable = eqx.field(static=True)

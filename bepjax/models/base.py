@@ -6,16 +6,16 @@ import dataclasses
 from collections.abc import Collection
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 from jax import Array
 
 from ..checks import InputError, array_module, is_traced, parameter, require_choice
 from ..equations.base import Equations
 from ..equations.settings import Settings
+from ..fixedpoint.module import Module
 from ..matsubara.box import Box
 
 
-class Model(eqx.Module):
+class Model(Module):
     """A Hamiltonian and a temperature. A subclass supplies `equations`, and overrides what else differs.
 
     Its constructor takes each of `parameters` by keyword, and passes it through `checks.parameter`.

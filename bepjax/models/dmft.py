@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..baths.exact import Site, solution_of
 from ..baths.sites import large_error, with_enough_sites
 from ..checks import known
 from ..fixedpoint.loop import progress_bar
+from ..fixedpoint.module import Module
 from .host import Numbers, constant, differenced, from_the_host, remembered, shaped
 from .tabulated import Sizes, Tabulated, tables_of
 
@@ -20,7 +20,7 @@ from .tabulated import Sizes, Tabulated, tables_of
 _MOTT_T, _MOTT_U, _MOTT_DOPING = 0.1, (3.5, 7.0), 0.03
 
 
-class Bath(eqx.Module):
+class Bath(Module):
     """Where the loop starts, which fixes the number of sites and the choice between metal and insulator.
 
     The arrays are padded to MOST_SITES, so that under jit the number of sites can be chosen too.

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 from jax import Array
 
 from ..equations.base import Equations
 from ..fixedpoint.methods import Method
+from ..fixedpoint.module import Module
 from ..models.base import Model
 from .continuation import Path, follow, from_smooth, polynomial
 from .problem import Problem
 from .routes import guide
 
 
-class Reduced(eqx.Module):
+class Reduced(Module):
     """A problem as a path reads it, on the fewer unknowns of its equations."""
 
     whole: Problem

@@ -13,11 +13,12 @@ from .._config import follow_cache_settings
 from ..checks import InputError, is_traced, parameter, require_choice, require_x64
 from ..equations.base import Equations
 from ..equations.settings import DYSON_FORMS, SCHEMES, SELF_ENERGY_FORMS, VERTICES, Settings
+from ..fixedpoint.module import Module
 from ..matsubara.box import Box
 from ..models.base import Model
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """The equations Ψ = f[Ψ] for one model.
 
     model: such as HubbardAtom(U=2), a SquareLattice, or what `load_impurity` returns.

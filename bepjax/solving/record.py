@@ -4,12 +4,12 @@ import dataclasses
 import enum
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from ..checks import array_module, is_traced
 from ..fixedpoint.methods import Method, Newton
+from ..fixedpoint.module import Module
 
 
 class Way(enum.IntEnum):
@@ -72,7 +72,7 @@ def fallback_name(method: Method) -> str:
     return "extrapolated" if isinstance(method, Newton) else "nearby"
 
 
-class Record(eqx.Module):
+class Record(Module):
     outcomes: Any  # one for each Way
     jacobian_point: Any
     end: Any  # as `ending.end_of` gives it

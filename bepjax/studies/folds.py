@@ -9,6 +9,7 @@ from jax import Array
 
 from ..fixedpoint.flat import flat_map
 from ..fixedpoint.methods import Newton, Search
+from ..fixedpoint.module import Module
 from ..solving.continuation import Path, polynomial
 from ..solving.problem import Problem
 
@@ -16,7 +17,7 @@ _MOST_ARCLENGTH_STEPS = 12
 _BISECTIONS = 4
 
 
-class _Bordered(eqx.Module):
+class _Bordered(Module):
     """(x, θ) ↦ (f(x; θ), θ − (t†x − s)): the parameter θ is unknown, and the arclength s along t is given.
 
     x and θ are in their natural `units`.

@@ -1,8 +1,8 @@
 """The impurity from which the lattice's differences are taken."""
 
-import equinox as eqx
 from jax import Array
 
+from ...fixedpoint.module import Module
 from ...matsubara.frequencies import pad_to
 from ...matsubara.grid import cube_in_use
 from ...matsubara.tails import extend
@@ -11,7 +11,7 @@ from ..local.state import State
 from ..terms import crossed_M
 
 
-class Anchor(eqx.Module):
+class Anchor(Module):
     """Its values on the long axes of the grid."""
 
     sigma_hartree: Array

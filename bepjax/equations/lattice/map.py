@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...fixedpoint.module import Module
 from ...matsubara.frequencies import (
     BUBBLE_OF,
     axis,
@@ -57,7 +58,7 @@ class Kernels(NamedTuple):
     T: Array  # T₀
 
 
-class LatticeMap(eqx.Module):
+class LatticeMap(Module):
     """With `measured` None the impurity has the lattice's local G₀ and a perturbative vertex, and is solved along."""
 
     U: Array

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...fixedpoint.module import Module
 from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.frequencies import (
     BUBBLE_OF,
@@ -49,7 +50,7 @@ class Extended(NamedTuple):
     shifted_G: Any  # G(ν + ω′). GW on a large box forms neither this nor the bubble
 
 
-class LocalMap(eqx.Module):
+class LocalMap(Module):
     """The map f[Ψ] of one site: call it with a State."""
 
     U: Array

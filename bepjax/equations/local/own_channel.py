@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ...fixedpoint.module import Module
 from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.frequencies import middle, pad_to
 from .state import State
@@ -15,7 +16,7 @@ _ROWS = 3  # ω = 0 and its neighbours; more save no iterations
 _SMALLEST_GAP = 0.05  # the block is only part of J, so its own near-singularities must not be inverted
 
 
-class OwnChannelInverse(eqx.Module):
+class OwnChannelInverse(Module):
     """Solves X − ½ (Γ̃ Π X + X Π Γ̃) = R for each r and the lowest ω, in the eigenbasis of Γ̃ Π."""
 
     vectors: Array

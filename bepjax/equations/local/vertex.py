@@ -1,24 +1,24 @@
 """What a scheme holds fixed."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...checks import InputError, is_traced
+from ...fixedpoint.module import Module
 from ...matsubara.grid import Grid
 from .state import state_shapes
 
 
-class Supplied(eqx.Module):
+class Supplied(Module):
     """Input values that take the place of the tails where `mask` is set."""
 
     values: Array
     mask: Array
 
 
-class FixedVertex(eqx.Module):
+class FixedVertex(Module):
     """What a scheme does not iterate. With every field None it is the perturbative vertex.
 
     hedin: λ_r on its box (TRILEX).
