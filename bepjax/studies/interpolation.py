@@ -17,6 +17,8 @@ Point = tuple[float, float]  # (U, δμ)
 Outer = tuple[np.ndarray, ...]  # the eigenvalues that matter at one point, by symmetry sector
 
 _BLUR = 0.3  # pixels; a thinner dip is drawn as wide as this, and as much paler
+_LONGEST_JUMP = 0.6  # on the unit sphere
+_WIDEST_DISPUTE = 2  # a factor in p(c = 1), once dips are cut off at X = 0.02
 _TINY = 1e-12
 
 
@@ -47,16 +49,26 @@ def _tracks(corners: Sequence[Outer]) -> np.ndarray:
     return np.concatenate(found, axis=2)
 
 
-def longest_jump(corners: Sequence[Outer]) -> float:
-    """How far on the unit sphere an eigenvalue moves that crosses Re j = 1 between two of these points."""
-    tracks = _tracks(corners)
-    own = np.einsum("aanx->anx", tracks)[:, None]
-    return float(np.linalg.norm(tracks - own, axis=-1)[tracks[..., 0] * own[..., 0] < 0].max(initial=0))
-
-
 def _of_each(quantity: str, places: np.ndarray, blur: np.ndarray | float = 0) -> np.ndarray:
     X, Z, r = np.hypot(places[..., 0], blur), places[..., 2], np.linalg.norm(places, axis=-1)
     return X / (r - Z + _TINY) if quantity == "epsilon" else np.minimum(2 * X / (r + Z + _TINY), 1)
+
+
+def _weights(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Of a cell's corners, at the parts `u` and `v` of its sides."""
+    return np.stack([np.outer(a, b) for a in (1 - u, u) for b in (1 - v, v)], axis=-1)
+
+
+def in_doubt(corners: Sequence[Outer | None]) -> bool:
+    """Whether a cell is too large: an eigenvalue jumps across Re j = 1, or the corners disagree on p(c = 1) inside."""
+    known = [corner for corner in corners if corner is not None]
+    if not known:
+        return False
+    tracks = _tracks([known[0] if corner is None else corner for corner in corners])
+    own, inside = np.einsum("aanx->anx", tracks)[:, None], np.linspace(0.1, 0.9, 5)
+    jumps = np.linalg.norm(tracks - own, axis=-1)[tracks[..., 0] * own[..., 0] < 0]
+    p = _of_each("p_threshold", np.tensordot(_weights(inside, inside), tracks, (-1, 1)), 0.02).min(axis=-1)
+    return bool(np.any(jumps > _LONGEST_JUMP) or np.any(p.max(axis=-1) > _WIDEST_DISPUTE * p.min(axis=-1)))
 
 
 def _in_a_cell(
@@ -67,7 +79,7 @@ def _in_a_cell(
     Each corner moves its own eigenvalues to their partners, and counts for less further away. Where the corners agree
     on the partners the dips are sharp, and where they do not they are blurred.
     """
-    weights = np.stack([np.outer(a, b) for a in (1 - u, u) for b in (1 - v, v)], axis=-1)
+    weights = _weights(u, v)
     known = [corner for corner in corners if corner is not None]
     logarithm = np.where(np.array([corner is None for corner in corners])[weights.argmax(axis=-1)], np.nan, 0)
     if not known:

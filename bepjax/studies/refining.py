@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from .interpolation import Outer, Point, longest_jump
+from .interpolation import Outer, Point, in_doubt
 from .points import Row
 
 Node = tuple[int, int]  # on the finest grid; a cell is named by its first corner
 Edge = tuple[Node, Node]
 Evaluate = Callable[[Sequence[Point]], list[Row]]
 
-_LONGEST_JUMP = 0.6  # on the unit sphere; further, an eigenvalue's way through a cell is in doubt
 _INTERPOLATED_ROUNDS = 3
 
 
@@ -42,8 +41,8 @@ def refined_boundary(
 
     def changes(corners: list[Node]) -> bool:
         counts = [rows[node].n_unstable for node in corners]
-        known = [eigenvalues[U[i], dmu[j]] for i, j in corners if (U[i], dmu[j]) in eigenvalues]
-        return max(counts) > 0 and (0 in counts or (len(known) > 1 and longest_jump(known) > _LONGEST_JUMP))
+        found = [eigenvalues.get((U[i], dmu[j])) for i, j in sorted(corners)]
+        return max(counts) > 0 and (0 in counts or in_doubt(found))
 
     cells = [(i, j) for i in range(0, len(U) - 1, size) for j in range(0, len(dmu) - 1, size)]
     compute(cells, size)

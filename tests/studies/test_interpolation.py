@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bepjax as bj
-from bepjax.studies.interpolation import interpolated
+from bepjax.studies.interpolation import in_doubt, interpolated
 
 PIXELS = 96
 
@@ -46,6 +46,17 @@ def test_a_pair_that_crosses_between_the_points_leaves_an_unbroken_line():
     image = interpolated("p_threshold", {(U, dmu): at(U, dmu) for U in ends for dmu in ends}, ends, ends, PIXELS)
     assert_allclose(centres(1)[image.argmin(axis=0)], 0.3 + 0.4 * centres(1), atol=0.02)
     assert image.min(axis=0).max() < 0.01
+
+
+def test_a_cell_round_a_branch_point_is_in_doubt_although_no_eigenvalue_jumps_far():
+    """Round z = 0 the two values of √z change places, so the corners cannot agree on their partners."""
+
+    def corners(centre):
+        roots = [0.25 * np.sqrt(centre + z) for z in (-1 - 1j, -1 + 1j, 1 - 1j, 1 + 1j)]
+        return [(1.1 + 2j + np.array([root, -root]),) for root in roots]
+
+    assert in_doubt(corners(0))
+    assert not in_doubt(corners(3))
 
 
 def test_only_the_pixels_nearest_to_a_failed_point_are_missing():
