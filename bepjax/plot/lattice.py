@@ -66,7 +66,7 @@ def _over_the_zone(lattice: Any, values: np.ndarray, letter: str, label: str, ax
     reciprocal = 2 * lattice.geometry.in_space(np.eye(values.ndim))[:2]
     if values.ndim == 3:
         layer = np.argmax(np.abs(values).max(axis=(0, 1)).round(10))
-        ax.set_title(rf"${letter}_3 = {2 * layer / values.shape[2]:.3g}\pi$")
+        ax.set_title(rf"${letter}_3 / \pi = {2 * layer / values.shape[2]:.3g}$")
         values = values[..., layer]
         reciprocal = np.linalg.cholesky(reciprocal @ reciprocal.T) if reciprocal[:, 2].any() else reciprocal[:, :2]
     outline, upright = _first_zone(reciprocal), not (reciprocal - np.diag(np.diag(reciprocal))).any()
