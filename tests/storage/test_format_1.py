@@ -1,4 +1,4 @@
-"""Files that the first release wrote. The fixtures never change."""
+"""Files that earlier releases wrote: 0.2.0 those of lattices and DMFT, and 0.1.0 the rest. They never change."""
 
 import shutil
 from pathlib import Path
@@ -24,7 +24,9 @@ def entries(path):
         return datasets | {f"{node.name}@{key}": value for node in nodes for key, value in node.attrs.items()}
 
 
-@pytest.mark.parametrize("name", ["solution", "sweep", "scan", "flat_band", "levels", "function", "measured", "custom"])
+@pytest.mark.parametrize(
+    "name", ["solution", "sweep", "scan", "flat_band", "levels", "function", "measured", "custom", "dmft"]
+)
 def test_a_file_opens_whole(name, tmp_path):
     """Saved again, it holds all that it held."""
     bj.save(bj.load(FIXTURES / f"{name}_v1.h5"), tmp_path / "again.h5")
@@ -64,3 +66,27 @@ def test_the_same_call_resumes_from_a_checkpoint(name, tmp_path):
     solution = CALLS[name](shutil.copyfile(FIXTURES / f"checkpoint_{name}_v1.h5", tmp_path / "checkpoint.h5"))
     assert solution.converged
     assert_allclose(solution.self_energy, solution.problem.model.U / (1j * np.pi), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
+@pytest.mark.parametrize("name", ["lattice_dmft", "lattice_impurity"])
+def test_a_lattice_opens_whole(name, tmp_path):
+    """The bath and the observables are derived anew, so they may differ by rounding."""
+    solution = bj.load(FIXTURES / f"{name}_v1.h5")
+    assert residual(solution.problem, solution.state) < 1e-7
+    bj.save(solution, tmp_path / "again.h5")
+    old, new = entries(FIXTURES / f"{name}_v1.h5"), entries(tmp_path / "again.h5")
+    for key in set(old) - {"/@written_by", "/summary/warnings"}:
+        if np.asarray(old[key]).dtype.kind in "fc":
+            assert_allclose(new[key], old[key], atol=1e-7, err_msg=key)
+        else:
+            assert_array_equal(new[key], old[key], err_msg=key)
+
+
+def test_a_lattice_around_dmft_resumes_from_its_checkpoint(tmp_path):
+    lattice = bj.SquareLattice(2.0, 1.0, 4, tp=-0.1, dmu=0.3)
+    problem = bj.Problem(lattice, "trilex", bj.dmft(lattice, 2), bj.Box(8))
+    file = shutil.copyfile(FIXTURES / "checkpoint_lattice_v1.h5", tmp_path / "checkpoint.h5")
+    assert not bj.load(file).converged
+    finished = bj.load(FIXTURES / "lattice_dmft_v1.h5")
+    assert_allclose(bj.solve(problem, checkpoint=file).self_energy, finished.self_energy, atol=1e-7)
