@@ -8,9 +8,7 @@ the result is the whole Jacobian of the map, with Σ_H, at any state. Kronecker 
 import numpy as np
 from scipy import sparse
 
-from bepjax.matsubara.frequencies import centred, middle
-from bepjax.matsubara.grid import cube_in_use, in_use
-from bepjax.matsubara.tails import sum_weights
+from bepjax.matsubara.axes import Axis, Plane, middle
 
 from .numpy_map import CROSSED, NumpyMap
 
@@ -39,7 +37,7 @@ class _Blocks:
         self.state_column = G.size + W.size + hedin.size
         self.size, self.width = len(x), self.state_column + len(x)
         self.direct = Deltas(self.size, self.width)
-        self.boson_weights = sum_weights(f.grid.transfer)[:, None] / f.beta
+        self.boson_weights = f.grid.transfer.weights[:, None] / f.beta
 
     def through_bubble(self, into: Deltas, row: np.ndarray, table: tuple, coefficient: np.ndarray) -> None:
         """δΠ/δG = factor × [δ_first G(second) + δ_second G(first)]"""
@@ -58,7 +56,7 @@ class _Blocks:
     def sigma_rows(self) -> None:
         f, (G, W, hedin), row = self.f, self.full, self.out["sigma"]
         hartree_row = row if self.grid.is_point else self.out["sigma_hartree"]
-        self.direct.add(hartree_row, np.arange(len(G)), f.U * sum_weights(len(G)) / f.beta)
+        self.direct.add(hartree_row, np.arange(len(G)), f.U * Axis(len(G)).weights / f.beta)
         for r, factor, w, k in f.sigma_terms():
             boson, vertex, fermion = f.boson(w), f.hedin_at(w, k), f.fermion(k + w)
             weight, coupling = factor * self.boson_weights, hedin[r].ravel()[vertex]
@@ -68,16 +66,16 @@ class _Blocks:
 
     def W_rows(self) -> None:
         """δf_W = f_W² δP for the inverted form, and U W δP + U P δW for the recursive one."""
-        f, shape = self.f, (self.grid.W, self.grid.bubble)
-        U_r, P, vertex = f.U_r[:, None], f.polarization(self.full), f.hedin_at(*centred(shape))
+        f, plane = self.f, Plane(self.grid.W, self.grid.bubble)
+        U_r, P, vertex = f.U_r[:, None], f.polarization(self.full), f.hedin_at(*plane.indices)
         slope = (U_r / (1 - U_r * P)) ** 2 if f.dyson == "inverse" else U_r * (U_r + self.state["W_tilde"])
         if f.dyson == "recursive":
             self.direct.add(self.out["W_tilde"], self.state_column + self.out["W_tilde"], U_r * P)
-        for r, bubble in enumerate(f.bubbles(self.full.G, shape)[:3]):
+        for r, bubble in enumerate(f.bubbles(self.full.G, plane)[:3]):
             row, weight = self.out["W_tilde"][r, :, None], slope[r, :, None] * self.grid.bubble_weights
             self.direct.add(row, self.hedin_column[r, vertex], weight * bubble)
             coefficient = weight * self.full.hedin[r].ravel()[vertex] / f.beta
-            self.through_bubble(self.direct, row, f.bubble_at(*centred(shape), r == 2), coefficient)
+            self.through_bubble(self.direct, row, f.bubble_at(*plane.indices, r == 2), coefficient)
 
     def hedin_rows(self) -> None:
         """δf_λ = (1/β) Σ (δΠ T + Π δT), for the crossed ∇ and the fixed Λ^U."""
@@ -93,18 +91,18 @@ class _Blocks:
             self._hedin_through_bubble(self.out["hedin"], f.lambda_U * self.grid.vertex_weights[..., None])
 
     def _hedin_through_bubble(self, rows: np.ndarray, vertex: np.ndarray) -> None:
-        m, k = centred(vertex.shape[1:3])
+        m, k = Plane.of(*vertex.shape[1:3]).indices
         for r in range(3):
             table = self.f.bubble_at(m[..., None], k[..., None], r == 2)
             self.through_bubble(self.direct, rows[r, :, None, :], table, vertex[r] / self.f.beta)
 
     def M_rows(self) -> None:
         """δf_M = δT Π (T − M/2) + (T − M/2) Π δT − ½ (δM Π T + T Π δM) + terms in δΠ; and δf_λ through M."""
-        f, shape, out = self.f, self.grid.M, self.out["M"]
-        used, local = cube_in_use(shape), out - out.min()
+        f, plane, out = self.f, self.grid.M, self.out["M"]
+        used, local = plane.cube_in_use, out - out.min()
         M = self.state["M"] * used
         lambda_U, T = f.irreducible_vertices(self.full, M)
-        bubble = f.bubbles(self.full.G, shape) * in_use(shape)
+        bubble = f.bubbles(self.full.G, plane) * plane.in_use
 
         d_lambda_U, d_exchange = Deltas(M.size, self.width), Deltas(M.size, self.width)
         d_lambda_U.add(local, self.state_column + out, used + 0.0)
@@ -118,7 +116,7 @@ class _Blocks:
                 if r < 3:
                     self.through_exchange(d_exchange, local[target], r, table, weights[i, j] * used)
 
-        hedin_rows, into_hedin = middle(self.out["hedin"], *shape), Deltas(self.size, M.size)
+        hedin_rows, into_hedin = middle(self.out["hedin"], *plane), Deltas(self.size, M.size)
         into_hedin.add(hedin_rows[:, :, None, :], local[:3], bubble[:3, :, :, None])
         self._hedin_through_bubble(hedin_rows, lambda_U)
 
@@ -132,7 +130,7 @@ class _Blocks:
         self.direct.add(row, own_column + left, -Pi * T[:, :, None] / 2 * used[..., None])
         self.direct.add(row, own_column + right, -T[..., None] * Pi / 2 * used[:, None])
         coefficient = (half[..., None] * T[:, :, None] - T[..., None] * M[:, :, None] / 2) / f.beta
-        m, k = centred(shape)
+        m, k = plane.indices
         for r in range(4):
             table = f.bubble_at(m[:, :, None, None], k[:, None, :, None], r >= 2)
             self.through_bubble(self.direct, row[r], table, coefficient[r])

@@ -10,9 +10,7 @@ import numpy as np
 
 import bepjax as bj
 from bepjax.equations.local.symmetry import positions
-from bepjax.matsubara.frequencies import axis, centred, middle, slot
-from bepjax.matsubara.grid import cube, cube_in_use, in_use
-from bepjax.matsubara.tails import extend, sum_weights
+from bepjax.matsubara.axes import Plane, middle
 
 BARE = np.array([-1.0, 1.0, -2.0])
 
@@ -49,33 +47,33 @@ class NumpyMap:
         self.positions = positions(grid, self.scheme)
         self.lambda_U = None if vertex.lambda_U is None else np.asarray(vertex.lambda_U)[:3]
         self.lambda_tilde = 0 if vertex.lambda_tilde is None else np.asarray(vertex.lambda_tilde)
-        self.sigma_tail = np.asarray(extend(np.eye(grid.sigma), grid.G))
-        self.W_tail = np.asarray(extend(np.eye(grid.W), grid.transfer))
-        self.m, self.k = np.broadcast_arrays(axis(grid.transfer)[:, None], axis(grid.G))
+        self.sigma_tail = np.asarray(grid.G.resampled(np.eye(grid.sigma.size)))
+        self.W_tail = np.asarray(grid.transfer.resampled(np.eye(grid.W.size)))
+        self.m, self.k = np.broadcast_arrays(grid.transfer.indices[:, None], grid.G.indices)
         self.fixed_hedin = None
         if self.scheme == "trilex":
             exact = problem.vertex == "exact"
             self.fixed_hedin = np.asarray(problem.model.hedin(self.m, self.k)) if exact else np.ones((3, *self.m.shape))
         self._hedin_tables()
         # The λ equation sums over the frequency ω′ of the exchanged boson; each crossing solves for ν″ from it.
-        m, k = (index[:, None, :] for index in np.broadcast_arrays(*centred(grid.hedin)))
-        w = axis(grid.transfer)[None, :, None]
+        m, k = (index[:, None, :] for index in np.broadcast_arrays(*grid.hedin.indices))
+        w = grid.transfer.indices[None, :, None]
         summed = (w + k, w - m - k - 1, w - m - k - 1, k - w)
         self.hedin_sums = [
             (self.bubble_at(m, inner, pp=i >= 2), self.exchange_at(*crossed[0](m, inner, k)))
             for i, (inner, crossed) in enumerate(zip(summed, CROSSED, strict=True))
         ]
-        self.M_exchanges = [self.exchange_at(*crossed[0](*cube(grid.M))) for crossed in CROSSED]
-        self.M_crossings = [self.M_at(*crossed[0](*cube(grid.M))) for crossed in CROSSED]
+        self.M_exchanges = [self.exchange_at(*crossed[0](*grid.M.cube)) for crossed in CROSSED]
+        self.M_crossings = [self.M_at(*crossed[0](*grid.M.cube)) for crossed in CROSSED]
 
     def fermion(self, k: np.ndarray) -> np.ndarray:
-        return np.clip(k + self.grid.G // 2, 0, self.grid.G - 1)
+        return np.clip(k + self.grid.G.size // 2, 0, self.grid.G.size - 1)
 
     def boson(self, m: np.ndarray) -> np.ndarray:
-        return np.clip(m + self.grid.transfer // 2, 0, self.grid.transfer - 1)
+        return np.clip(m + self.grid.transfer.size // 2, 0, self.grid.transfer.size - 1)
 
     def hedin_at(self, m: np.ndarray, k: np.ndarray) -> np.ndarray:
-        return self.boson(m) * self.grid.G + self.fermion(k)
+        return self.boson(m) * self.grid.G.size + self.fermion(k)
 
     def bubble_at(self, m: np.ndarray, k: np.ndarray, pp: bool) -> tuple[float, np.ndarray, np.ndarray]:
         """Π = factor × G[first] × G[second]"""
@@ -88,15 +86,15 @@ class NumpyMap:
 
     def M_at(self, m: np.ndarray, k: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         m, k, q = (index * (not self.grid.is_point) for index in np.broadcast_arrays(m, k, q))
-        (row, left, first), (_, right, second) = slot(m, k, self.grid.M), slot(m, q, self.grid.M)
-        return (row * self.grid.M[1] + left) * self.grid.M[1] + right, first & second
+        (row, left, first), (_, right, second) = self.grid.M.slot(m, k), self.grid.M.slot(m, q)
+        return (row * self.grid.M.fermions.size + left) * self.grid.M.fermions.size + right, first & second
 
     def _hedin_tables(self) -> None:
-        shape = self.grid.hedin
-        self.in_rows = np.abs(self.m[:, 0]) <= shape[0] // 2
+        plane = self.grid.hedin
+        self.in_rows = plane.bosons.holds(self.m[:, 0])
         m, k = self.m[self.in_rows], self.k[self.in_rows]
-        row, column, self.in_box = slot(m, k, shape)
-        self.box_position, self.last = row * shape[1] + column, shape[1] - 1 - m[:, 0] % 2
+        row, column, self.in_box = plane.slot(m, k)
+        self.box_position, self.last = row * plane.shape[1] + column, plane.shape[1] - 1 - m[:, 0] % 2
         x, edge = 2.0 * k + 1 + m, np.maximum(self.last[:, None], 1.0)
         even = ~self.in_box * (edge**2 - m**2) / np.where(self.in_box, 1, x**2 - m**2)
         self.from_lower, self.from_upper = even * (1 - x / edge) / 2, even * (1 + x / edge) / 2
@@ -120,9 +118,9 @@ class NumpyMap:
         hedin[2, ~self.in_rows] = 1 - (sigma[shifted] + sigma[opposite]) / (i_omega + 2 * (self.dmu - hartree))
         return Continued(G, W, hedin)
 
-    def bubbles(self, G: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    def bubbles(self, G: np.ndarray, plane: Plane) -> np.ndarray:
         """Π_r / β on a centred box, r = c, m, s, t."""
-        tables = (self.bubble_at(*centred(shape), pp) for pp in (False, True))
+        tables = (self.bubble_at(*plane.indices, pp) for pp in (False, True))
         return np.array([factor * G[first] * G[second] / self.beta for factor, first, second in tables])[[0, 0, 1, 1]]
 
     def exchange(self, full: Continued, r: int, table: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -132,13 +130,13 @@ class NumpyMap:
         return hedin.take(left) * full.W[r].take(boson) * hedin.take(right) - self.U_r[r]
 
     def polarization(self, full: Continued) -> np.ndarray:
-        shape = self.grid.W, self.grid.bubble
-        hedin = full.hedin.reshape(3, -1)[:, self.hedin_at(*centred(shape))]
-        return np.sum(hedin * self.bubbles(full.G, shape)[:3] * self.grid.bubble_weights, axis=-1)
+        plane = Plane(self.grid.W, self.grid.bubble)
+        hedin = full.hedin.reshape(3, -1)[:, self.hedin_at(*plane.indices)]
+        return np.sum(hedin * self.bubbles(full.G, plane)[:3] * self.grid.bubble_weights, axis=-1)
 
     def sigma_terms(self) -> list[tuple[int, float, np.ndarray, np.ndarray]]:
         """Σ̃(ν) = Σ_terms Σ_ω′ factor × (W_r(ω′) λ_r(ω′, k) − U_r) G(k + ω′) / β, as (r, factor, ω′, k)."""
-        w, k = np.broadcast_arrays(axis(self.grid.transfer)[:, None], axis(self.grid.sigma))
+        w, k = np.broadcast_arrays(self.grid.transfer.indices[:, None], self.grid.sigma.indices)
         shares = {"cm": {0: 0.5, 1: 0.5}, "c": {0: 1.0}, "m": {1: 1.0}, "s": {2: -0.5}}[self.sigma_form]
         return [(r, factor, w, -k - 1 if r == 2 else k) for r, factor in shares.items()]
 
@@ -153,14 +151,14 @@ class NumpyMap:
                 lambda_U[list(feeds)] += share * (M[r].ravel().take(position) * inside)
                 if r < 3:
                     exchange[list(feeds)] += share * self.exchange(full, r, table)
-        used = cube_in_use(self.grid.M)
+        used = self.grid.M.cube_in_use
         return lambda_U * used, (lambda_U + exchange) * used
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         grid, state = self.grid, self.split(x)
         full = self.continued(state)
-        G, boson_weights = full.G, sum_weights(grid.transfer)[:, None] / self.beta
-        hartree = self.U * np.sum(G * sum_weights(grid.G)) / self.beta
+        G, boson_weights = full.G, grid.transfer.weights[:, None] / self.beta
+        hartree = self.U * np.sum(G * grid.G.weights) / self.beta
         sigma = 0
         for r, factor, w, k in self.sigma_terms():
             vertex = full.W[r, self.boson(w)] * full.hedin[r].ravel()[self.hedin_at(w, k)] - self.U_r[r]
@@ -171,9 +169,9 @@ class NumpyMap:
         if self.scheme != "trilex":
             parts.append(self._hedin_equation(full, boson_weights))
         if self.scheme == "mbe":
-            M = state["M"] * cube_in_use(grid.M)
+            M = state["M"] * grid.M.cube_in_use
             lambda_U, T = self.irreducible_vertices(full, M)
-            bubble = self.bubbles(G, grid.M) * in_use(grid.M)
+            bubble = self.bubbles(G, grid.M) * grid.M.in_use
             middle(parts[-1], *grid.M)[...] += np.einsum("rwk,rwkn->rwn", bubble[:3], lambda_U[:3])
             bubble = bubble[:, :, None, :]
             parts.append(((T - M / 2) * bubble) @ T - (T * bubble) @ M / 2)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 # Most tests use these boxes, so that they share compiled code.
 SMALL_N = {"trilex": 14, "sbe": 8, "mbe": 8}
@@ -53,11 +53,11 @@ def _atom_arrays():
 
     def arrays():
         return {
-            "G0": 1 / model.G0_inverse(axis(128)),
-            "G": model.G(axis(128)),
-            "W": model.W(axis(41)),
-            "hedin": model.hedin(axis(17)[:, None], axis(32)),
-            "F": model.F(*np.ix_(axis(13), axis(12), axis(12)))[:2],
+            "G0": 1 / model.G0_inverse(Axis(128).indices),
+            "G": model.G(Axis(128).indices),
+            "W": model.W(Axis(41).indices),
+            "hedin": model.hedin(Axis(17).indices[:, None], Axis(32).indices),
+            "F": model.F(*np.ix_(Axis(13).indices, Axis(12).indices, Axis(12).indices))[:2],
         }
 
     return {"U": 1.0, "beta": 2.0} | jax.tree.map(np.asarray, jax.jit(arrays)())

@@ -32,7 +32,7 @@ LAYERS = [
     "solving",
     "models",
     "equations baths",
-    "matsubara",
+    "matsubara brillouin",
     "checks text warning _config _version",
     "fixedpoint",
 ]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..matsubara.frequencies import BARE, Index, fermionic
+from ..matsubara.channels import BARE
+from ..matsubara.indices import Index, fermionic
 from .correlators import Correlators
 from .eigenstates import Eigenstates
 

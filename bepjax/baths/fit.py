@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matsubara.frequencies import fermionic
+from ..matsubara.indices import fermionic
 
 # Every low Matsubara index, and then ever fewer. The same set serves every β, so that a fit is smooth in β.
 INDICES = np.unique(np.r_[:128, np.geomspace(128, 4096, 32).round()]).astype(int)

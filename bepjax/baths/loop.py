@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..matsubara.frequencies import fermionic
+from ..matsubara.indices import fermionic
 from .exact import Site, solution_of
 from .fit import INDICES, Target
 from .threads import one_blas_thread

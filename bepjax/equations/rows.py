@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..matsubara.frequencies import axis
+from ..matsubara.axes import Axis, Plane
 
 
 def row_by_row(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -23,20 +23,20 @@ def channel_by_channel(function: Callable, *arguments: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
 
 
-def with_bubbles(function: Callable[[Array, Any], Array], G: Array, shape: tuple[int, int], rows: Any) -> Array:
+def with_bubbles(function: Callable[[Array, Any], Array], G: Array, plane: Plane, rows: Any) -> Array:
     """function(bubble, row) for each ω of a centred box. G is over (R, ν), and the bubble over (R, ph or pp, ν).
 
     Π_ph = −G(ν) G(ω + ν) and Π_pp = ½ G(−ν) G(ω + ν). A derivative forms them again, and keeps only G.
     """
-    m, legs = axis(shape[0]), jnp.stack([-G, G[:, ::-1] / 2], axis=1)
+    (m, k), legs = plane.indices, jnp.stack([-G, G[:, ::-1] / 2], axis=1)
 
     @jax.checkpoint
     def at(row: tuple) -> Array:
         first, second = (
-            jax.lax.dynamic_slice_in_dim(leg, start, shape[1], axis=2, allow_negative_indices=False)
+            jax.lax.dynamic_slice_in_dim(leg, start, plane.fermions.size, axis=2, allow_negative_indices=False)
             for leg, start in ((legs, row[0]), (G[:, None], row[1]))
         )
         return function(first * second, row[2])
 
-    starts = G.shape[-1] // 2 - shape[1] // 2 - m // 2
-    return row_by_row(at, (starts.astype(np.int32), (starts + m).astype(np.int32), rows))
+    starts = (Axis.of(G).position(first[:, 0]).astype(np.int32) for first in (k, k + m))
+    return row_by_row(at, (*starts, rows))

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..matsubara.frequencies import CHANNELS, fermionic, middle
-from ..matsubara.tails import extend
+from ..matsubara.axes import Axis, middle
+from ..matsubara.channels import CHANNELS
+from ..matsubara.indices import fermionic
 from .diagnostics import Concern, Finding
 
 
@@ -48,7 +49,7 @@ def short_tail(
         return
     nu = fermionic(np.arange(size // 2, 4 * size), beta)
     outer = 1 / (1 / G[-1] + 1j * (nu - fermionic(size // 2 - 1, beta)))
-    change = extend(middle(sigma, inner), 8 * size, xp=np) - extend(sigma, 8 * size, xp=np)
+    change = Axis(8 * size).resampled(middle(sigma, inner), xp=np) - Axis(8 * size).resampled(sigma, xp=np)
     error = abs(2 * (np.r_[G[size // 2 :], outer] @ change[4 * size :]).real / beta / U)
     if error > tolerated * max(double_occupancy, 0.07):
         reason = f"the box is too small for the double occupancy, whose error is about {error:.1g}"

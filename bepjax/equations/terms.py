@@ -8,22 +8,18 @@ import numpy as np
 from jax import Array
 
 from ..fixedpoint.tracing import on_host, while_loop
-from ..matsubara.frequencies import mix_crossed
+from ..matsubara.axes import Axis
+from ..matsubara.channels import mix_crossed
 from ..matsubara.grid import Crossing, Grid
-from ..matsubara.tails import sum_weights, take
+from ..matsubara.indices import take
 
 # The weight of each channel's exchanged boson in each form of the self-energy.
 _WEIGHTS = {"cm": {0: 0.5, 1: 0.5}, "c": {0: 1.0}, "m": {1: 1.0}, "s": {2: -0.5}, "flex": {0: 0.5, 1: 1.5}}
 
 
-def matsubara_sum(values: Array, beta: Array) -> Array:
-    """(1/β) Σ over all frequencies of a function that is given on a symmetric axis and decays as a power."""
-    return values @ sum_weights(values.shape[-1]) / beta
-
-
 def dmu_correction(G: Array, density: Array, beta: Array, bandwidth: Array | float) -> Array:
     """−(n − n_target) (4T + bandwidth/4), with n = ½ + (1/β) Σ G. The factor is about the least value of dδμ/dn."""
-    return (density - 0.5 - matsubara_sum(G, beta)) * (4 / beta + bandwidth / 4)
+    return (density - 0.5 - Axis.of(G).sum(G, beta)) * (4 / beta + bandwidth / 4)
 
 
 def dmu_shift_for(density: Array, G_inverse: Array, average: Callable[[Array], Array], beta: Array) -> Array:
@@ -34,7 +30,7 @@ def dmu_shift_for(density: Array, G_inverse: Array, average: Callable[[Array], A
 
     def halve(carry: tuple) -> tuple:
         shift, step, count = carry
-        excess = 0.5 + matsubara_sum(average(1 / (G_inverse + shift)), beta).real - density
+        excess = 0.5 + Axis.of(G_inverse).sum(average(1 / (G_inverse + shift)), beta).real - density
         return shift - step * xp.sign(excess) * (xp.abs(excess) > 1e-12), step / 2, count + 1
 
     reach = G_inverse.shape[-1] * np.pi / beta / 4  # the tail of the sum is good up to here
@@ -43,7 +39,7 @@ def dmu_shift_for(density: Array, G_inverse: Array, average: Callable[[Array], A
 
 def bubbles(G: Array, m: np.ndarray, k: np.ndarray, grid: Grid) -> Array:
     """Π_ph = −G(ν) G(ω + ν) and Π_pp = ½ G(−ν) G(ω + ν), over (ph or pp, ω, ν)."""
-    legs = take(G, grid.on_G_axis(np.stack([k + m, k, -k - 1])))
+    legs = grid.G.take(G, np.stack([k + m, k, -k - 1]))
     return np.array([-1, 0.5])[:, None, None] * legs[..., 1:, :, :] * legs[..., :1, :, :]
 
 

@@ -1,18 +1,25 @@
-"""The index tables that the equations use, built once for each box."""
+"""The axes of a `Box`, and the index tables that the equations use on them. Each table is built once for each box."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
+from ..checks import array_module
+from ..fixedpoint.types import Scalar
+from .axes import Axis, Plane
 from .box import Box
-from .frequencies import CROSSINGS, axis, centred, slot
-from .tails import HedinWindow, hedin_window, sum_weights, vertex_sum_weights
+from .channels import CROSSINGS
+from .indices import fermionic
+from .vertex_tails import HedinWindow, hedin_window, vertex_sum_weights
+
+_POINT = Axis(1)
 
 
 class Crossing(NamedTuple):
-    """For each point of a cube, where a crossed channel's arguments lie in the flattened arrays."""
+    """For each point (ω, ν, ν′) of a vertex, where the arguments of one crossed channel lie in flattened arrays."""
 
     channels: slice
     M: np.ndarray
@@ -24,56 +31,56 @@ class Crossing(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """The sizes of a `Box` and their tables. With one point on every axis it is the zero-point model's."""
+    """The frequencies of each quantity, under the names of `Box`. The default is the zero-point model's one point."""
 
-    sigma: int = 1
-    W: int = 1
-    hedin: tuple[int, int] = (1, 1)
-    M: tuple[int, int] = (1, 1)
-    bubble: int = 1
-    transfer: int = 1
+    sigma: Axis = _POINT
+    W: Axis = _POINT
+    hedin: Plane = Plane(_POINT, _POINT)
+    M: Plane = Plane(_POINT, _POINT)
+    bubble: Axis = _POINT
+    transfer: Axis = _POINT
 
     @property
     def is_point(self) -> bool:
-        return self.sigma == 1
+        return self.sigma == _POINT
 
     @property
-    def legs(self) -> int:
-        """Size of the fermionic axis that holds ν and ν + ω for all of λ's box."""
-        return max(self.sigma, self.hedin[1] + 2 * ((self.hedin[0] // 2 + 1) // 2))
+    def legs(self) -> Axis:
+        """The fermionic axis that holds Σ's box, and ν and ν + ω for all of λ's box."""
+        return Axis(max(self.sigma.size, self.hedin.fermions.widened(self.hedin.bosons).size))
 
     @property
-    def G(self) -> int:
-        """Size of the fermionic axis that holds every argument of G."""
-        return max(self.bubble + 2 * ((self.W // 2 + 1) // 2), self.legs + self.transfer - 1)
+    def G(self) -> Axis:
+        """The fermionic axis that holds every argument of G."""
+        return Axis(max(self.bubble.widened(self.W).size, self.legs.size + self.transfer.size - 1))
 
-    def on_G_axis(self, k: np.ndarray) -> np.ndarray:
-        return self._position(k, self.G)
-
-    def _position(self, index: np.ndarray, size: int) -> np.ndarray:
-        return (0 * index if self.is_point else index + size // 2).astype(np.int32)
+    def frequencies(self, beta: Scalar) -> dict[str, dict[str, Array]]:
+        """Return the frequencies of each array of a state, by name. The ν of λ and M have a row for each ω."""
+        beta = array_module(beta).asarray(beta).real
+        named = {"sigma": {"nu": self.sigma.nu(beta)}, "W_tilde": {"omega": self.W.omega(beta)}}
+        for name, plane in (("hedin", self.hedin), ("M", self.M)):
+            named[name] = {"omega": plane.bosons.omega(beta), "nu": fermionic(plane.indices[1], beta)}
+        return named
 
     @cached_property
     def bubble_window(self) -> HedinWindow:
         """The points (ω, ν) of the polarization's sum."""
-        return hedin_window(*centred((self.W, self.bubble)), self.hedin)
+        return hedin_window(*Plane(self.W, self.bubble).indices, self.hedin)
 
     @cached_property
     def leg_window(self) -> HedinWindow:
         """The points (ω′, ν) at which a fermion ν emits a boson ω′."""
-        return hedin_window(axis(self.transfer)[:, None], axis(self.legs)[None, :], self.hedin)
+        return hedin_window(self.transfer.indices[:, None], self.legs.indices[None, :], self.hedin)
 
     @cached_property
     def bubble_weights(self) -> np.ndarray:
-        if self.is_point:
-            return np.ones((1, 1))
-        odd = axis(self.W)[:, None] % 2 == 1
-        return np.where(odd, np.append(sum_weights(self.bubble - 1), 0.0), sum_weights(self.bubble))
+        """The weights of the polarization's sum, over (ω, ν)."""
+        return np.ones((1, 1)) if self.is_point else self.bubble.centred_weights[self.W.indices % 2]
 
     @property
-    def vertex_sum(self) -> tuple[int, int]:
-        """The box (ω, ν″) of the fixed Λ^U(ω, ν″, ν). It is wider than λ's, so its edges miss the ridge ν″ = ν."""
-        return self.hedin if self.is_point else (self.hedin[0], self.hedin[1] + 2)
+    def vertex_sum(self) -> Plane:
+        """The points (ω, ν″) of the fixed Λ^U(ω, ν″, ν). They reach beyond λ's, so the edges miss the ridge ν″ = ν."""
+        return self.hedin if self.is_point else Plane(self.hedin.bosons, Axis(self.hedin.fermions.size + 2))
 
     @cached_property
     def vertex_weights(self) -> np.ndarray:
@@ -81,53 +88,37 @@ class Grid:
 
     @cached_property
     def leg_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions of (ν, ν + ω) and of (−ν, ν + ω) in a flattened legs × legs matrix, over λ's box."""
-        m, k = centred(self.hedin)
-        second = self._position(k + m, self.legs)
-        first, reversed_first = self._position(k, self.legs), self._position(-k - 1, self.legs)
-        return first * self.legs + second, reversed_first * self.legs + second
+        """The positions of (ν, ν + ω) and of (−ν, ν + ω) in a flattened legs × legs matrix, over λ's box."""
+        (m, k), legs = self.hedin.indices, self.legs
+        ph, pp = ((legs.position(first) * legs.size + legs.position(k + m)).astype(np.int32) for first in (k, -k - 1))
+        return ph, pp
 
     @cached_property
     def crossings(self) -> list[Crossing]:
-        """On M's box."""
+        """The four crossings on M's box."""
         return self._crossings_on(self.M)
 
     @cached_property
     def hedin_crossings(self) -> list[Crossing]:
-        """On λ's box, with a second fermionic axis."""
+        """The four crossings on λ's box, with a second fermionic axis."""
         return self._crossings_on(self.hedin)
 
-    def _crossings_on(self, shape: tuple[int, int]) -> list[Crossing]:
-        tables = []
+    def _crossings_on(self, plane: Plane) -> list[Crossing]:
+        tables, legs = [], self.legs.size
         for transform, channels in CROSSINGS:
-            m, k, q = (0 * x if self.is_point else x for x in np.broadcast_arrays(*transform(*cube(shape))))
-            row, left, left_inside = slot(m, k, self.M)
-            _, right, right_inside = slot(m, q, self.M)
-            M = ((row * self.M[1] + left) * self.M[1] + right).astype(np.int32)
+            m, k, q = (np.int32(0 * x if self.is_point else x) for x in np.broadcast_arrays(*transform(*plane.cube)))
             # The unused last column of an odd row may point past the legs; its value is masked out.
-            first, second = (self._position(x, self.legs).clip(0, self.legs - 1) for x in (k, q))
-            W = self._position(m, self.transfer) * self.legs
-            legs = W + first, W + second, (W + first) * self.legs + second
-            tables.append(Crossing(channels, M, left_inside & right_inside, *legs))
+            first, second = (self.legs.position(x).clip(0, legs - 1) for x in (k, q))
+            row = self.transfer.position(m) * legs
+            hedins = row + first, row + second, (row + first) * legs + second
+            tables.append(Crossing(channels, *self.M.flat_position(m, k, q), *hedins))
         return tables
-
-
-def cube(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Indices (m, k, k′) of a centred box with two fermionic axes, ready to broadcast."""
-    m, k = centred(shape)
-    return m[:, :, None], k[:, :, None], k[:, None, :]
-
-
-def in_use(shape: tuple[int, int]) -> np.ndarray:
-    """Which points of a centred box take part in the equations."""
-    return slot(*centred(shape), shape)[2]
-
-
-def cube_in_use(shape: tuple[int, int]) -> np.ndarray:
-    used = in_use(shape)
-    return used[:, :, None] & used[:, None, :]
 
 
 @lru_cache(maxsize=32)
 def grid_of(box: Box | None) -> Grid:
-    return Grid() if box is None else Grid(box.sigma, box.W, box.hedin, box.M, box.bubble, box.transfer)
+    if box is None:
+        return Grid()
+    return Grid(
+        Axis(box.sigma), Axis(box.W), Plane.of(*box.hedin), Plane.of(*box.M), Axis(box.bubble), Axis(box.transfer)
+    )

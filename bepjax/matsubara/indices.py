@@ -1,13 +1,34 @@
-"""Arrays of Matsubara indices, as the arguments of a model's vertices."""
+"""Matsubara indices. Frequencies are integers throughout: k stands for ν = (2k + 1)πT, and m for ω = 2mπT."""
+
+from typing import Any, TypeAlias
 
 import numpy as np
+from jax import Array
 
 from ..checks import InputError
-from .frequencies import Index
+from ..fixedpoint.types import Scalar
+
+Index: TypeAlias = Any  # an integer, or a NumPy array of integers
+Frequencies: TypeAlias = Any  # a number or an array, from the library that the indices and β come from
+
+
+def fermionic(k: Index, beta: Scalar | complex) -> Frequencies:
+    """ν = (2k + 1)πT"""
+    return (2 * k + 1) * np.pi / beta
+
+
+def bosonic(m: Index, beta: Scalar | complex) -> Frequencies:
+    """ω = 2mπT"""
+    return 2 * m * np.pi / beta
+
+
+def take(values: Array, position: np.ndarray) -> Array:
+    """Return values[..., position] for positions that are known to be in range, which spares XLA its checks."""
+    return values.at[..., position].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def stacked(*points: tuple[Index, ...]) -> list[np.ndarray]:
-    """Several sets of arguments on a new first axis. One call for them all compiles much faster than one each."""
+    """Stack several sets of arguments on a new first axis. One call for them all compiles faster than one each."""
     arrays = np.broadcast_arrays(*(index for point in points for index in point))
     count = len(points[0])
     return [np.stack(arrays[i::count]).astype(np.int32) for i in range(count)]

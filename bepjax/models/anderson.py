@@ -14,10 +14,10 @@ from ..baths.sites import large_error, require_sites
 from ..checks import InputError, array_module, finite_vector, is_traced, parameter
 from ..equations.settings import Settings
 from ..fixedpoint.module import Module
-from ..matsubara.frequencies import Index, axis, bare, fermionic
+from ..matsubara.axes import at_indices
+from ..matsubara.channels import bare
 from ..matsubara.grid import grid_of
-from ..matsubara.indices import aligned
-from ..matsubara.tails import continued
+from ..matsubara.indices import Index, aligned, fermionic
 from .host import Numbers, constant, differenced, shaped
 from .solved import SolvedModel, particle_hole_F
 from .tabulated import Sizes, Tabulated, tables_of
@@ -119,7 +119,7 @@ class AndersonImpurity(SolvedModel):
     def delta(self, k: Index) -> Array:
         """Δ at ν = (2k + 1)πT."""
         if not callable(self.hybridisation):
-            return continued(self.hybridisation, k)
+            return at_indices(self.hybridisation, k)
         values = jnp.asarray(self.hybridisation(1j * fermionic(k, self.beta)), complex)
         if values.shape not in ((), np.shape(k)):
             raise InputError(f"the hybridisation returned shape {values.shape} for frequencies of shape {np.shape(k)}")
@@ -226,7 +226,7 @@ class AndersonImpurity(SolvedModel):
         for name, kind in _BATHS.items():
             if type(bath) is kind:
                 return numbers | {"bath": {"type": name, **vars(bath)}}
-        return numbers | {"hybridisation": self.delta(axis(grid_of(settings.box).G)) if callable(bath) else bath}
+        return numbers | {"hybridisation": self.delta(grid_of(settings.box).G.indices) if callable(bath) else bath}
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:

@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import array_module, parameter
-from ..matsubara.frequencies import Index, bosonic, fermionic
-from ..matsubara.indices import aligned, span
-from ..matsubara.tails import take
+from ..matsubara.indices import Index, aligned, bosonic, fermionic, span, take
 from .solved import SolvedModel, particle_hole_F
 
 

@@ -8,7 +8,8 @@ from ..baths.exact import Site, solution_of
 from ..baths.fit import INDICES, Target
 from ..baths.sites import require_sites, with_enough_sites
 from ..checks import InputError, is_traced
-from ..matsubara.frequencies import fermionic
+from ..matsubara.axes import positive
+from ..matsubara.indices import fermionic
 from ..warning import warn
 from .anderson import AndersonImpurity
 from .impurity import Impurity
@@ -61,7 +62,7 @@ def fit_bath(impurity: Any, baths: int | None = None) -> AndersonImpurity:
 
 
 def _another_G(site: Site, measured: np.ndarray) -> list[str]:
-    low = measured[len(measured) // 2 :][:4]
+    low = positive(measured)[:4]
     difference = np.abs(solution_of(site).G(np.arange(len(low))) - low).max() / np.abs(low).max()
     reason = f"the fitted impurity's G differs from the measured one by {difference:.0%}; check U, and μ in G0"
     return [reason] if difference > _OTHER_G else []

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Collection
 from typing import Any, ClassVar, Self
 
@@ -17,8 +18,8 @@ from ..equations.local.state import state_size
 from ..equations.local.vertex import FixedVertex, Supplied, checked_vertex
 from ..equations.settings import Settings
 from ..matsubara.box import Box
-from ..matsubara.frequencies import Index, axis, fermionic
 from ..matsubara.grid import Grid, grid_of
+from ..matsubara.indices import Index, fermionic
 from .base import Model
 
 DEFAULT_N = {"trilex": (18, 32, 48, 64, 96, 128, 192), "sbe": (18, 32, 48, 64), "mbe": (14, 24)}
@@ -85,7 +86,7 @@ class Impurity(Model):
         return settings.vertex == "perturbative" or (settings.vertex == "exact" and self.closed_form)
 
     def equations(self, settings: Settings) -> Any:
-        return self._equations(settings, self.G0_inverse(axis(grid_of(settings.box).G)))
+        return self._equations(settings, self.G0_inverse(grid_of(settings.box).G.indices))
 
     def updated(self, equations: Any, settings: Settings, changed: Collection[str]) -> Any:
         if not self._follows(settings):
@@ -124,10 +125,10 @@ class Impurity(Model):
 
 def _require_room(grid: Grid, settings: Settings) -> None:
     """The factors are fitted to the peak memory of solves with 3 to 8 GB, of which compiling takes a further one."""
-    entries = 64 * state_size(grid, settings.scheme) + 22 * grid.W * grid.bubble
+    entries = 64 * state_size(grid, settings.scheme) + 22 * grid.W.size * grid.bubble.size
     if settings.scheme != "trilex":
-        entries += 60 * grid.transfer * grid.legs
+        entries += 60 * grid.transfer.size * grid.legs.size
     if settings.scheme != "trilex" and settings.vertex == "exact":
-        entries += 100 * grid.hedin[0] * grid.hedin[1] ** 2
+        entries += 100 * math.prod(grid.hedin.cube_shape)
     if entries > 1e7:
         require_memory(16 * entries, f"{settings.scheme} on this box", "Use a smaller n.")

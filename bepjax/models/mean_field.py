@@ -17,7 +17,8 @@ from ..equations.lattice.ladder import local_ladder
 from ..equations.lattice.report import in_pi
 from ..equations.report import pretty
 from ..equations.settings import Settings
-from ..matsubara.frequencies import CHANNELS, axis, bosonic, channel_index, fermionic
+from ..matsubara.axes import Axis, lowest
+from ..matsubara.channels import CHANNELS, channel_index
 from ..warning import warn
 from .anderson import AndersonImpurity
 from .base import Model
@@ -82,17 +83,17 @@ class DMFT:
     @property
     def frequencies(self) -> dict[str, tuple[Any, ...]]:
         box, beta = self._settings().box, self.lattice.beta
-        return {"sigma": (fermionic(axis(box.sigma), beta),), "W_tilde": (bosonic(axis(box.W), beta),)}
+        return {"sigma": (Axis(box.sigma).nu(beta),), "W_tilde": (Axis(box.W).omega(beta),)}
 
     @property
     def G(self) -> Array:
         """The impurity's, over ν."""
-        return self.impurity.G(axis(self._settings().box.sigma))
+        return self.impurity.G(Axis(self._settings().box.sigma).indices)
 
     @property
     def self_energy(self) -> Array:
         """Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀."""
-        return self.impurity.sigma_hartree() + self.impurity.sigma(axis(self._settings().box.sigma))
+        return self.impurity.sigma_hartree() + self.impurity.sigma(Axis(self._settings().box.sigma).indices)
 
     def _settings(self) -> Any:
         return Settings("sbe", "impurity", self.lattice.default_box("sbe"), "inverse", "m", self.impurity)
@@ -116,7 +117,7 @@ class DMFT:
         """Plain numbers, with Σ̃ at πT and the largest static χ_m, which is NaN past the Néel temperature."""
         chi = np.asarray(self._susceptibilities())
         unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
-        peak = math.nan if unstable["m"] else float(chi[1, ..., chi.shape[-1] // 2].real.max())
+        peak = math.nan if unstable["m"] else float(lowest(chi[1]).real.max())
         return self._values() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
 
     def __repr__(self) -> str:
@@ -134,7 +135,7 @@ class DMFT:
 
 
 def _instability(channel: str, chi: np.ndarray) -> list[str]:
-    static = chi[..., chi.shape[-1] // 2].real
+    static = lowest(chi).real
     if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
         return []
     where = in_pi(2 * np.pi * np.divide(np.unravel_index(static.argmin(), static.shape), static.shape))

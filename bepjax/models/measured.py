@@ -12,21 +12,13 @@ from jax import Array
 from ..checks import InputError, parameter
 from ..equations.local.vertex import Supplied
 from ..equations.settings import Settings
+from ..matsubara.axes import Axis, at_indices, index_mesh
 from ..matsubara.box import SMALLEST_N, Box
-from ..matsubara.frequencies import (
-    BUBBLE_OF,
-    PH_FROM_PHX,
-    PP_FROM_PH,
-    Index,
-    axis,
-    bare,
-    fermionic,
-    mix,
-    pp_to_ph,
-)
+from ..matsubara.channels import BUBBLE_OF, PH_FROM_PHX, PP_FROM_PH, bare, mix, pp_to_ph
 from ..matsubara.grid import Grid
-from ..matsubara.indices import aligned, stacked
-from ..matsubara.tails import constant_at_infinity, continued, sum_weights, unfitted, ward_tail
+from ..matsubara.indices import Index, aligned, fermionic, stacked
+from ..matsubara.tails import constant_at_infinity
+from ..matsubara.vertex_tails import ward_tail
 from .reference import supplied_hedin
 from .solved import SolvedModel, in_all_channels
 
@@ -136,12 +128,18 @@ class MeasuredImpurity(SolvedModel):
         """The data supply Σ̃, W̃ and λ wherever these are not iterated, except where a sum fits its tail."""
 
         def usable(m: Index, k: Index) -> Index:
-            return self.has_hedin(m, k) & unfitted(m, grid.transfer) & unfitted(k + m / 2 + 0.5, grid.bubble)
+            return (
+                self.has_hedin(m, k)
+                & grid.transfer.is_inside_the_tail(m)
+                & grid.bubble.is_inside_the_tail(k + m / 2 + 0.5)
+            )
 
-        k, m = axis(grid.G), axis(grid.transfer)
+        k, m = grid.G.indices, grid.transfer.indices
         return supplied_hedin(self, grid, scheme, usable) | {
-            "outer_sigma": Supplied(self.sigma(k), self.has_G(k) & (np.abs(2 * k + 1) > grid.sigma)),
-            "outer_W": Supplied(self.W_tilde(m), self.has_W(m) & (np.abs(2 * m) > grid.W) & unfitted(m, grid.transfer)),
+            "outer_sigma": Supplied(self.sigma(k), self.has_G(k) & ~grid.sigma.holds(k)),
+            "outer_W": Supplied(
+                self.W_tilde(m), self.has_W(m) & ~grid.W.holds(m) & grid.transfer.is_inside_the_tail(m)
+            ),
         }
 
     def settings(self, choices: Settings) -> Settings:
@@ -165,10 +163,10 @@ class MeasuredImpurity(SolvedModel):
 
     def _G0_offset(self) -> Array:
         """1/G₀ − iν = δμ − Δ(iν)"""
-        return 1 / self.data["G0"] - 1j * fermionic(axis(len(self.data["G0"])), self.beta)
+        return 1 / self.data["G0"] - 1j * Axis(len(self.data["G0"])).nu(self.beta)
 
     def G0_inverse(self, k: Index) -> Array:
-        return 1j * fermionic(k, self.beta) + continued(self._G0_offset(), k, (0, 1, 2, 3))
+        return 1j * fermionic(k, self.beta) + at_indices(self._G0_offset(), k, (0, 1, 2, 3))
 
     @property
     def density(self) -> Array:
@@ -179,21 +177,21 @@ class MeasuredImpurity(SolvedModel):
         return self.U * (self.density - 0.5)
 
     def sigma(self, k: Index) -> Array:
-        return continued(1 / self._array("G0") - 1 / self._array("G") - self.sigma_hartree(), k)
+        return at_indices(1 / self._array("G0") - 1 / self._array("G") - self.sigma_hartree(), k)
 
     def W_tilde(self, m: Index) -> Array:
-        return continued(self._array("W") - bare(self.U, 1), m)
+        return at_indices(self._array("W") - bare(self.U, 1), m)
 
     def has_G(self, k: Index) -> Index:
-        return _within(k, len(self._array("G")))
+        return Axis(len(self._array("G"))).holds(k)
 
     def has_W(self, m: Index) -> Index:
-        return _within(m, self._array("W").shape[1])
+        return Axis(self._array("W").shape[1]).holds(m)
 
     def has_hedin(self, m: Index, k: Index) -> Index:
         """Whether the data hold λ at (ω, ν) or at its image with the two legs exchanged."""
         _, bosons, fermions = self._array("hedin").shape
-        return _within(m, bosons) & (_within(k, fermions) | _within(k + m, fermions))
+        return Axis(bosons).holds(m) & (Axis(fermions).holds(k) | Axis(fermions).holds(k + m))
 
     def hedin(self, m: Index, k: Index) -> Array:
         """The data, their image λ_c,m(−ω, ν + ω) or λ_s(ω, −ν − ω), or else the tails of the equations."""
@@ -202,13 +200,13 @@ class MeasuredImpurity(SolvedModel):
         _, bosons, fermions = data.shape
         image = jnp.concatenate([_lookup(data[:2], -m, k + m), _lookup(data[2:], m, -k - m - 1)])
         edge = np.where(2 * k + 1 + m > 0, 1, -1) * (fermions - 1)
-        use_image = ~_within(k, fermions) & (np.abs(2 * (k + m) + 1) < np.abs(2 * k + 1))
+        use_image = ~Axis(fermions).holds(k) & (np.abs(2 * (k + m) + 1) < np.abs(2 * k + 1))
         nearer = np.where(use_image, 2 * (k + m) + 1, 2 * k + 1)
         farther = np.where(use_image, 2 * k + 1, 2 * (k + m) + 1)
         decay = np.where(self.has_hedin(m, k), 1.0, edge * (farther - nearer + edge) / (nearer * farther))
         values = 1 + (jnp.where(use_image, image, _lookup(data, m, k)) - 1) * decay
         ward = ward_tail(self.sigma, np.where(m == 0, 1, m), k, self.beta, self.dmu - self.sigma_hartree())
-        return jnp.where(_within(m, bosons), values, ward[BUBBLE_OF[:3]])
+        return jnp.where(Axis(bosons).holds(m), values, ward[BUBBLE_OF[:3]])
 
     def lambda_U(self, m: Index, k: Index, q: Index) -> Array:
         """From F where the data reach; beyond that it decays as 1/(ν (ν + ω)) in the outer frequency, or is zero."""
@@ -224,7 +222,7 @@ class MeasuredImpurity(SolvedModel):
     def lambda_U_in_the_box(self) -> Array:
         """In the channels c and m, at the points of F."""
         F = self._array("F")
-        return F - self._particle_hole_exchange(*np.ix_(*map(axis, F.shape[1:])))
+        return F - self._particle_hole_exchange(*index_mesh(F))
 
     def F(self, m: Index, k: Index, q: Index) -> Array:
         return self.lambda_U(m, k, q) + in_all_channels(self._reconciled()._particle_hole_exchange, m, k, q)
@@ -247,7 +245,7 @@ class MeasuredImpurity(SolvedModel):
 def _stored_at(shape: tuple[int, ...], m: Index, k: Index, q: Index) -> tuple[np.ndarray, ...]:
     """The first image of a particle-hole point in F's box, whether there is one, and whether it is a crossed one."""
     images = (m, k, q), (-m, k + m, q + m), (q - k, k, k + m), (k - q, q, q + m)
-    inside = [_within(a, shape[1]) & _within(b, shape[2]) & _within(c, shape[2]) for a, b, c in images]
+    inside = [Axis(shape[1]).holds(a) & Axis(shape[2]).holds(b) & Axis(shape[2]).holds(c) for a, b, c in images]
     known = np.any(inside, axis=0)
     return *(np.select(inside, [image[i] for image in images]) for i in range(3)), known, ~(inside[0] | inside[1])
 
@@ -279,14 +277,10 @@ def _nearest_known(known: Callable[..., Index], m: Index, k: Index, q: Index) ->
 
 
 def density_of(G: Any, beta: Any) -> Any:
-    return 0.5 + (G * sum_weights(len(G))).sum().real / beta
-
-
-def _within(index: Index, size: int) -> Index:
-    return (index >= -(size // 2)) & (index < size - size // 2)
+    return 0.5 + (G * Axis.of(G).weights).sum().real / beta
 
 
 def _lookup(data: Array, *indices: Index) -> Array:
     """data[:, indices] on symmetric axes, with each index clipped to its axis."""
-    positions = (np.clip(i + size // 2, 0, size - 1) for i, size in zip(indices, data.shape[1:], strict=True))
+    positions = (np.clip(Axis(size).position(i), 0, size - 1) for i, size in zip(indices, data.shape[1:], strict=True))
     return data[(slice(None), *positions)]

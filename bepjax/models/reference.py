@@ -13,9 +13,11 @@ from ..equations.local.map import inverted_bethe_salpeter, sum_over_channels
 from ..equations.local.state import State
 from ..equations.local.vertex import FixedVertex, Supplied
 from ..fixedpoint.compiling import rarely_run
-from ..matsubara.frequencies import BUBBLE_OF, Index, axis, centred, middle, pad_to, slot
-from ..matsubara.grid import Grid, cube, cube_in_use, in_use
-from ..matsubara.tails import HedinWindow
+from ..matsubara.axes import Plane, middle, pad_to
+from ..matsubara.channels import BUBBLE_OF
+from ..matsubara.grid import Grid
+from ..matsubara.indices import Index
+from ..matsubara.vertex_tails import HedinWindow
 from .host import combined
 
 
@@ -40,19 +42,19 @@ class KnownValues(Protocol):
 @rarely_run
 def exact_state(model: KnownValues, grid: Grid, scheme: str) -> State:
     hartree = None if grid.is_point else model.sigma_hartree().astype(complex)
-    hedin = None if scheme == "trilex" else model.hedin(*centred(grid.hedin))
+    hedin = None if scheme == "trilex" else model.hedin(*grid.hedin.indices)
     M = _exact_M(model, grid) if scheme == "mbe" else None
-    return State(hartree, model.sigma(axis(grid.sigma)), model.W_tilde(axis(grid.W)), hedin, M)
+    return State(hartree, model.sigma(grid.sigma.indices), model.W_tilde(grid.W.indices), hedin, M)
 
 
-def T_and_bubble(model: KnownValues, shape: tuple[int, int]) -> tuple[Array, Array]:
+def T_and_bubble(model: KnownValues, plane: Plane) -> tuple[Array, Array]:
     """T_r = F_r − ∇_r and Π_r / β on a centred box, r = c, m, s, t."""
-    m, k = centred(shape)
+    m, k = plane.indices
     hedin = model.hedin(m, k)
     exchange = hedin[..., :, None] * model.W(m)[..., None] * hedin[..., None, :]
-    T = model.F(*cube(shape)).at[:3].add(-exchange)
+    T = model.F(*plane.cube).at[:3].add(-exchange)
     bubble = jnp.stack([-model.G(k), model.G(-k - 1) / 2]) * model.G(k + m)
-    return T * cube_in_use(shape), (bubble * in_use(shape) / model.beta)[BUBBLE_OF]
+    return T * plane.cube_in_use, (bubble * plane.in_use / model.beta)[BUBBLE_OF]
 
 
 def _exact_M(model: KnownValues, grid: Grid) -> Array:
@@ -64,12 +66,12 @@ def exact_vertex(model: KnownValues, grid: Grid, scheme: str) -> FixedVertex:
     """In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within it."""
     outer = model.beyond_the_boxes(grid, scheme)
     if scheme == "trilex":
-        return FixedVertex(hedin=model.hedin(*centred(grid.hedin)), **outer)
-    m, summed, _ = cube(grid.vertex_sum)
-    lambda_U = model.lambda_U(m, summed, cube(grid.hedin)[2])
+        return FixedVertex(hedin=model.hedin(*grid.hedin.indices), **outer)
+    m, summed, _ = grid.vertex_sum.cube
+    lambda_U = model.lambda_U(m, summed, grid.hedin.cube[2])
     if scheme == "sbe":
         return FixedVertex(lambda_U=lambda_U, **outer)
-    used = cube_in_use(grid.M)
+    used = grid.M.cube_in_use
     lambda_tilde = (middle(lambda_U, *used.shape) - sum_over_channels(_exact_M(model, grid), grid)) * used
     beyond_M = lambda_U * ~pad_to(jnp.asarray(used), *lambda_U.shape[1:])
     return FixedVertex(lambda_U=beyond_M, lambda_tilde=lambda_tilde, **outer)
@@ -107,7 +109,7 @@ def supplied_hedin(
         values = model.hedin(window.m, window.k)
         mask = np.ones(values.shape, bool) & usable(window.m, window.k)
         if scheme != "trilex":
-            mask &= ~slot(window.m, window.k, grid.hedin)[2]
+            mask &= ~grid.hedin.slot(window.m, window.k)[2]
         if mirrored:  # λ(−ω, ν + ω) = λ(ω, ν) in the channels c and m
             values, mask = jnp.concatenate([values, values[:2]]), np.concatenate([mask, mask[:2]])
         return Supplied(values, jnp.asarray(mask))

@@ -12,10 +12,9 @@ from ..checks import InputError, array_module
 from ..equations.local.state import State
 from ..equations.local.vertex import FixedVertex
 from ..equations.settings import Settings
-from ..matsubara.frequencies import PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, Index, bare, mix, ph_to_phx, ph_to_pp, pp_to_ph
+from ..matsubara.channels import PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, bare, mix, ph_to_phx, ph_to_pp, pp_to_ph
 from ..matsubara.grid import Grid, grid_of
-from ..matsubara.indices import aligned, span, stacked
-from ..matsubara.tails import take
+from ..matsubara.indices import Index, aligned, span, stacked, take
 from . import reference
 from .impurity import Impurity
 

@@ -10,10 +10,10 @@ from jax import Array
 from ..baths.exact import Site, solution_of
 from ..equations.local.vertex import FixedVertex, Supplied
 from ..equations.settings import Settings
-from ..matsubara.frequencies import BARE, Index, axis
+from ..matsubara.axes import Axis
+from ..matsubara.channels import BARE
 from ..matsubara.grid import Grid, grid_of
-from ..matsubara.indices import aligned
-from ..matsubara.tails import take
+from ..matsubara.indices import Index, aligned, take
 from . import reference
 from .host import remembered, shaped
 from .solved import SolvedModel, particle_hole_F
@@ -30,9 +30,12 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, scheme: str, everywhere: bool = False) -> "Sizes":
         """TRILEX reads λ `everywhere` that the equations do, and so does a lattice."""
-        legs = grid.hedin[1] + 2 * ((grid.hedin[0] // 2 + 1) // 2) + 4
+        legs = grid.hedin.fermions.widened(grid.hedin.bosons).size + 4
         return cls(
-            grid.G, grid.transfer, grid.G if everywhere or scheme == "trilex" else legs, legs * (scheme != "trilex")
+            grid.G.size,
+            grid.transfer.size,
+            grid.G.size if everywhere or scheme == "trilex" else legs,
+            legs * (scheme != "trilex"),
         )
 
     def like(self) -> dict:
@@ -47,7 +50,7 @@ class Sizes(NamedTuple):
 @remembered(8)
 def tables_of(site: Site, sizes: Sizes) -> dict:
     """F is F↑↓(ν₁, ν₂, ν₃), and zero where ν₄ leaves its axis."""
-    solution, k, m, legs = solution_of(site), axis(sizes.G), axis(sizes.W), axis(sizes.F)
+    solution, k, m, legs = solution_of(site), Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
     k1, k2, k3 = np.meshgrid(legs, legs, legs, indexing="ij")
     F, wanted = np.zeros(k1.shape, complex), np.abs(2 * (k1 + k2 - k3) + 1) < sizes.F
     if sizes.F:
@@ -58,7 +61,7 @@ def tables_of(site: Site, sizes: Sizes) -> dict:
         "G0_inverse": site.G0_inverse(k),
         "sigma": solution.sigma(k),
         "W_tilde": (site.U * BARE[:, None]) ** 2 * solution.susceptibility(m),
-        "hedin": solution.hedin(m[:, None], axis(sizes.hedin)),
+        "hedin": solution.hedin(m[:, None], Axis(sizes.hedin).indices),
         "F": F,
     }
 
@@ -78,7 +81,9 @@ class Tabulated(SolvedModel):
     def _at(self, name: str, *indices: Index) -> Array:
         table, indices = self.tables[name], tuple(aligned(*indices))
         shape = table.shape[-len(indices) :]
-        flat = np.ravel_multi_index([index + size // 2 for index, size in zip(indices, shape, strict=True)], shape)
+        flat = np.ravel_multi_index(
+            [Axis(size).position(index) for index, size in zip(indices, shape, strict=True)], shape
+        )
         return take(jnp.reshape(table, (*table.shape[: -len(indices)], -1)), np.asarray(flat, np.int32))
 
     @property
@@ -86,7 +91,7 @@ class Tabulated(SolvedModel):
         return self.tables["density"]
 
     def G0_inverse(self, k: Index) -> Array:
-        whole = np.array_equal(k, axis(len(self.tables["G0_inverse"])))  # that takes no compiled code
+        whole = np.array_equal(k, Axis(len(self.tables["G0_inverse"])).indices)  # that takes no compiled code
         return self.tables["G0_inverse"] if whole else self._at("G0_inverse", k)
 
     def sigma_hartree(self) -> Array:
@@ -113,6 +118,6 @@ class Tabulated(SolvedModel):
     def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict:
         outer = super().beyond_the_boxes(grid, scheme)
         if self.is_input:
-            outer["outer_sigma"] = Supplied(self.tables["sigma"], jnp.ones(grid.G, bool))
-            outer["outer_W"] = Supplied(self.tables["W_tilde"], jnp.ones(grid.transfer, bool))
+            outer["outer_sigma"] = Supplied(self.tables["sigma"], jnp.ones(grid.G.size, bool))
+            outer["outer_W"] = Supplied(self.tables["W_tilde"], jnp.ones(grid.transfer.size, bool))
         return outer

@@ -10,7 +10,7 @@ from jax import Array
 from ..checks import InputError, is_traced, parameter
 from ..equations.local.interface import LocalEquations, PointEquations
 from ..equations.settings import Settings
-from ..matsubara.frequencies import Index
+from ..matsubara.indices import Index
 from .solved import SolvedModel
 
 

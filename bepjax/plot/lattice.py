@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
+from ..brillouin.geometry import small_vectors
 from ..checks import InputError, require_choice, require_integer
-from ..equations.lattice.geometry import small_vectors
 from ..equations.lattice.report import at_momentum
+from ..matsubara.axes import lowest
 from ..solving.solution import Solution
 from ..studies.gaps import Pairing, PairingSweep
 from .style import BLUE, GREEN, ORANGE, PINK, RED, SKY, axes_or_new, legend_below
@@ -37,7 +38,7 @@ def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:
     else:
         sigma = solution.self_energy
         values = {"sigma": sigma.imag, "real_sigma": sigma.real, "G": -solution.G.imag}[quantity]
-    return np.asarray(values)[..., values.shape[-1] // 2]
+    return lowest(np.asarray(values))
 
 
 def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) -> Axes:

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..api import scan, sweep
 from ..fixedpoint import Damped, Spectrum, Stabilized
+from ..matsubara.axes import middle
 from ..matsubara.box import Box
-from ..matsubara.frequencies import middle
 from ..matsubara.grid import grid_of
 from ..models.atom import HubbardAtom
 from ..models.reference import exact_vertex

@@ -15,7 +15,7 @@ from ..equations.report import Observables
 from ..fixedpoint.compiling import with_separate_tangent
 from ..fixedpoint.methods import Method
 from ..fixedpoint.result import Result, Status
-from ..matsubara.frequencies import channel_index
+from ..matsubara.channels import channel_index
 from .deviation import deviation
 from .ending import ending
 from .evidence import NO_EVIDENCE, Verdict, unrequested_help, untried, weighed

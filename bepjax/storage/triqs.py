@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import InputError, is_traced, require_integer
-from ..matsubara.frequencies import CHANNELS, fermionic
+from ..matsubara.channels import CHANNELS
+from ..matsubara.indices import fermionic
 from ..solving.solution import Solution
 
 

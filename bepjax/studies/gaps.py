@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..brillouin.representations import representations
 from ..checks import InputError, array_module, is_traced, known, require_choice
 from ..equations.lattice.gap import Eigenpair, kernel_of, leading_eigenpair, with_derivative
 from ..equations.lattice.interface import LatticeEquations
-from ..equations.lattice.representations import representations
-from ..matsubara.frequencies import axis, fermionic
+from ..matsubara.axes import Axis
 from ..models.host import from_the_host, shaped
 from ..solving.solution import Solution
 from ..warning import warn
@@ -181,4 +181,4 @@ def _pairing(solution: Solution) -> Pairing:
         modes.append(Mode(eigenvalue, "singlet" if each.is_even else "triplet", each.name, each.dimension, gap))
     if all(known(mode.eigenvalue) is not None for mode in modes):
         modes.sort(key=lambda mode: -float(known(mode.eigenvalue)))
-    return Pairing(modes, fermionic(axis(2 * count), equations.beta), solution.problem.model)
+    return Pairing(modes, Axis(2 * count).nu(equations.beta), solution.problem.model)

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..checks import InputError, require_integer, require_positive
 from ..fixedpoint.tracing import for_each_matrix
-from ..matsubara.frequencies import CHANNELS, bare
+from ..matsubara.axes import Plane, positive
+from ..matsubara.channels import CHANNELS, bare
 from ..models.reference import T_and_bubble
 from ..models.solved import SolvedModel
 
@@ -26,10 +27,10 @@ class Divergence(NamedTuple):
 
 
 @eqx.filter_jit
-def _distances(model: SolvedModel, shape: tuple[int, int]) -> Array:
+def _distances(model: SolvedModel, plane: Plane) -> Array:
     """What vanishes at a divergence: 1/|(1 + TΠ)⁻¹| for each r and ω ≥ 0, and then |W_r(0)/U_r|."""
-    T, bubble = (array[:, shape[0] // 2 :] for array in T_and_bubble(model, shape))
-    inverse = for_each_matrix(jnp.linalg.inv, jnp.eye(shape[1]) + T * bubble[..., None, :])
+    T, bubble = (array[:, plane.bosons.position() :] for array in T_and_bubble(model, plane))
+    inverse = for_each_matrix(jnp.linalg.inv, jnp.eye(plane.fermions.size) + T * bubble[..., None, :])
     screening = 1 + model.W_tilde(0) / bare(jnp.where(model.U == 0, 1, model.U))
     distances = jnp.append(1 / jnp.linalg.norm(inverse, axis=(-2, -1)), jnp.abs(screening))
     return jnp.nan_to_num(distances)
@@ -67,12 +68,12 @@ def divergences(
     require_integer("max_omega", max_omega, 0)
     require_integer("frequencies", frequencies, max_omega + 4)
     require_positive("step", step)
-    shape = (2 * max_omega + 1, frequencies + frequencies % 2) if model.has_box else (1, 1)
-    labels = [("2PI", channel, m) for channel in CHANNELS for m in range(shape[0] // 2 + 1)]
+    plane = Plane.of(2 * max_omega + 1, frequencies + frequencies % 2) if model.has_box else Plane.of(1, 1)
+    labels = [("2PI", channel, m) for channel in CHANNELS for m in positive(plane.bosons.indices).tolist()]
     labels += [("SBE", channel, 0) for channel in CHANNELS[:3]]
 
     def distances(value: float) -> np.ndarray:
-        return np.asarray(_distances(model.replace(U=value), shape))
+        return np.asarray(_distances(model.replace(U=value), plane))
 
     spacing = step / float(model.beta)
     grid = np.arange(U[0] - spacing, U[1] + 2 * spacing, spacing)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..helpers import DATA_ATOM, atom_arrays
 
@@ -31,7 +31,11 @@ def G_tau(points=1001):
 
 @functools.cache
 def _F():
-    return np.asarray(jax.jit(lambda: bj.HubbardAtom(**DATA_ATOM).F(*np.ix_(axis(41), axis(24), axis(44)))[:2])())
+    return np.asarray(
+        jax.jit(
+            lambda: bj.HubbardAtom(**DATA_ATOM).F(*np.ix_(Axis(41).indices, Axis(24).indices, Axis(44).indices))[:2]
+        )()
+    )
 
 
 def G2(m, k, q):
@@ -42,7 +46,7 @@ def G2(m, k, q):
 
 
 def G2_ph(bosons=13):
-    return G2(*np.ix_(axis(bosons), axis(12), axis(12)))
+    return G2(*np.ix_(Axis(bosons).indices, Axis(12).indices, Axis(12).indices))
 
 
 class Writer:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..helpers import DATA_ATOM, SCHEMES, atom_arrays
 
@@ -25,7 +25,7 @@ def spin_components(F):
 
 def two_particle_function(arrays):
     """G₂ for ↑↑ and ↑↓, written out from its definition."""
-    m, k, q = np.ix_(axis(13), axis(12), axis(12))
+    m, k, q = np.ix_(Axis(13).indices, Axis(12).indices, Axis(12).indices)
     G, beta = lambda index: arrays["G"][index + 64], arrays["beta"]
     G2 = beta * (m == 0) * G(k) * G(q) + G(k) * G(k + m) * spin_components(arrays["F"]) * G(q) * G(q + m)
     G2[0] -= beta * (k == q) * G(k) * G(k + m)

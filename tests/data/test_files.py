@@ -14,7 +14,7 @@ import bepjax as bj
 from bepjax.data.cleaning.layout import to_plain
 from bepjax.data.readers.files import MAX_BYTES
 from bepjax.data.readers.gathering import gather
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..helpers import atom_arrays
 
@@ -79,7 +79,9 @@ for path in sys.argv[1:]:
 
 def columns():
     G = atom_arrays()["G"]
-    return [[f"{x:.15e}" for x in row] for row in zip(np.pi / 2 * (2 * axis(128) + 1), G.real, G.imag, strict=True)]
+    return [
+        [f"{x:.15e}" for x in row] for row in zip(np.pi / 2 * (2 * Axis(128).indices + 1), G.real, G.imag, strict=True)
+    ]
 
 
 def joined(separator=" ", end="\n", rows=slice(None)):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from benchmarks.cthyb_runs import Run, save, solved
-from bepjax.matsubara.frequencies import axis, middle
+from bepjax.matsubara.axes import Axis, middle
 
 REASON = "TRIQS, cthyb and tprf are absent; .ci/triqs installs them"
 gf, h5, tprf, _ = (
@@ -74,7 +74,9 @@ def test_dlr_meshes(form, local):
     G0, nodes = G.copy(), np.array([point.index for point in G.mesh])
     G.data[:, 0, 0], G0.data[:, 0, 0] = local.impurity.G(nodes), 1 / local.impurity.G0_inverse(nodes)
     G = {"frequencies": G, "coefficients": gf.make_gf_dlr(G), "times": gf.make_gf_dlr_imtime(gf.make_gf_dlr(G))}[form]
-    assert_allclose(middle(bj.load_impurity(G, G0=G0, U=4).data["G"], 200), local.impurity.G(axis(200)), atol=1e-7)
+    assert_allclose(
+        middle(bj.load_impurity(G, G0=G0, U=4).data["G"], 200), local.impurity.G(Axis(200).indices), atol=1e-7
+    )
 
 
 def test_dmfts_susceptibility_against_tprfs_bethe_salpeter_equation(local):
@@ -87,14 +89,14 @@ def test_dmfts_susceptibility_against_tprfs_bethe_salpeter_equation(local):
     band, k = gf.Gf(mesh=momenta, target_shape=[1, 1]), np.array([point.value for point in momenta]).T
     band.data[:, 0, 0] = -2 * (np.cos(k[0]) + np.cos(k[1])) + 0.8 * np.cos(k[0]) * np.cos(k[1])
     sigma = gf.Gf(mesh=gf.MeshImFreq(beta, "Fermion", 64), target_shape=[1, 1])
-    sigma.data[:, 0, 0] = impurity.sigma_hartree() + impurity.sigma(axis(128))
+    sigma.data[:, 0, 0] = impurity.sigma_hartree() + impurity.sigma(Axis(128).indices)
     G = tprf.fourier_wk_to_wr(tprf.lattice_dyson_g_wk(mu=float(local.dmu), e_k=band, sigma_w=sigma))
 
     def on_a_box(n):
         fermions = gf.MeshImFreq(beta, "Fermion", n)
         chi = gf.Gf(mesh=gf.MeshProduct(gf.MeshImFreq(beta, "Boson", 1), fermions, fermions), target_shape=[1] * 4)
-        bubble, pair = chi.copy(), np.asarray(impurity.G(axis(2 * n))) ** 2
-        F = np.asarray(impurity.F(0, axis(2 * n)[:, None], axis(2 * n))[1])
+        bubble, pair = chi.copy(), np.asarray(impurity.G(Axis(2 * n).indices)) ** 2
+        F = np.asarray(impurity.F(0, Axis(2 * n).indices[:, None], Axis(2 * n).indices)[1])
         bubble.data[0, ..., 0, 0, 0, 0] = -beta * np.diag(pair)
         chi.data[0, ..., 0, 0, 0, 0] = -beta * np.diag(pair) + pair[:, None] * F * pair
         lattice_bubble = tprf.chi0q_from_chi0r(tprf.chi0r_from_gr_PH(nw=1, nn=n, g_nr=G))

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.matsubara.frequencies import axis, fermionic, middle
+from bepjax.matsubara.axes import Axis, middle
+from bepjax.matsubara.indices import fermionic
 
 from ..helpers import atom_arrays
 from .archives import G_tau
@@ -28,8 +29,14 @@ U, BETA = 4.0, 2.0
 @functools.cache
 def exact():
     local = bj.dmft(bj.SquareLattice(U, BETA, 4, density=0.44), baths=3)
-    model, box = local.impurity, np.ix_(axis(13), axis(12), axis(12))
-    arrays = jax.jit(lambda: {"G": model.G(axis(2050)), "G0": 1 / model.G0_inverse(axis(2050)), "F": model.F(*box)[:2]})
+    model, box = local.impurity, np.ix_(Axis(13).indices, Axis(12).indices, Axis(12).indices)
+    arrays = jax.jit(
+        lambda: {
+            "G": model.G(Axis(2050).indices),
+            "G0": 1 / model.G0_inverse(Axis(2050).indices),
+            "F": model.F(*box)[:2],
+        }
+    )
     return local, {"U": U, "beta": BETA} | jax.tree.map(np.asarray, arrays())
 
 
@@ -67,7 +74,10 @@ def test_a_smooth_error_in_the_tail_of_G_is_mended(change):
 
 def test_clean_data_are_left_as_they_are():
     band = bj.AndersonImpurity.flat_band(U, 0.5, 200.0, beta=BETA)
-    for given in ({"G0": 1 / np.asarray(band.G0_inverse(axis(512)))}, {key: exact()[1][key] for key in ("G", "G0")}):
+    for given in (
+        {"G0": 1 / np.asarray(band.G0_inverse(Axis(512).indices))},
+        {key: exact()[1][key] for key in ("G", "G0")},
+    ):
         model = bj.impurity_from_arrays(U=U, beta=BETA, **given)
         assert_allclose([model.data[key] for key in given], list(given.values()), rtol=1e-13)
 
@@ -136,7 +146,7 @@ def test_delta_tau_with_U_and_mu_at_the_top(tmp_path):
         )
         writer.one_particle("it_1/G_tau", G_tau(), axes="t")
         writer.file.update({"U": 1.0, "mu": 0.7})
-    z = 1j * fermionic(axis(64), 2.0)
+    z = 1j * Axis(64).nu(2.0)
     expected = z + 0.2 - np.sum(2 / (z[:, None] - levels), axis=1)
     assert_allclose(1 / middle(read(tmp_path / "run.h5").arrays["G0"], 64), expected, atol=1e-7)
 

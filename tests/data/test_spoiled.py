@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import BARE, middle
+from bepjax.matsubara.axes import middle
+from bepjax.matsubara.channels import BARE
 
 from ..helpers import atom_arrays
 from .test_conventions import MISTAKES, spin_components, two_particle_function

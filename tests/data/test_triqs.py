@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import axis, middle
+from bepjax.matsubara.axes import Axis, middle
 
 from ..helpers import atom_arrays
 from .archives import BETA, G2, G2_ph, G_tau, Writer, bare_G0
@@ -65,8 +65,8 @@ def test_G_from_legendre_coefficients_and_G0_from_sigma(path):
 
 
 def other_forms():
-    m, k, q = np.ix_(axis(13), axis(12), axis(12))
-    (same, opposite), (first, second, third) = G2_ph(), np.ix_(*[axis(14)] * 3)
+    m, k, q = np.ix_(Axis(13).indices, Axis(12).indices, Axis(12).indices)
+    (same, opposite), (first, second, third) = G2_ph(), np.ix_(*[Axis(14).indices] * 3)
     direct = BETA * (m == 0) * atom_arrays()["G"][k + 64] * atom_arrays()["G"][q + 64]
     return {
         "G2_iw": (*G2(second - first, first, third - second + first), "FFF"),

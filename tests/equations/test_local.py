@@ -16,8 +16,7 @@ from bepjax.fixedpoint import operator
 from bepjax.fixedpoint.loop import advance, first_carry
 from bepjax.fixedpoint.mixing import Mixing
 from bepjax.fixedpoint.newton import NewtonStepper
-from bepjax.matsubara.frequencies import axis, middle
-from bepjax.matsubara.tails import extend, sum_weights
+from bepjax.matsubara.axes import Axis, middle
 
 from ..exact_diagonalisation import Impurity
 from ..helpers import SCHEMES, atom, atom_arrays, perturbed, residual
@@ -76,19 +75,19 @@ def test_each_box_size_can_be_set():
 
 
 def test_tails_sum_and_continue_a_known_function():
-    z = 1j * np.pi * (2 * axis(400) + 1)
+    z = 1j * np.pi * (2 * Axis(400).indices + 1)
     G = 1 / (z - 1.3)
-    assert_allclose(0.5 + np.sum(G[150:250] * sum_weights(100)), 1 / (np.exp(1.3) + 1), atol=1e-11)
-    assert_allclose(extend(G[184:216], 400), G, atol=1e-9)
+    assert_allclose(0.5 + np.sum(G[150:250] * Axis(100).weights), 1 / (np.exp(1.3) + 1), atol=1e-11)
+    assert_allclose(Axis(400).resampled(G[184:216]), G, atol=1e-9)
 
 
 def test_ward_tail_holds_for_an_impurity_with_a_bath():
     ed, model = Impurity(2.0, 0.4, 1.0, (0.5,), (1.0,)), bj.AndersonImpurity.discrete(2.0, [0.5], [1.0], 0.4)
     equations = bj.Problem(model, "sbe", box=bj.Box(8)).equations
     grid, hartree = equations.grid, 2.0 * (ed.mean(ed.n_up) - 0.5)
-    sigma = equations.G0_inverse - hartree - 1 / np.array([ed.G(2 * k + 1) for k in axis(grid.G)])
-    tail = ward_hedin(sigma, 0.4 - hartree, grid.leg_window, equations)[np.array([0, 0, 1]), -1, grid.legs // 2]
-    assert_allclose(tail - 1, ed.hedin(2 * (grid.transfer // 2), 1) - 1, rtol=0.03)
+    sigma = equations.G0_inverse - hartree - 1 / np.array([ed.G(2 * k + 1) for k in grid.G.indices])
+    tail = ward_hedin(sigma, 0.4 - hartree, grid.leg_window, equations)[np.array([0, 0, 1]), -1, grid.legs.position()]
+    assert_allclose(tail - 1, ed.hedin(2 * (grid.transfer.position()), 1) - 1, rtol=0.03)
 
 
 @pytest.mark.parametrize("model", [bj.ZeroPoint(3.0, 1.0), bj.HubbardAtom(3.0, 1.0, 0.8)], ids=["zpm", "atom"])

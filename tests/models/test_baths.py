@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 from bepjax.baths.exact import ExactSolution, Site
 from bepjax.cli import main
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..exact_diagonalisation import Impurity
 from ..helpers import SMALL_N, assert_identical
@@ -116,7 +116,7 @@ def test_studies_of_an_impurity_with_a_bath():
 
 
 def one_particle_data(noise=0.0):
-    model, k = discrete(**CASES["two sites"]), axis(128)
+    model, k = discrete(**CASES["two sites"]), Axis(128).indices
     G = model.G(k) + noise * np.random.default_rng(0).standard_normal(128)
     return model, {"U": 3.0, "beta": 2.0, "G0": np.asarray(1 / model.G0_inverse(k)), "G": np.asarray(G)}
 

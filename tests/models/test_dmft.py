@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..helpers import assert_identical
 
@@ -39,7 +39,7 @@ def test_against_monte_carlo(case):
 @pytest.mark.parametrize("case", MONTE_CARLO, ids=lambda case: case[0])
 def test_the_vertex_against_monte_carlo(case, real_data):
     F = np.load(real_data / case[0])["F"]
-    found = bj.dmft(square(beta=5.0, **case[1])).impurity.F(*np.ix_(*map(axis, F.shape[1:])))[:2]
+    found = bj.dmft(square(beta=5.0, **case[1])).impurity.F(*np.ix_(*(Axis(size).indices for size in F.shape[1:])))[:2]
     assert np.abs(found - F).max() < 2e-3 * np.abs(F).max()
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..exact_diagonalisation import Impurity
 
@@ -76,11 +76,11 @@ def test_hybridisation_as_function_array_and_levels():
     def delta(z):
         return 0.25 / (z - 1) + 0.09 / (z + 0.5)
 
-    k = axis(200)
+    k = Axis(200).indices
     expected = [1 / Impurity(0, 0.3, 2.0, (1, -0.5), (0.5, 0.3)).G(nu) for nu in (1, 199)]
     for model in (
         bj.AndersonImpurity(1, delta, 0.3, 2.0),
-        bj.AndersonImpurity(1, delta(1j * np.pi * (2 * axis(60) + 1) / 2), 0.3, 2.0),
+        bj.AndersonImpurity(1, delta(1j * np.pi * (2 * Axis(60).indices + 1) / 2), 0.3, 2.0),
         bj.AndersonImpurity.discrete(1, [1, -0.5], [0.5, 0.3], 0.3, 2.0),
     ):
         assert_allclose(model.G0_inverse(k)[jnp.array([100, 199])], expected, atol=1e-8)

@@ -13,7 +13,7 @@ import bepjax as bj
 from bepjax.checks import parameter
 from bepjax.cli import main
 from bepjax.equations.base import Equations, Unknowns
-from bepjax.matsubara.frequencies import fermionic
+from bepjax.matsubara.indices import fermionic
 from bepjax.models.base import Model
 from bepjax.models.impurity import Impurity
 from bepjax.models.registry import MODELS

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.matsubara.frequencies import axis
+from bepjax.matsubara.axes import Axis
 
 from ..helpers import SCHEMES, atom
 
@@ -104,7 +104,7 @@ def test_continuation_under_jit_and_vmap_with_zero_U():
 
 @slow
 def test_derivative_with_respect_to_G0():
-    delta = 0.5 / (1j * np.pi * (2 * axis(64) + 1) - 0.3)
+    delta = 0.5 / (1j * np.pi * (2 * Axis(64).indices + 1) - 0.3)
 
     def f(scale):
         return observed(bj.Problem(bj.AndersonImpurity(2.0, scale * delta, 0.2), "trilex", box=bj.Box(14)))[0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...baths.threads import one_blas_thread
 from ...checks import InputError
-from ...matsubara.frequencies import middle
+from ...matsubara.axes import middle
 from ...models.measured import MeasuredImpurity, Quality
 from ..cleaning.clean import Clean, cleaned, reconciled, used_part
 from ..cleaning.layout import Plain, to_plain

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...checks import InputError
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import BARE, middle
+from ...matsubara.axes import middle
+from ...matsubara.channels import BARE
 from ...models.measured import MeasuredImpurity, density_of
 from ...solving.problem import Problem
 from ..cleaning import vertex

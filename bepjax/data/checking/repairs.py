@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...matsubara.frequencies import BARE
+from ...matsubara.channels import BARE
 from ...models.measured import density_of
 from ..cleaning.clean import Clean
 from ..cleaning.layout import SPIN_COMPONENTS, Plain

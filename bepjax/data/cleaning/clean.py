@@ -7,7 +7,8 @@ import numpy as np
 
 from ...checks import InputError
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import fermionic, middle
+from ...matsubara.axes import middle
+from ...matsubara.indices import fermionic
 from ...models.measured import MeasuredImpurity
 from . import propagators, vertex
 from .derive import Derived, from_F, from_hedin

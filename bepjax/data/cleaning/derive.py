@@ -19,10 +19,10 @@ from ...equations.local.map import LocalMap
 from ...equations.local.state import State, state_shapes
 from ...equations.local.vertex import FixedVertex
 from ...fixedpoint.compiling import quick_when
+from ...matsubara.axes import Axis, middle
 from ...matsubara.box import Box
-from ...matsubara.frequencies import axis, bare, middle
-from ...matsubara.grid import Grid, cube, grid_of
-from ...matsubara.tails import extend
+from ...matsubara.channels import bare
+from ...matsubara.grid import Grid, grid_of
 from ...models.measured import MeasuredImpurity, density_of
 from ...models.reference import exact_state
 from ...solving.problem import Problem
@@ -42,17 +42,17 @@ class Derived(NamedTuple):
     state: State
 
 
-@quick_when(lambda *arguments: arguments[-1].hedin[1] <= 32)
+@quick_when(lambda *arguments: arguments[-1].hedin.fermions.size <= 32)
 def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, grid: Grid) -> tuple[State, dict, Array]:
     """The SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
     dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j
-    G0_inverse = dressed.G0_inverse(axis(grid.G)) + hartree + extend(state.sigma, grid.G)
+    G0_inverse = dressed.G0_inverse(grid.G.indices) + hartree + grid.G.resampled(state.sigma)
     equations = LocalMap(U, beta, G0_inverse, dressed.dmu + hartree, FixedVertex(), grid, "sbe", "recursive", "cm")
     state = dataclasses.replace(state, sigma_hartree=hartree)
-    hedin = middle(equations.extended(state).leg_hedin[:3], grid.hedin[0], grid.legs)
+    hedin = middle(equations.extended(state).leg_hedin[:3], grid.hedin.bosons, grid.legs)
     arrays = {"G0": _G0(G, U, beta, state.sigma), "W": bare(U, 1) + state.W_tilde, "hedin": hedin}
     model = MeasuredImpurity(U, beta, arrays | {"G": G, "F": F})._with({"dmu": equations.dmu.real})
-    points = *cube(grid.vertex_sum)[:2], cube(grid.hedin)[2]
+    points = *grid.vertex_sum.cube[:2], grid.hedin.cube[2]
     vertex = FixedVertex(lambda_U=model.lambda_U(*points) * (mean_frequency(*points) < cut))
     image = dataclasses.replace(equations, vertex=vertex)(state)
     return dataclasses.replace(image, sigma_hartree=None), arrays, model.lambda_U_in_the_box()
@@ -104,7 +104,7 @@ def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol:
 
 def _G0(G: Any, U: Any, beta: Any, sigma: Array) -> Any:
     """1/G₀ = 1/G + Σ_H + Σ̃"""
-    return 1 / (1 / G + U * (density_of(G, beta) - 0.5) + extend(sigma, len(G)))
+    return 1 / (1 / G + U * (density_of(G, beta) - 0.5) + Axis(len(G)).resampled(sigma))
 
 
 def from_hedin(plain: Plain) -> dict[str, Any]:

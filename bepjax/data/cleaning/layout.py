@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import InputError, require_choice
-from ...matsubara.frequencies import axis, fermionic, middle, whole_axis
+from ...matsubara.axes import Axis, middle, positive, whole_axis
 from ..remarks import Remarks
 from .propagators import Propagator, leading_term, merged, offset_of, self_energy_fit, weiss_fit
 from .two_particle import amputated, in_channels, likeliest_reading
@@ -151,7 +151,7 @@ def _whole_fermionic(key: str, array: np.ndarray, notes: list[str]) -> np.ndarra
         )
     if key != "hybridisation" and not np.all(array):
         raise InputError(f"{key} is zero at the index {np.flatnonzero(array == 0)[0]}, so it cannot be inverted")
-    term, error = leading_term(array[len(array) // 2 :])
+    term, error = leading_term(positive(array))
     if key != "hybridisation" and abs(term.imag) > abs(term.real) + 4 * error:
         raise InputError(f"{key} does not tend to 1/(iν): are its real and imaginary parts swapped?")
     half = len(array) // 2
@@ -218,4 +218,4 @@ def _absorbed_G0(arrays: dict, numbers: dict, half_U_absorbed: Any, plain: Plain
         raise InputError("with a hybridisation, give either mu (U/2 at half filling) or dmu = mu − U/2")
     dmu = numbers["dmu"] if "dmu" in numbers else numbers["mu"] - plain.U / 2
     delta = arrays["hybridisation"]
-    return 1 / (1j * fermionic(axis(len(delta)), plain.beta) + dmu - delta)
+    return 1 / (1j * Axis(len(delta)).nu(plain.beta) + dmu - delta)

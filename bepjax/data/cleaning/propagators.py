@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...matsubara.frequencies import fermionic, whole_axis
+from ...matsubara.axes import positive, whole_axis
+from ...matsubara.indices import fermionic
 from ...models.host import remembered
 from ...models.measured import density_of
 
@@ -47,7 +48,7 @@ def positive_half(values: np.ndarray) -> np.ndarray:
 def leading_term(G: np.ndarray) -> tuple[complex, float]:
     """c in G → c / (i (2k + 1)), which is β/π, and its standard error. `G` runs over ν > 0."""
     odd = 2 * np.arange(len(G)) + 1
-    scaled = (1j * odd * G)[len(G) // 2 :]
+    scaled = positive(1j * odd * G)
     return complex(scaled.mean()), float(np.sqrt(np.sum(np.abs(np.diff(scaled)) ** 2) / 2) / len(scaled))
 
 

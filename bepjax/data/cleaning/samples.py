@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ...matsubara.frequencies import whole_axis
+from ...matsubara.axes import whole_axis
 from .clean import Clean, amputated_anew, fitted
 from .propagators import noise_sample
 from .symmetrise import symmetrised

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ...matsubara.frequencies import PH_FROM_PHX, axis
+from ...matsubara.axes import Axis
+from ...matsubara.channels import PH_FROM_PHX
 
 Image = Callable[..., np.ndarray]
 
 
 def _at(values: np.ndarray, *indices: np.ndarray) -> np.ndarray:
     """values[:, indices] on symmetric axes, and NaN where an index is beyond its axis."""
-    positions = np.broadcast_arrays(*(i + size // 2 for i, size in zip(indices, values.shape[1:], strict=True)))
+    positions = np.broadcast_arrays(
+        *(Axis(size).position(i) for i, size in zip(indices, values.shape[1:], strict=True))
+    )
     inside = np.all([(p >= 0) & (p < size) for p, size in zip(positions, values.shape[1:], strict=True)], axis=0)
     index: tuple = (slice(None), *(np.where(inside, p, 0) for p in positions))
     return np.where(inside, values[index], np.nan)
@@ -42,7 +45,9 @@ SYMMETRIES: dict[str, dict[str, Any]] = {
 
 def _image(values: np.ndarray, symmetry: Image) -> np.ndarray:
     with_channel = values[None] if values.ndim == 1 else values
-    image = symmetry(with_channel, *np.ix_(*(axis(size) for size in with_channel.shape[1:]))).reshape(values.shape)
+    image = symmetry(with_channel, *np.ix_(*(Axis(size).indices for size in with_channel.shape[1:]))).reshape(
+        values.shape
+    )
     return np.where(np.isnan(image), values, image)
 
 

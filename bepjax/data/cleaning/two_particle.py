@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...checks import InputError
-from ...matsubara.frequencies import axis
+from ...matsubara.axes import Axis
 
 
 def in_channels(by_spin: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def legs_and_disconnected(shape: tuple[int, ...], G: np.ndarray, beta: float) ->
     """The two terms of  G₂ = G G F G G + (2β δ_ω δ_rc G(ν) G(ν′) − β δ_νν′ G(ν) G(ν + ω)),  for r = c, m."""
     if len(G) < shape[2] + shape[1] - 1:
         raise InputError(f"G has {len(G)} frequencies, and G2 needs {shape[2] + shape[1] - 1} to be amputated")
-    m, k = axis(shape[1])[:, None], axis(shape[2]) + len(G) // 2
+    m, k = Axis(shape[1]).indices[:, None], Axis.of(G).position(Axis(shape[2]).indices)
     pair = G[k] * G[k + m]
     exchange = -beta * pair[:, :, None] * np.eye(len(k))
     direct = 2 * beta * (m == 0)[:, :, None] * np.outer(G[k], G[k])
@@ -44,7 +44,7 @@ def other_readings(G2: np.ndarray, G: np.ndarray, beta: float) -> dict[str, np.n
 
 def likeliest_reading(G2: np.ndarray, G: np.ndarray, beta: float, notes: list[str]) -> np.ndarray:
     """Where ω = 0 or ν = ν′, a wrong disconnected part leaves terms G G. They outlast the connected G G F G G."""
-    m, k, q = np.ix_(*(axis(size) for size in G2.shape[1:]))
+    m, k, q = np.ix_(*(Axis(size).indices for size in G2.shape[1:]))
     disconnected, noise = legs_and_disconnected(G2.shape, G, beta)[1], np.std(G2 - G2.swapaxes(2, 3)) / 2
 
     def size(reading: np.ndarray) -> float:

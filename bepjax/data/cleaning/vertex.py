@@ -6,7 +6,9 @@ no solver builds into its estimator. It is level in F, or level in G₂ and then
 
 import numpy as np
 
-from ...matsubara.frequencies import BARE, Index, axis
+from ...matsubara.axes import index_mesh, positive
+from ...matsubara.channels import BARE
+from ...matsubara.indices import Index
 from .propagators import noise_sample
 from .symmetrise import odd_in_time
 
@@ -21,13 +23,13 @@ def mean_frequency(m: Index, k: Index, q: Index) -> np.ndarray:
 
 
 def mean_frequencies(F: np.ndarray) -> np.ndarray:
-    return mean_frequency(*np.ix_(*map(axis, F.shape[1:])))
+    return mean_frequency(*index_mesh(F))
 
 
 def legs_of(F: np.ndarray, G: np.ndarray) -> np.ndarray:
     """|G G G G| over F's box, relative to its largest value. Beyond its own axis G falls as 1/ν."""
-    m, k, q = np.ix_(*map(axis, F.shape[1:]))
-    size, last = np.abs(G[len(G) // 2 :]), len(G) - 1
+    m, k, q = index_mesh(F)
+    size, last = np.abs(positive(G)), len(G) - 1
     odd = np.broadcast_arrays(*(np.abs(2 * leg + 1) for leg in (k, q, k + m, q + m)))
     product = np.prod([size[np.minimum(each, last) // 2] * np.minimum(last / each, 1) for each in odd], axis=0)
     return product / product.max()

@@ -5,7 +5,7 @@ from numpy.polynomial import Polynomial
 from scipy.special import spherical_jn
 
 from ...checks import InputError
-from ...matsubara.frequencies import fermionic
+from ...matsubara.indices import fermionic
 
 _MOST_FREQUENCIES = 1024
 _END_POINTS = 9

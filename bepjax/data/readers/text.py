@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import InputError
-from ...matsubara.frequencies import whole_axis
+from ...matsubara.axes import whole_axis
 from ...text import NUMBER, as_float, decoded
 from ..remarks import Remarks
 from .files import require_size

@@ -3,9 +3,7 @@
 from jax import Array
 
 from ...fixedpoint.module import Module
-from ...matsubara.frequencies import pad_to
-from ...matsubara.grid import cube_in_use
-from ...matsubara.tails import extend
+from ...matsubara.axes import pad_to
 from ..local.map import LocalMap, crossed_exchange
 from ..local.state import State
 from ..terms import crossed_M
@@ -34,8 +32,8 @@ def anchor_of(equations: LocalMap, state: State, P: Array | None = None) -> Anch
         T = crossed_exchange(extended, equations, grid.hedin_crossings)
         if state.M is not None:
             T += pad_to(state.M, *T.shape[1:]) + crossed_M(state.M, grid.hedin_crossings)
-        T *= cube_in_use(grid.hedin)
-    P = extend(extended.polarization, grid.transfer) if P is None else P
+        T *= grid.hedin.cube_in_use
+    P = grid.transfer.resampled(extended.polarization) if P is None else P
     return Anchor(
         state.sigma_hartree, extended.sigma, extended.G, P, extended.bubble_hedin, extended.leg_hedin[:3], T, state.M
     )

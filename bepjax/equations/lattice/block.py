@@ -15,8 +15,8 @@ from jax import Array
 
 from ...fixedpoint.compiling import rarely_run
 from ...fixedpoint.tracing import array_module
-from ...matsubara.frequencies import middle, pad_to
-from ...matsubara.grid import Grid, cube, cube_in_use
+from ...matsubara.axes import Axis, Plane, middle, pad_to
+from ...matsubara.grid import Grid
 from ..local import symmetry
 from .anchor import Anchor
 
@@ -39,14 +39,14 @@ class _Orbits(NamedTuple):
         return jnp.zeros(len(self.counts), complex).at[self.source].add(crossed * self.sign) / self.counts
 
 
-def _shape(grid: Grid) -> tuple[int, int]:
-    return min(grid.hedin[0], 2 * _LEGS - 1), min(grid.hedin[1], _LEGS)
+def _low_plane(grid: Grid) -> Plane:
+    return Plane.of(min(grid.hedin.bosons.size, 2 * _LEGS - 1), min(grid.hedin.fermions.size, _LEGS))
 
 
 @lru_cache(maxsize=8)
-def _orbits(shape: tuple[int, int], legs: float = _LEGS) -> _Orbits:
-    grid = Grid(sigma=2, hedin=shape, M=shape)
-    at, (m, k, q) = symmetry.positions(grid, "mbe")["M"], cube(shape)
+def _orbits(plane: Plane, legs: float = _LEGS) -> _Orbits:
+    grid = Grid(sigma=Axis(2), hedin=plane, M=plane)
+    at, (m, k, q) = symmetry.positions(grid, "mbe")["M"], plane.cube
     subspace = symmetry.symmetric_subspace(grid, "mbe")
     low = np.all([np.abs(2 * leg + 1) < legs for leg in np.broadcast_arrays(k, q, k + m, q + m)], axis=0)
     sign = subspace.sign[at] * low
@@ -62,14 +62,21 @@ def is_strong(anchor: Anchor, beta: Any) -> bool:
 
 def low_frequency_inverse(equations: Any) -> Array:
     """(1 − J)⁻¹ − 1 on the block, for the equations of a lattice around a given impurity."""
-    own, anchor, (rows, columns) = equations.grid, equations.measured, _shape(equations.grid)
-    M = min(own.M[0], rows), min(own.M[1], columns)
-    grid = Grid(8, rows, (rows, columns), M, 2 * columns, min(rows + 2 * columns, own.transfer))
+    own, anchor, (rows, columns) = equations.grid, equations.measured, _low_plane(equations.grid).shape
+    M = Plane.of(min(own.M.bosons.size, rows), min(own.M.fermions.size, columns))
+    grid = Grid(
+        Axis(8),
+        Axis(rows),
+        Plane.of(rows, columns),
+        M,
+        Axis(2 * columns),
+        Axis(min(rows + 2 * columns, own.transfer.size)),
+    )
     xp = array_module(anchor)
     sizes = {"sigma": [grid.G], "G": [grid.G], "P": [grid.transfer], "bubble_hedin": [grid.W, grid.bubble]}
-    sizes |= {"leg_hedin": [grid.transfer, grid.legs], "T": [rows, columns, columns]}
+    sizes |= {"leg_hedin": [grid.transfer, grid.legs], "T": [*grid.hedin, grid.hedin.fermions]}
     cut = {name: middle(xp.asarray(getattr(anchor, name)), *size) for name, size in sizes.items()}
-    anchor = dataclasses.replace(anchor, **cut | {"T": cut["T"] * cube_in_use(grid.hedin)}, M=None, block=None)
+    anchor = dataclasses.replace(anchor, **cut | {"T": cut["T"] * grid.hedin.cube_in_use}, M=None, block=None)
     one_site = equations.zone.on((1,) * len(equations.zone.shape))
     off = {"switch": np.zeros(()), "dmu": np.zeros(()), "density": None, "self_energy": "m"}
     return _inverse(dataclasses.replace(equations, measured=anchor, grid=grid, zone=one_site, **off).reduced())
@@ -88,14 +95,13 @@ def _inverse(reduced: Any) -> Array:
 
 
 def symmetrised(crossed: Array) -> Array:
-    orbits = _orbits((crossed.shape[1], crossed.shape[2]), np.inf)
+    orbits = _orbits(Plane.of(*crossed.shape[1:3]), np.inf)
     return orbits.expand(orbits.average(crossed))
 
 
 def preconditioned(block: Array, grid: Grid, crossed: Array) -> Array:
     """What breaks the symmetries is scaled down. Its eigenvalues are as large, and GMRES would amplify its rounding."""
-    rows, columns = _shape(grid)
-    orbits, low = _orbits((rows, columns)), middle(crossed, rows, columns, columns)
+    orbits, low = _orbits(_low_plane(grid)), middle(crossed, *_low_plane(grid).cube_shape)
     symmetric = orbits.average(low)
     change = orbits.expand(block @ symmetric) - (1 - _ASYMMETRIC) * (
         low * np.abs(orbits.sign) - orbits.expand(symmetric)

@@ -6,8 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...brillouin.zone import Zone
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import CHANNELS, axis, fermionic, middle
+from ...matsubara.axes import lowest, middle
+from ...matsubara.channels import CHANNELS
+from ...matsubara.indices import fermionic
 from .. import signs
 from ..diagnostics import Concern, Diagnostics, Finding, relative_distance
 from ..report import Observables
@@ -15,7 +18,6 @@ from .map import OwnChannel, own_channel
 from .observables import strongest
 from .report import in_pi, over_the_zone
 from .state import LatticeState
-from .zone import Zone
 
 _FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lattice of DMFT
 _MISMATCH = 0.02
@@ -41,7 +43,7 @@ class LatticeDiagnostics(Diagnostics):
         lattice = self.equations
         half_band = lattice.zone.geometry.half_bandwidth(lattice.hoppings)
         scale = max(half_band, abs(float(lattice.U)) / 2) + abs(float(lattice.dmu if dmu is None else dmu))
-        return [*signs.small_box(lattice.grid.sigma, float(lattice.beta), scale, "the edge of the band")]
+        return [*signs.small_box(lattice.grid.sigma.size, float(lattice.beta), scale, "the edge of the band")]
 
     def findings(self, state: LatticeState, observables: Observables) -> list[Finding]:
         lattice, length = self.equations, float(observables["correlation_length"])
@@ -54,7 +56,7 @@ class LatticeDiagnostics(Diagnostics):
         box = self.box_findings(observables["dmu"])
         found = [
             *signs.acausal(sigma, beta),
-            *signs.not_positive(np.asarray(observables["susceptibility"])[..., lattice.grid.W // 2], beta),
+            *signs.not_positive(lowest(np.asarray(observables["susceptibility"])), beta),
             *signs.impossible_density(complex(observables["complex_density"])),
             *signs.impossible_double_occupancy(double_occupancy, float(observables["density"])),
             *(box or signs.short_tail(*local, float(lattice.U), beta, double_occupancy, _BOX_ERROR)),
@@ -62,7 +64,7 @@ class LatticeDiagnostics(Diagnostics):
         ]
         L = lattice.zone.label
         if length > min((size for size in lattice.zone.shape if size > 1), default=np.inf) / 4:
-            channel = strongest(np.asarray(observables["susceptibility"])[..., lattice.grid.W // 2].real, lattice.U)[0]
+            channel = strongest(lowest(np.asarray(observables["susceptibility"])).real, lattice.U)[0]
             reason = (
                 f"the {_NAMES[int(channel)]} correlation length {length:.2g} is near the size L = {L}; use a larger L"
             )
@@ -77,8 +79,8 @@ class LatticeDiagnostics(Diagnostics):
     def _mesh_error(self, observables: Observables) -> float:
         """In the static −(1/β) Σ_ν ⟨G G⟩ at any q, against twice the mesh with Σ interpolated."""
         lattice, zone = self.equations, self.equations.zone
-        count, fine = min(lattice.grid.sigma // 2, 6), zone.on(tuple(2 * L if L > 1 else 1 for L in zone.shape))
-        sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma // 2 :][..., :count]
+        count, fine = min(lattice.grid.sigma.position(), 6), zone.on(tuple(2 * L if L > 1 else 1 for L in zone.shape))
+        sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma.position() :][..., :count]
         sigma = zone.to_real_space(sigma[tuple(zone.momenta.points.T)])
         free = 1j * fermionic(np.arange(count), float(lattice.beta)) + float(observables["dmu"])
 
@@ -114,8 +116,8 @@ class LatticeDiagnostics(Diagnostics):
         lattice = self.equations
         if lattice.measured is None:
             return []
-        change = lattice.zone.average(np.asarray(state.sigma))[lattice.grid.sigma // 2].imag
-        own = np.asarray(lattice.measured.sigma)[lattice.grid.G // 2].imag
+        change = lattice.zone.average(np.asarray(state.sigma))[lattice.grid.sigma.position()].imag
+        own = np.asarray(lattice.measured.sigma)[lattice.grid.G.position()].imag
         if not (own < -1e-6 / float(lattice.beta) and own + change > _LESS_CORRELATED * own):
             return []
         reason = (
@@ -132,14 +134,14 @@ class LatticeDiagnostics(Diagnostics):
 
     def settling(self, observables: Observables) -> np.ndarray:
         """Also the peak of the strongest static χ, which near an instability is the last to settle."""
-        static = np.asarray(observables["susceptibility"])[..., self.equations.grid.W // 2].real
+        static = lowest(np.asarray(observables["susceptibility"])).real
         peak = strongest(static, self.equations.U)[1].max()
         return np.append(super().settling(observables), peak * float(self.equations.energy_unit))
 
     def mesh_settling(self, observables: Observables) -> np.ndarray:
         """The last three of `settling`, and Im Σ(πT) where it is largest and on average."""
         lattice = self.equations
-        sigma = np.asarray(observables["self_energy"])[..., lattice.grid.sigma // 2].imag / float(lattice.energy_unit)
+        sigma = lowest(np.asarray(observables["self_energy"])).imag / float(lattice.energy_unit)
         return np.r_[self.settling(observables)[-3:], sigma.min(), sigma.mean()]
 
     def _foreign_impurity(self, observables: Observables) -> Iterator[Finding]:
@@ -148,7 +150,7 @@ class LatticeDiagnostics(Diagnostics):
         if lattice.measured is None:
             return
         G, sigma = (np.asarray(observables[name]) for name in ("impurity_G", "impurity_self_energy"))
-        offset = 1j * fermionic(axis(lattice.grid.sigma), float(lattice.beta)) + float(lattice.dmu) - sigma
+        offset = 1j * lattice.grid.sigma.nu(float(lattice.beta)) + float(lattice.dmu) - sigma
         hoppings, dimension = np.asarray(lattice.hoppings), len(lattice.zone.shape)
         zones = lattice.zone, lattice.zone.on((_FINE_L[dimension],) * dimension)
         local = (zone.average(1 / (offset - zone.dispersion(hoppings)[:, None])) for zone in zones)

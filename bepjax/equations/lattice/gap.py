@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...brillouin.representations import Representation, basis
+from ...brillouin.zone import Zone
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import middle, slot
-from ...matsubara.tails import take
+from ...matsubara.axes import middle
+from ...matsubara.indices import take
 from .map import LatticeMap
-from .representations import Representation, basis
 from .state import LatticeState
-from .zone import Zone
 
 _OF_C_AND_M = np.array([[-0.5, 1.5], [-0.5, -0.5]])  # for singlets and for triplets
 _TOLERANCE = 1e-6  # of the eigenvector; that of the eigenvalue is its square
@@ -27,7 +27,7 @@ _TOLERANCE = 1e-6  # of the eigenvector; that of the eigenvalue is its square
 
 def positive_frequencies(equations: LatticeMap) -> int:
     """Those of the gap. TRILEX has a larger box than the other schemes at the same temperature."""
-    half = equations.grid.sigma // 2
+    half = equations.grid.sigma.position()
     return max(half // 2, min(half, 18)) if equations.scheme == "trilex" else half
 
 
@@ -44,20 +44,24 @@ def kernel_of(equations: LatticeMap, state: LatticeState) -> Kernel:
     k = np.arange(count)[:, None]
     other = np.stack([k.T, -k.T - 1])
     m, left, right = np.broadcast_arrays(k - other, other, -k - 1)
-    row = m + grid.transfer // 2
+    row = m + grid.transfer.position()
     own = take(
-        jnp.reshape(fields.anchor.leg_hedin[:2], (2, -1)), row * grid.legs + np.stack([left, right]) + grid.legs // 2
+        jnp.reshape(fields.anchor.leg_hedin[:2], (2, -1)),
+        row * grid.legs.size + np.stack([left, right]) + grid.legs.position(),
     )
     if state.hedin is None:  # then only W depends on q
         W, legs = zone.to_real_space(fields.W[:, :2].real), (own[:, 0] * own[:, 1]).real
         exchange = sum(take(W, row[sign]) * legs[:, sign] for sign in (0, 1))
     else:
-        box_row, column, inside = slot(m, np.stack([left, right]), grid.hedin)
-        hedin = own + take(state.hedin[:, :2].reshape(zone.size, 2, -1), box_row * grid.hedin[1] + column) * inside
+        box_row, column, inside = grid.hedin.slot(m, np.stack([left, right]))
+        hedin = (
+            own
+            + take(state.hedin[:, :2].reshape(zone.size, 2, -1), box_row * grid.hedin.fermions.size + column) * inside
+        )
         Phi = hedin[:, :, 0] * take(fields.W[:, :2], row) * hedin[:, :, 1]
         if state.M is not None:
-            box_row, column, inside = slot(m, np.stack([left, right]), grid.M)
-            position = (box_row * grid.M[1] + column[0]) * grid.M[1] + column[1]
+            box_row, column, inside = grid.M.slot(m, np.stack([left, right]))
+            position = (box_row * grid.M.fermions.size + column[0]) * grid.M.fermions.size + column[1]
             Phi += take(state.M[:, :2].reshape(zone.size, 2, -1), position) * inside.all(axis=0)
         exchange = zone.to_real_space(Phi.real.sum(axis=2))
     V = jnp.einsum("sr,Rrab->sRab", _OF_C_AND_M, exchange) / equations.beta.real

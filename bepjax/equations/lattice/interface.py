@@ -11,12 +11,11 @@ from jax import Array
 from ...checks import InputError, array_module
 from ...fixedpoint.compiling import rarely_run
 from ...fixedpoint.traits import Costs
-from ...matsubara.frequencies import bare, cut_or_padded
-from ...matsubara.grid import cube_in_use, in_use
-from ...matsubara.tails import extend
+from ...matsubara.axes import Axis, cut_or_padded
+from ...matsubara.channels import bare
 from ..base import Equations
 from ..local import symmetry
-from ..local.interface import frequency_axes, local_template, thermal_energy
+from ..local.interface import local_template, thermal_energy
 from ..local.resampling import resampled
 from ..local.state import state_size
 from ..report import Observables
@@ -72,7 +71,7 @@ class LatticeEquations(LatticeMap, Equations):
     def axes(self) -> dict[str, dict[str, Any]]:
         names, whole = ("kx", "ky", "kz"), [2 * np.pi * np.arange(L) / L for L in self.zone.shape]
         momenta: dict[str, Any] = {"irreducible_momenta": self.zone.k.T, "momenta": whole}
-        return frequency_axes(self.grid, self.beta) | {
+        return self.grid.frequencies(self.beta) | {
             key: dict(zip(names, axes, strict=False)) for key, axes in momenta.items()
         }
 
@@ -106,7 +105,7 @@ class LatticeEquations(LatticeMap, Equations):
 
     def static_screening(self, state: LatticeState) -> tuple[Array, Array]:
         """1 − U_r P_r at ω = 0 over (q, r), and the impurity's."""
-        fields, static = self.fields(state), self.grid.transfer // 2
+        fields, static = self.fields(state), self.grid.transfer.position()
         return (1 - bare(self.U) * fields.P[..., static]).real, (1 - bare(self.U) * fields.anchor.P[..., static]).real
 
     def admissible(self, state: LatticeState) -> Array:
@@ -131,7 +130,7 @@ class LatticeEquations(LatticeMap, Equations):
     def self_energy_on(self, state: LatticeState, size: int) -> Array:
         """Σ over the whole zone and `size` frequencies, with its tail beyond the box."""
         fields = self.fields(state)
-        sigma = fields.anchor.sigma_hartree + state.sigma_hartree + extend(fields.sigma, size)
+        sigma = fields.anchor.sigma_hartree + state.sigma_hartree + Axis(size).resampled(fields.sigma)
         return sigma[self.zone.representative]
 
     @property
@@ -170,10 +169,10 @@ def _resampled(source: Any, state: Any, target: LatticeEquations) -> LatticeStat
 
     new = LatticeState(
         state.sigma_hartree,
-        extend(moved(state.sigma), grid.sigma),
-        extend(moved(state.P), grid.W),
-        vertex(state.hedin, free.hedin, in_use(grid.hedin)),
-        vertex(state.M, free.M, cube_in_use(grid.M)),
+        grid.sigma.resampled(moved(state.sigma)),
+        grid.W.resampled(moved(state.P)),
+        vertex(state.hedin, free.hedin, grid.hedin.in_use),
+        vertex(state.M, free.M, grid.M.cube_in_use),
         None if target.density is None else source.chemical_potential(state) - target.dmu + 0j,
     )
     if state.impurity is not None:
@@ -184,4 +183,4 @@ def _resampled(source: Any, state: Any, target: LatticeEquations) -> LatticeStat
     least = jnp.minimum(jnp.abs(source.static_screening(state)[0]).min(axis=0), 0.05)
     shortfall = jnp.where(impurity_screening > 0, jnp.maximum(least - screening, 0), 0)
     pulled_back = shortfall / bare(jnp.where(target.U == 0, 1, target.U))
-    return dataclasses.replace(new, P=new.P.at[..., grid.W // 2].add(-pulled_back))
+    return dataclasses.replace(new, P=new.P.at[..., grid.W.position()].add(-pulled_back))

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...brillouin.zone import Zone
 from ...fixedpoint.compiling import rarely_run
 from ...fixedpoint.tracing import for_each_matrix
-from ...matsubara.frequencies import bare, by_channel, centred, middle, pad_to
-from ...matsubara.grid import in_use
+from ...matsubara.axes import middle, pad_to
+from ...matsubara.channels import bare, by_channel
 from ..terms import bubbles
 from .interface import LatticeEquations
-from .zone import Zone
 
 
 @rarely_run
@@ -22,17 +22,17 @@ def local_ladder(equations: LatticeEquations, at: Zone) -> Array:
     """
     zone, grid = equations.zone, equations.grid
     fields = equations.fields(jax.tree.map(jnp.asarray, equations.template()))
-    anchor, (m, k) = fields.anchor, np.broadcast_arrays(*centred(grid.hedin))
+    anchor, (m, k) = fields.anchor, np.broadcast_arrays(*grid.hedin.indices)
     assert anchor.T is not None
     difference = zone.series(bubbles(fields.sites_G, m, k, grid), at) - bubbles(anchor.G, m, k, grid)
     T, hedin = anchor.T[:3], middle(anchor.bubble_hedin, *grid.hedin)
 
     def beyond_the_bubble(bubble: Array) -> Array:
-        ladder = jnp.eye(grid.hedin[1]) - T * bubble[..., None, :]
+        ladder = jnp.eye(grid.hedin.fermions.size) - T * bubble[..., None, :]
         dressed = for_each_matrix(jnp.linalg.solve, ladder, hedin[..., None])[..., 0]
         return jnp.sum(hedin * bubble * (dressed - 1), axis=-1)
 
-    rest = jax.lax.map(beyond_the_bubble, by_channel(difference * in_use(grid.hedin) / equations.beta, 3))
+    rest = jax.lax.map(beyond_the_bubble, by_channel(difference * grid.hedin.in_use / equations.beta, 3))
     first = zone.series(zone.to_real_space(equations.polarization_from_bubbles(fields)), at)
     P = middle(anchor.P, grid.W) + first + pad_to(rest, grid.W)
     return jnp.moveaxis((P / (1 - bare(equations.U, 1) * P))[at.representative], -2, 0)

@@ -12,29 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...brillouin.zone import Zone
 from ...fixedpoint.module import Module
-from ...matsubara.frequencies import (
-    BUBBLE_OF,
-    axis,
-    bare,
-    by_channel,
-    centred,
-    convolution,
-    fermionic,
-    middle,
-    mix_crossed,
-    pad_to,
-    shifted_slices,
-)
-from ...matsubara.grid import Grid, cube_in_use, in_use
-from ...matsubara.tails import extend, take
+from ...matsubara.axes import Axis, Plane, middle, pad_to
+from ...matsubara.channels import BUBBLE_OF, bare, by_channel, mix_crossed
+from ...matsubara.grid import Grid
+from ...matsubara.indices import take
 from ..local.map import LocalMap
 from ..local.vertex import FixedVertex
 from ..rows import channel_by_channel, with_bubbles
-from ..terms import bubbles, crossed_M, dmu_correction, matsubara_sum, self_energy_sum
+from ..terms import bubbles, crossed_M, dmu_correction, self_energy_sum
 from .anchor import Anchor, anchor_of
 from .state import LatticeState
-from .zone import Zone
 
 
 class Fields(NamedTuple):
@@ -85,7 +74,7 @@ class LatticeMap(Module):
 
     def without_vertices(self, state: LatticeState, fields: Fields, P: Array) -> LatticeState:
         """All of f[Ψ] but δλ and δM, with this δP."""
-        hartree, shift = self.U * matsubara_sum(fields.sites_G[0] - fields.anchor.G, self.beta), None
+        hartree, shift = self.U * self.grid.G.sum(fields.sites_G[0] - fields.anchor.G, self.beta), None
         if self.density is not None:
             bandwidth = 4 * jnp.sqrt(self.zone.geometry.counts @ self.hoppings**2 + 4e-12 / self.beta**2)
             shift = state.dmu_shift + dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
@@ -103,7 +92,7 @@ class LatticeMap(Module):
     def G0_inverse(self, state: LatticeState) -> Array:
         """iν + δμ − ε_k over (k, ν)."""
         energies = self.zone.dispersion(self.hoppings)[:, None]
-        return 1j * fermionic(axis(self.grid.G), self.beta) + self.chemical_potential(state) - energies
+        return 1j * self.grid.G.nu(self.beta) + self.chemical_potential(state) - energies
 
     def impurity_map(self, state: LatticeState) -> LocalMap:
         G0_inverse, forms = (
@@ -116,10 +105,10 @@ class LatticeMap(Module):
         """1/G = iν + δμ − ε_k − Σ_H − Σ̃(k, ν) and W_r = U_r / (1 − U_r P_r)."""
         grid, zone = self.grid, self.zone
         anchor: Any = self.measured if state.impurity is None else anchor_of(self.impurity_map(state), state.impurity)
-        sigma = anchor.sigma + extend(state.sigma, grid.G)
+        sigma = anchor.sigma + grid.G.resampled(state.sigma)
         G = 1 / (self.G0_inverse(state) - anchor.sigma_hartree - state.sigma_hartree - sigma)
         sites_G = self.switch * zone.to_real_space(G) + (1 - self.switch) * zone.at_origin[:, None] * anchor.G
-        P = anchor.P + extend(state.P, grid.transfer)
+        P = anchor.P + grid.transfer.resampled(state.P)
         hedin = None if state.hedin is None else jnp.moveaxis(state.hedin, 0, 2)
         return Fields(anchor, sigma, G, sites_G, P, self.screened(P), hedin)
 
@@ -131,18 +120,18 @@ class LatticeMap(Module):
         grid, anchor = self.grid, fields.anchor
         G = jnp.concatenate([anchor.G[None], fields.sites_G])
         # The part with λ₀ = 1 decays slowly and takes every frequency, but it is a convolution.
-        particle_hole, pair = -convolution(G[:, ::-1], G, grid.W), convolution(G, G, grid.W) / 2
+        particle_hole, pair = -grid.W.convolution(G[:, ::-1], G), grid.W.convolution(G, G) / 2
         if self.is_gw:
             both = jnp.stack([particle_hole, pair], axis=1)
             return ((self.zone.to_momenta(both[1:]) - both[0]) / self.beta)[:, BUBBLE_OF[:3]]
         summed = jnp.stack([particle_hole, particle_hole, pair], axis=1)
-        shape = grid.W, min(2 * grid.hedin[1], grid.bubble)
-        rest = (middle(anchor.bubble_hedin, *shape) - 1) * in_use(shape)
+        plane = Plane(grid.W, Axis(min(2 * grid.hedin.fermions.size, grid.bubble.size)))
+        rest = (middle(anchor.bubble_hedin, *plane) - 1) * plane.in_use
 
         def with_rest(bubble: Array, rest: Array) -> Array:
             return jnp.concatenate([bubble[:, 0] @ rest[:2].T, bubble[:, 1] @ rest[2:].T], axis=1)
 
-        summed += jnp.moveaxis(with_bubbles(with_rest, G, shape, rest.swapaxes(0, 1)), 0, 2)
+        summed += jnp.moveaxis(with_bubbles(with_rest, G, plane, rest.swapaxes(0, 1)), 0, 2)
         return (self.zone.to_momenta(summed[1:]) - summed[0]) / self.beta
 
     def polarization_from_hedin(self, hedin: Array, kernels: Kernels) -> Array:
@@ -164,14 +153,14 @@ class LatticeMap(Module):
                 return bracket
             position, inside = middle(grid.leg_window.position, grid.sigma), middle(grid.leg_window.inside, grid.sigma)
             hedin = fields.hedin[r].swapaxes(1, 2).reshape(-1, zone.size)[position] * inside[..., None]
-            dressed = middle(fields.W[:, r], grid.hedin[0])[..., None] * momenta_first(hedin)
+            dressed = middle(fields.W[:, r], grid.hedin.bosons)[..., None] * momenta_first(hedin)
             return bracket + pad_to(on_sites(dressed, jnp.zeros_like(dressed[0])), grid.transfer, grid.sigma)
 
         def summed_with_G(bracket: Array) -> Array:
             G = jnp.concatenate([anchor.G[None], fields.sites_G])
             if self.is_gw:
-                return convolution(bracket[:, ::-1, 0], G, grid.sigma)
-            return jnp.sum(bracket * shifted_slices(G, grid.transfer, grid.sigma), axis=-2)
+                return grid.sigma.convolution(bracket[:, ::-1, 0], G)
+            return jnp.sum(bracket * grid.sigma.shifted(G, grid.transfer), axis=-2)
 
         def second_order() -> Array:
             return self.U**2 * on_sites(fields.P[:, 1], anchor.P[1])[..., None]
@@ -182,7 +171,7 @@ class LatticeMap(Module):
     def kernels(self, fields: Fields, crossed: Array) -> Kernels:
         grid, anchor = self.grid, fields.anchor
         assert anchor.T is not None
-        (m, k), used = np.broadcast_arrays(*centred(grid.hedin)), in_use(grid.hedin) / self.beta
+        (m, k), used = np.broadcast_arrays(*grid.hedin.indices), grid.hedin.in_use / self.beta
 
         def over_momenta(bubble: Array, used: Array) -> Array:
             return self.zone.to_momenta(bubble).swapaxes(0, 1) * used
@@ -195,7 +184,7 @@ class LatticeMap(Module):
         grid, zone, anchor = self.grid, self.zone, fields.anchor
         assert fields.hedin is not None
         # δ⟨λWλ⟩ = λ₀ δ⟨W⟩ λ₀ + λ₀ ⟨W δλ⟩ + ⟨δλ W λ⟩ over (r, ω′, leg, leg). Only the last is a product over q.
-        hedin, (rows, columns), window = anchor.leg_hedin, grid.hedin, grid.leg_window
+        hedin, (rows, columns), window = anchor.leg_hedin, grid.hedin.shape, grid.leg_window
         dressed = jnp.moveaxis(middle(fields.W, rows), 0, 2)[..., None] * zone.weights[:, None] * fields.hedin
         mean_dressed = take(dressed.sum(axis=2).reshape(3, -1), window.position) * window.inside
         mean_dressed = pad_to(mean_dressed, grid.transfer, grid.legs)
@@ -208,7 +197,7 @@ class LatticeMap(Module):
         crossed = mix_crossed([take(table[to.channels], to.both_legs) for to in grid.hedin_crossings])
         if mean_M is not None:
             crossed += crossed_M(mean_M, grid.hedin_crossings)
-        return crossed * cube_in_use(grid.hedin)
+        return crossed * grid.hedin.cube_in_use
 
 
 def momenta_first(values: Array) -> Array:
@@ -235,10 +224,10 @@ class OwnChannel(NamedTuple):
     source: Array  # T₀ Π₀ δΓ
 
 
-def own_channel(kernels: Kernels, shape: tuple[int, int]) -> OwnChannel:
-    bubble = middle(kernels.bubble, shape[0], kernels.bubble.shape[2], shape[1]) * in_use(shape)[:, None]
-    impurity_bubble = middle(kernels.impurity_bubble, *shape) * in_use(shape)
-    crossed, T = (middle(vertex, *shape, shape[1]) * cube_in_use(shape) for vertex in (kernels.crossed, kernels.T))
+def own_channel(kernels: Kernels, plane: Plane) -> OwnChannel:
+    bubble = middle(kernels.bubble, plane.bosons, kernels.bubble.shape[2], plane.fermions) * plane.in_use[:, None]
+    impurity_bubble = middle(kernels.impurity_bubble, *plane) * plane.in_use
+    crossed, T = (middle(vertex, *plane.cube_shape) * plane.cube_in_use for vertex in (kernels.crossed, kernels.T))
     screening = T * impurity_bubble[..., None, :]
     source = screening @ crossed
     return OwnChannel(T + crossed + source, bubble, screening, T + crossed, source)
@@ -246,13 +235,13 @@ def own_channel(kernels: Kernels, shape: tuple[int, int]) -> OwnChannel:
 
 def bethe_salpeter_difference(kernels: Kernels, M: Array) -> Array:
     """δM = T₀ δΠ T + (1 + T₀ Π₀) δΓ (1 + Π T) − δΓ. For each r and ω, one product of matrices serves every q."""
-    shape = M.shape[2], M.shape[3]
-    own = own_channel(kernels, shape)
+    plane = Plane.of(*M.shape[2:4])
+    own = own_channel(kernels, plane)
 
     def at(each: OwnChannel, M: Array, used: Array) -> Array:
         T = each.T + M * used
         left = jnp.concatenate([each.dressed, -each.screening], axis=1)
         return jnp.einsum("ab,qbc->qac", left, jnp.concatenate([each.bubble[..., None] * T, T], axis=1)) + each.source
 
-    used = np.broadcast_to(cube_in_use(shape), own.T.shape)
+    used = np.broadcast_to(plane.cube_in_use, own.T.shape)
     return momenta_first(channel_by_channel(at, own, jnp.moveaxis(M, 0, 2), used))

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...brillouin.zone import Zone
 from ...checks import array_module
-from ...matsubara.frequencies import bare, middle
+from ...matsubara.axes import lowest, middle
+from ...matsubara.channels import bare
 from ..report import Observables
-from ..terms import matsubara_sum
 from .map import LatticeMap
 from .state import LatticeState
-from .zone import Zone
 
 _WEAK = 1e-4  # |βU| below which Σ̃/U is lost in rounding, and second order is exact enough
 
@@ -22,12 +22,12 @@ def lattice_observables(equations: LatticeMap, state: LatticeState) -> Observabl
     zone, grid, U, beta = equations.zone, equations.grid, equations.U, equations.beta
     fields, whole = equations.fields(state), equations.zone.representative
     anchor, G = fields.anchor, fields.G
-    density = 0.5 + matsubara_sum(zone.average(G), beta)
+    density = 0.5 + grid.G.sum(zone.average(G), beta)
     weak = jnp.abs(beta * U) < _WEAK
-    correlation = matsubara_sum(zone.average(G * fields.sigma), beta) / jnp.where(weak, 1, U)
-    second_order = -U * matsubara_sum(zone.average(fields.P[:, 1] ** 2), beta)
+    correlation = grid.G.sum(zone.average(G * fields.sigma), beta) / jnp.where(weak, 1, U)
+    second_order = -U * grid.transfer.sum(zone.average(fields.P[:, 1] ** 2), beta)
     double_occupancy = (density**2 + jnp.where(weak, second_order, correlation)).real
-    kinetic = 2 * matsubara_sum(zone.average(zone.dispersion(equations.hoppings)[:, None] * G), beta).real
+    kinetic = 2 * grid.G.sum(zone.average(zone.dispersion(equations.hoppings)[:, None] * G), beta).real
     chi = jnp.moveaxis(middle(fields.P / (1 - bare(U, 1) * fields.P), grid.W)[whole], -2, 0)
     hartree, sigma = anchor.sigma_hartree + state.sigma_hartree, middle(fields.sigma, grid.sigma)[whole]
     return {
@@ -40,12 +40,16 @@ def lattice_observables(equations: LatticeMap, state: LatticeState) -> Observabl
         "dmu": equations.chemical_potential(state).real,
         "double_occupancy": double_occupancy,
         "energy": kinetic + U * double_occupancy,
-        "quasiparticle_weight": 1 / (1 - sigma[..., grid.sigma // 2].imag * beta / np.pi),
-        "correlation_length": correlation_length(strongest(chi[..., grid.W // 2].real, U)[1], zone),
+        "quasiparticle_weight": 1 / (1 - lowest(sigma).imag * beta / np.pi),
+        "correlation_length": correlation_length(strongest(lowest(chi).real, U)[1], zone),
         "impurity_G": middle(anchor.G, grid.sigma),
         "impurity_self_energy": anchor.sigma_hartree + middle(anchor.sigma, grid.sigma),
-        "local_hedin": anchor.leg_hedin[:, grid.transfer // 2, grid.legs // 2]
-        + (0 if state.hedin is None else zone.average(state.hedin[:, :, grid.hedin[0] // 2, grid.hedin[1] // 2])),
+        "local_hedin": anchor.leg_hedin[:, grid.transfer.position(), grid.legs.position()]
+        + (
+            0
+            if state.hedin is None
+            else zone.average(state.hedin[:, :, grid.hedin.bosons.position(), grid.hedin.fermions.position()])
+        ),
     } | ({} if anchor.M is None else {"local_M": anchor.M + zone.average(state.M)})
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...fixedpoint.traits import Costs
-from ...matsubara.frequencies import pad_to
-from ...matsubara.tails import extend
+from ...matsubara.axes import pad_to
 from ..base import Equations, Unknowns
 from ..report import Observables
 from .block import preconditioned, symmetrised
@@ -52,7 +51,7 @@ class ReducedEquations(Equations):
             fields = fields._replace(hedin=hedin)
         # W follows the new P at once, which saves Krylov steps. In truth it gains the factor 1/(1 − z). This one has
         # the same slope at z = 0, where the solutions lie, but keeps the sign of W and has no pole.
-        change = extend(P - state.plain.P, whole.grid.transfer)
+        change = whole.grid.transfer.resampled(P - state.plain.P)
         z = fields.W * change
         fields = fields._replace(P=fields.P + change, W=fields.W * (z + jnp.sqrt(1 + z**2)))
         crossed = None if state.crossed is None else whole.crossed(fields, mean_M)
@@ -73,7 +72,7 @@ class ReducedEquations(Equations):
         return dataclasses.replace(state.plain, hedin=momenta_first(hedin_difference(kernels, M)), M=M)
 
     def template(self) -> ReducedState:
-        (rows, columns), whole = self.whole.grid.hedin, self.whole.template()
+        (rows, columns), whole = self.whole.grid.hedin.shape, self.whole.template()
         crossed = None if whole.hedin is None else np.broadcast_to(0j, (4, rows, columns, columns))
         return ReducedState(_plain(whole), crossed)
 

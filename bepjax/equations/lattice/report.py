@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...brillouin.zone import Zone
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import BARE
+from ...matsubara.axes import lowest
+from ...matsubara.channels import BARE
 from ..local.observables import at_lowest_frequencies
 from ..report import Observables, Report, pretty
 from .observables import lattice_observables
 from .state import LatticeState
-from .zone import Zone
 
 FERMI_POINTS = {"sigma_antinode": (np.pi, 0.0), "sigma_node": (np.pi / 2, np.pi / 2)}
 
@@ -39,8 +40,8 @@ class LatticeReport(Report):
     def summary(self, state: LatticeState, observables: Observables) -> dict[str, Any]:
         """The local parts and the largest static χ_m. On a square also Σ̃(πT) at node and antinode, and χ_m(π, π)."""
         grid, zone = self.equations.grid, self.equations.zone
-        sigma = np.asarray(observables["self_energy"])[..., grid.sigma // 2] - complex(observables["sigma_hartree"])
-        chi = np.asarray(observables["susceptibility"])[1, ..., grid.W // 2].real
+        sigma = lowest(np.asarray(observables["self_energy"])) - complex(observables["sigma_hartree"])
+        chi = np.asarray(observables["susceptibility"])[1, ..., grid.W.position()].real
         peak = np.argmax(chi[tuple(zone.momenta.points.T)])
         numbers = "density", "double_occupancy", "dmu", "energy", "correlation_length"
         values = self._local_parts(observables, 0) | {name: observables[name].item() for name in numbers}

@@ -39,12 +39,12 @@ def entries_at_one_momentum(grid: Grid, scheme: str) -> int:
 
 def peak_bytes(grid: Grid, momenta: int, scheme: str, perturbative: bool) -> float:
     """Of a solve by Newton's method, with its compilation. The factors are fitted to solves of up to 6 GB."""
-    each, local = 50 * grid.G, 12 * grid.W * grid.bubble
+    each, local = 50 * grid.G.size, 12 * grid.W.size * grid.bubble.size
     if scheme != "trilex" or not perturbative:
-        each += 4 * grid.transfer * grid.sigma
+        each += 4 * grid.transfer.size * grid.sigma.size
     if scheme != "trilex":
-        each += 30 * math.prod(grid.hedin)
-        local += 260 * grid.hedin[0] * grid.hedin[1] ** 2
+        each += 30 * math.prod(grid.hedin.shape)
+        local += 260 * math.prod(grid.hedin.cube_shape)
     if scheme == "mbe":
-        each += 24 * grid.M[0] * grid.M[1] ** 2
+        each += 24 * math.prod(grid.M.cube_shape)
     return 5e8 + 16.0 * (momenta * each + local)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ...checks import array_module
-from ...matsubara.frequencies import axis, fermionic
+from ...matsubara.axes import lowest
 from .. import signs
 from ..diagnostics import Concern, Diagnostics, Finding, Identity, relative_distance
 from ..report import Observables
@@ -31,7 +31,7 @@ class ImpurityDiagnostics(LocalDiagnostics):
     def box_findings(self, dmu: Any = None) -> list[Finding]:
         site = self.equations
         scale = abs(complex(site.U)) / 2 + abs(complex(site.dmu if dmu is None else dmu))
-        return [*signs.small_box(site.grid.sigma, complex(site.beta).real, scale, "|U|/2 + |δμ|")]
+        return [*signs.small_box(site.grid.sigma.size, complex(site.beta).real, scale, "|U|/2 + |δμ|")]
 
     def findings(self, state: State, observables: Observables) -> list[Finding]:
         site, box = self.equations, self.box_findings(observables["dmu"])
@@ -41,7 +41,7 @@ class ImpurityDiagnostics(LocalDiagnostics):
             box += signs.short_tail(sigma, G, U, beta, float(observables["double_occupancy"]))
         return [
             *signs.acausal(sigma, beta),
-            *signs.not_positive(np.asarray(observables["susceptibility"])[:, site.grid.W // 2], beta),
+            *signs.not_positive(lowest(np.asarray(observables["susceptibility"])), beta),
             *signs.impossible_density(complex(observables["complex_density"])),
             *signs.impossible_double_occupancy(float(observables["double_occupancy"]), float(observables["density"])),
             *box,
@@ -50,7 +50,7 @@ class ImpurityDiagnostics(LocalDiagnostics):
     def identities(self, state: State, observables: Observables) -> list[Identity]:
         """They hold without a bath."""
         site = self.equations
-        isolated = 1j * fermionic(axis(site.grid.G), complex(site.beta)) + complex(site.dmu)
+        isolated = 1j * site.grid.G.nu(complex(site.beta)) + complex(site.dmu)
         hedin = site.vertex.hedin if state.hedin is None else state.hedin
         if hedin is None or not np.allclose(site.G0_inverse, isolated, rtol=1e-9, atol=0):
             return []

@@ -6,8 +6,9 @@ Each function gives the largest violation, relative to the size of the terms.
 import numpy as np
 from jax.typing import ArrayLike
 
-from ...matsubara.frequencies import BARE, bosonic, centred, middle
-from ...matsubara.grid import in_use
+from ...matsubara.axes import lowest, middle
+from ...matsubara.channels import BARE
+from ...matsubara.indices import bosonic
 from ..report import Observables
 from .map import LocalMap
 
@@ -17,16 +18,16 @@ def ward_violation(site: LocalMap, hedin: ArrayLike, observables: Observables) -
 
     iω L_r = iω − Σ(ν + ω) + Σ(ν) for r = c, m, and (iω + 2δμ) L_s = iω + 2δμ − Σ(ν + ω) − Σ(−ν), on M's box.
     """
-    shape, sigma = site.grid.M, np.asarray(observables["self_energy"])
-    m, k = np.broadcast_arrays(*centred(shape))
-    chi = middle(np.asarray(observables["susceptibility"]), shape[0])
-    L = middle(np.asarray(hedin), *shape) * (1 + complex(site.U) * BARE[:, None] * chi)[..., None]
+    plane, sigma = site.grid.M, np.asarray(observables["self_energy"])
+    m, k = np.broadcast_arrays(*plane.indices)
+    chi = middle(np.asarray(observables["susceptibility"]), plane.bosons)
+    L = middle(np.asarray(hedin), *plane) * (1 + complex(site.U) * BARE[:, None] * chi)[..., None]
     outgoing, incoming, opposite = (sigma.take(index + len(sigma) // 2, mode="clip") for index in (k + m, k, -k - 1))
     i_omega = 1j * bosonic(m, complex(site.beta))
     energy = np.stack([i_omega, i_omega, i_omega + 2 * complex(site.dmu)])
     other = np.stack([incoming, incoming, -opposite])
     size = np.abs(energy) + np.abs(outgoing) + np.abs(other) + 1 / abs(complex(site.beta))
-    return float(np.max(np.abs(energy * (L - 1) + outgoing - other) / size * in_use(shape)))
+    return float(np.max(np.abs(energy * (L - 1) + outgoing - other) / size * plane.in_use))
 
 
 def pauli_violation(site: LocalMap, observables: Observables) -> float:
@@ -35,7 +36,7 @@ def pauli_violation(site: LocalMap, observables: Observables) -> float:
     On one frequency n↑² = 0, which gives χ_c + χ_m = −2n², χ_m = −2χ_s and δμ ⟨n↑n↓⟩ = n.
     """
     n = complex(observables["complex_density"])
-    charge, magnetic, pair = np.asarray(observables["susceptibility"])[:, site.grid.W // 2]
+    charge, magnetic, pair = lowest(np.asarray(observables["susceptibility"]))
     if site.grid.is_point:
         motion = complex(observables["double_occupancy"]) - n / complex(site.dmu)
         return max(map(abs, (charge + magnetic + 2 * n**2, magnetic + 2 * pair, motion))) / (

@@ -13,7 +13,8 @@ from ...checks import InputError, array_module
 from ...fixedpoint.parts import Parts
 from ...fixedpoint.subspaces import Sector, Subspace
 from ...fixedpoint.traits import Costs
-from ...matsubara.frequencies import axis, bare, bosonic, centred, fermionic, middle
+from ...matsubara.axes import middle
+from ...matsubara.channels import bare
 from ...matsubara.grid import Grid
 from ..base import Equations
 from ..report import Observables
@@ -45,15 +46,6 @@ def local_units(like: State, energy: Any) -> State:
     return jax.tree.map_with_path(lambda path, _: 1.0 if path[0].name == "hedin" else energy, like)
 
 
-def frequency_axes(grid: Grid, beta: Any) -> dict[str, dict[str, Any]]:
-    """The ν of λ and M have a row for each ω."""
-    beta = array_module(beta).asarray(beta).real
-    axes = {"sigma": {"nu": fermionic(axis(grid.sigma), beta)}, "W_tilde": {"omega": bosonic(axis(grid.W), beta)}}
-    for name, shape in (("hedin", grid.hedin), ("M", grid.M)):
-        axes[name] = {"omega": bosonic(axis(shape[0]), beta), "nu": fermionic(centred(shape)[1], beta)}
-    return axes
-
-
 class LocalEquations(LocalMap, Equations):
     """What the two kinds below share."""
 
@@ -63,20 +55,20 @@ class LocalEquations(LocalMap, Equations):
         return local_template(self.grid, self.scheme)
 
     def expected_costs(self) -> Costs:
-        return Costs(work=self.size + self.grid.W * self.grid.bubble)
+        return Costs(work=self.size + self.grid.W.size * self.grid.bubble.size)
 
     def natural_units(self) -> State:
         return local_units(self.template(), thermal_energy(self.beta))
 
     def axes(self) -> dict[str, dict[str, Any]]:
-        return frequency_axes(self.grid, self.beta)
+        return self.grid.frequencies(self.beta)
 
     def reduced_entries(self) -> np.ndarray:
         return symmetry.reduced_entries(self.grid, self.scheme)
 
     def _screening(self, W_tilde: Array) -> Array:
         """W_r / U_r over the frequencies of λ."""
-        return 1 + middle(W_tilde, self.grid.hedin[0])[..., None] / bare(jnp.where(self.U == 0, 1, self.U), 2)
+        return 1 + middle(W_tilde, self.grid.hedin.bosons)[..., None] / bare(jnp.where(self.U == 0, 1, self.U), 2)
 
     def to_smooth(self, state: State) -> State:
         """With an exact vertex λ and M have poles. λ W/U and T have none."""

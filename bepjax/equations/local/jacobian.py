@@ -19,9 +19,9 @@ from scipy import sparse
 
 from ...fixedpoint.compiling import quick_when
 from ...fixedpoint.parts import Block, Parts
-from ...matsubara.frequencies import middle, mix_crossed
-from ...matsubara.grid import Grid, cube_in_use, in_use
-from ...matsubara.tails import sum_weights
+from ...matsubara.axes import middle
+from ...matsubara.channels import mix_crossed
+from ...matsubara.grid import Grid
 from ..terms import gathered_M
 from .map import (
     Extended,
@@ -53,15 +53,15 @@ def _slopes(equations: LocalMap, state: State) -> dict[str, Any]:
         new = equations.extended(moved(hedin=change))
         return new.leg_hedin, bosonic_dyson(new.polarization, state.W_tilde, equations.U, equations.dyson)
 
-    legs, W_by_hedin = _slope(continued, grid.hedin[1])
-    W_tails = _slope(lambda change: equations.extended(moved(W_tilde=change)).W, grid.W)
+    legs, W_by_hedin = _slope(continued, grid.hedin.fermions.size)
+    W_tails = _slope(lambda change: equations.extended(moved(W_tilde=change)).W, grid.W.size)
     by_W, by_hedin = _through_the_bosons(equations, extended, legs)
     slopes = {
-        "by_sigma": _slope(lambda x: equations(moved(sigma_hartree=x[0], sigma=x[1:])).flatten(), 1 + grid.sigma),
+        "by_sigma": _slope(lambda x: equations(moved(sigma_hartree=x[0], sigma=x[1:])).flatten(), 1 + grid.sigma.size),
         "W_by_W": _slope(
             lambda x: bosonic_dyson(extended.polarization, state.W_tilde + x, equations.U, equations.dyson)
         ),
-        "W_by_hedin": middle(W_by_hedin, grid.hedin[0], grid.hedin[1]),
+        "W_by_hedin": middle(W_by_hedin, *grid.hedin),
         "by_W": jnp.einsum("wor,rwv->orv", by_W, W_tails).reshape(by_W.shape[1], -1),
         "by_hedin": by_hedin,
         "W_tails": W_tails,
@@ -71,31 +71,33 @@ def _slopes(equations: LocalMap, state: State) -> dict[str, Any]:
 
 def _through_the_bosons(equations: LocalMap, extended: Extended, legs: Array) -> tuple[Array, Array]:
     """How (Σ̃, λ) change with W, over (ω′, output, r); and with λ, over (λ, output). `legs` is ∂leg_hedin/∂λ."""
-    grid, weights = equations.grid, jnp.asarray(sum_weights(equations.grid.transfer))
+    grid, weights = equations.grid, jnp.asarray(equations.grid.transfer.weights)
+
+    rows = jnp.asarray(grid.transfer.position(grid.hedin.bosons.indices))
 
     def term(row: Array, W: Any = 0, hedin: Any = 0) -> Array:
         """Of one boson, with W and λ changed so. Its opposite, which the singlet reads, rides along without weight."""
-        pair = jnp.stack([row, grid.transfer - 1 - row])
+        pair = jnp.stack([row, grid.transfer.size - 1 - row])
         own = {"W": extended.W[:, pair] + W, "leg_hedin": extended.leg_hedin[:, pair] + hedin}
         one, weight = extended._replace(**own, shifted_G=extended.shifted_G[pair]), weights[pair] * np.array([1, 0])
         sigma = self_energy(one, one.W, equations.U, equations, weight)
         return jnp.concatenate([sigma, hedin_from_exchange(one, equations, weight).ravel()])
 
     def by_hedin(index: Array) -> Array:
-        channel, row = index // grid.hedin[0], index % grid.hedin[0] + (grid.transfer - grid.hedin[0]) // 2
+        channel, row = index // len(rows), rows[index % len(rows)]
         own = (
-            legs[:, jnp.stack([row, grid.transfer - 1 - row])]
+            legs[:, jnp.stack([row, grid.transfer.size - 1 - row])]
             * (np.array([0, 1, 2, 0, 1]) == channel)[:, None, None, None]
         )
-        return _slope(lambda change: term(row, hedin=own @ change), grid.hedin[1]).T
+        return _slope(lambda change: term(row, hedin=own @ change), grid.hedin.fermions.size).T
 
-    by_W = jax.lax.map(lambda row: _slope(lambda W: term(row, W=W[:, None]), 3), jnp.arange(grid.transfer))
-    columns = jax.lax.map(by_hedin, jnp.arange(3 * grid.hedin[0]))
+    by_W = jax.lax.map(lambda row: _slope(lambda W: term(row, W=W[:, None]), 3), jnp.arange(grid.transfer.size))
+    columns = jax.lax.map(by_hedin, jnp.arange(3 * grid.hedin.bosons.size))
     return by_W, columns.reshape(-1, columns.shape[-1])
 
 
 def _of_the_ladders(equations: LocalMap, M: Array, extended: Extended, legs: Array) -> dict[str, Any]:
-    grid, side = equations.grid, equations.grid.M[1]
+    grid, side = equations.grid, equations.grid.M.fermions.size
     (lambda_U, T), bubble = equations.irreducible_vertices(M, extended), equations.M_box_bubble(extended)
 
     def crossed(**changes: Array) -> list[Array]:
@@ -105,11 +107,11 @@ def _of_the_ladders(equations: LocalMap, M: Array, extended: Extended, legs: Arr
         sizes = np.cumsum([len(each) for each in like])
         return _slope(lambda change: mix_crossed(jnp.split(change, sizes[:-1])), sizes[-1])
 
-    hedin = _slope(lambda x: hedin_from_vertex(lambda_U + x, extended.bubble, in_use(grid.M), equations), side, side)
+    hedin = _slope(lambda x: hedin_from_vertex(lambda_U + x, extended.bubble, grid.M.in_use, equations), side, side)
     return {
         "exchange_by_W": _slope(lambda change: crossed(W=extended.W + change)),
         "exchange_by_hedin": _slope(
-            lambda change: crossed(leg_hedin=extended.leg_hedin + legs @ change), grid.hedin[1]
+            lambda change: crossed(leg_hedin=extended.leg_hedin + legs @ change), grid.hedin.fermions.size
         ),
         "gathered_by_M": _slope(lambda change: gathered_M(M + change, grid.crossings)),
         "mixing": (mixing(crossed()), mixing(gathered_M(M, grid.crossings))),
@@ -127,30 +129,30 @@ def _entries(rows: Any, columns: Any, values: np.ndarray, shape: tuple[int, int]
 
 def _from_the_ladders(grid: Grid, slopes: dict[str, Any], at: dict[str, np.ndarray], size: int) -> Any:
     """The chain rule, from the state through the crossed channels to Λ^U and T, and from those to λ and M."""
-    M, cube, margin = at["M"], at["M"][0].size, (grid.transfer - grid.hedin[0]) // 2
+    M, cube = at["M"], at["M"][0].size
     points, own = np.arange(cube).reshape(M.shape[1:]), M - M.min()
     exchanged, gathered = [], []
     for index, to in enumerate(grid.crossings):
-        boson, channels = to.left_hedin // grid.legs, range(4)[to.channels]
+        boson, channels = to.left_hedin // grid.legs.size, range(4)[to.channels]
         for r, values in zip(channels, slopes["gathered_by_M"][index], strict=True):
             gathered.append(_entries(points, M[r].ravel()[to.M], values, (cube, size)))
         for r, by_W, by_hedin in zip(
             channels, slopes["exchange_by_W"][index], slopes["exchange_by_hedin"][index], strict=False
         ):
-            hedin = at["hedin"][r, (boson - margin).clip(0, grid.hedin[0] - 1)]
+            hedin = at["hedin"][r, grid.hedin.slot(grid.transfer.indices[boson], 0)[0]]
             values = np.concatenate([by_W[..., None] * slopes["W_tails"][r, boson], by_hedin], axis=-1)
-            columns = np.concatenate([np.broadcast_to(at["W_tilde"][r], (*points.shape, grid.W)), hedin], axis=-1)
+            columns = np.concatenate([np.broadcast_to(at["W_tilde"][r], (*points.shape, grid.W.size)), hedin], axis=-1)
             exchanged.append(_entries(points[..., None], columns, values, (cube, size)))
-    used = sparse.diags_array(1.0 * cube_in_use(grid.M).ravel())
+    used = sparse.diags_array(1.0 * grid.M.cube_in_use.ravel())
     exchange, crossed_M = (
         sparse.kron(mixing, used, "csr") @ sparse.vstack(rows)
         for mixing, rows in zip(slopes["mixing"], (exchanged, gathered), strict=True)
     )
-    lambda_U = _entries(own, M, 1.0 * cube_in_use(grid.M), (M.size, size)) + crossed_M
+    lambda_U = _entries(own, M, 1.0 * grid.M.cube_in_use, (M.size, size)) + crossed_M
     rows, block = M[..., None, None], own[:, :, None, None]
     M_by_T = _entries(rows, block, slopes["M_by_T"], (size, M.size))
     M_by_M = _entries(rows, block + M.min(), slopes["M_by_M"], (size, size))
-    inner = slice((grid.hedin[0] - grid.M[0]) // 2, (grid.hedin[0] + grid.M[0]) // 2)
+    inner = grid.hedin.bosons.position(grid.M.bosons.indices)
     hedin = _entries(
         at["hedin"][:, inner, :, None, None], own[:3, :, None], slopes["hedin_by_lambda_U"][:, inner], (size, M.size)
     )
@@ -163,7 +165,7 @@ def jacobian_parts(equations: LocalMap, state: State) -> Parts:
     W, hedin = at["W_tilde"], at["hedin"]
     blocks = [Block(0, 0, slopes["by_sigma"])]
     for column, values in ((W.min(), slopes["by_W"]), (hedin.min(), slopes["by_hedin"].T)):
-        blocks += [Block(1, column, values[: grid.sigma]), Block(hedin.min(), column, values[grid.sigma :])]
+        blocks += [Block(1, column, values[: grid.sigma.size]), Block(hedin.min(), column, values[grid.sigma.size :])]
     rest = _entries(W, W, slopes["W_by_W"], (size, size))
-    rest += _entries(middle(W, grid.hedin[0])[..., None], hedin, slopes["W_by_hedin"], (size, size))
+    rest += _entries(middle(W, grid.hedin.bosons.size)[..., None], hedin, slopes["W_by_hedin"], (size, size))
     return Parts(blocks, rest if state.M is None else rest + _from_the_ladders(grid, slopes, at, size))

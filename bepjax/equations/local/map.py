@@ -12,25 +12,13 @@ from jax import Array
 
 from ...fixedpoint.module import Module
 from ...fixedpoint.tracing import for_each_matrix
-from ...matsubara.frequencies import (
-    BUBBLE_OF,
-    PH_FROM_PHX,
-    PH_FROM_PP,
-    PP_FROM_PH,
-    axis,
-    bare,
-    by_channel,
-    convolution,
-    middle,
-    mix,
-    mix_crossed,
-    pad_to,
-    shifted_slices,
-)
-from ...matsubara.grid import Crossing, Grid, cube_in_use, in_use
-from ...matsubara.tails import HedinWindow, extend, extend_hedin, sum_weights, take, ward_tail
+from ...matsubara.axes import Plane, middle, pad_to
+from ...matsubara.channels import BUBBLE_OF, PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, bare, by_channel, mix, mix_crossed
+from ...matsubara.grid import Crossing, Grid
+from ...matsubara.indices import take
+from ...matsubara.vertex_tails import HedinWindow, extend_hedin, ward_tail
 from ..rows import with_bubbles
-from ..terms import bubbles, crossed_M, matsubara_sum, self_energy_sum
+from ..terms import bubbles, crossed_M, self_energy_sum
 from .state import State
 from .vertex import FixedVertex, Supplied
 
@@ -65,7 +53,7 @@ class LocalMap(Module):
 
     def __call__(self, state: State) -> State:
         extended = self.extended(state)
-        mean_field = self.U * matsubara_sum(extended.G, self.beta)  # U (n − ½)
+        mean_field = self.U * self.grid.G.sum(extended.G, self.beta)  # U (n − ½)
         sigma = self_energy(extended, extended.W, self.U, self)
         hartree, sigma = (None, sigma + mean_field) if self.grid.is_point else (mean_field, sigma)
         W_tilde = bosonic_dyson(extended.polarization, state.W_tilde, self.U, self.dyson)
@@ -77,19 +65,19 @@ class LocalMap(Module):
         if state.M is None:
             return State(hartree, sigma, W_tilde, hedin)
         lambda_U, T = self.irreducible_vertices(state.M, extended)
-        hedin += hedin_from_vertex(lambda_U, extended.bubble, in_use(self.grid.M), self)
+        hedin += hedin_from_vertex(lambda_U, extended.bubble, self.grid.M.in_use, self)
         return State(hartree, sigma, W_tilde, hedin, bethe_salpeter(T, state.M, self.M_box_bubble(extended)))
 
     def extended(self, state: State) -> Extended:
         grid = self.grid
-        sigma = _overlay(extend(state.sigma, grid.G), self.vertex.outer_sigma)
+        sigma = _overlay(grid.G.resampled(state.sigma), self.vertex.outer_sigma)
         hartree = jnp.zeros(()) if state.sigma_hartree is None else state.sigma_hartree
         G = 1 / (self.G0_inverse - hartree - sigma)
-        W = bare(self.U, 1) + _overlay(extend(state.W_tilde, grid.transfer), self.vertex.outer_W)
+        W = bare(self.U, 1) + _overlay(grid.transfer.resampled(state.W_tilde), self.vertex.outer_W)
         hedin = self.vertex.hedin if state.hedin is None else state.hedin
         if hedin is None:
-            bubble_hedin, leg_hedin = jnp.ones((3, 1, 1)), jnp.ones((3, grid.transfer, grid.legs))
-            if grid.W * grid.bubble > _LARGEST_TABLE:
+            bubble_hedin, leg_hedin = jnp.ones((3, 1, 1)), jnp.ones((3, grid.transfer.size, grid.legs.size))
+            if grid.W.size * grid.bubble.size > _LARGEST_TABLE:
                 return Extended(sigma, G, W, None, plain_polarization(G, self), bubble_hedin, leg_hedin, None)
         else:
             level = self.dmu - hartree
@@ -104,19 +92,19 @@ class LocalMap(Module):
             leg_hedin = _overlay(leg_hedin, self.vertex.outer_leg_hedin)
         bubble = bubbles(G, grid.bubble_window.m, grid.bubble_window.k, grid)
         P = polarization(bubble_hedin, bubble, self)
-        return Extended(sigma, G, W, bubble, P, bubble_hedin, leg_hedin, shifted_slices(G, grid.transfer, grid.legs))
+        return Extended(sigma, G, W, bubble, P, bubble_hedin, leg_hedin, grid.legs.shifted(G, grid.transfer))
 
     def irreducible_vertices(self, M: Array, extended: Extended) -> tuple[Array, Array]:
         """Λ^U = Λ̃ + Σ_r M_r and T_r = Λ^U_r + Σ_crossed (∇ − U), on M's box."""
         lambda_U = sum_over_channels(M, self.grid)
         if self.vertex.lambda_tilde is not None:
             lambda_U += self.vertex.lambda_tilde
-        used = cube_in_use(self.grid.M)
+        used = self.grid.M.cube_in_use
         return lambda_U * used, (lambda_U + crossed_exchange(extended, self)) * used
 
     def M_box_bubble(self, extended: Extended) -> Array:
         """Π_r / β on M's box, r = c, m, s, t."""
-        return by_channel(middle(extended.bubble, *self.grid.M) * in_use(self.grid.M) / self.beta, 4)
+        return by_channel(middle(extended.bubble, *self.grid.M) * self.grid.M.in_use / self.beta, 4)
 
 
 def _overlay(tail: Array, supplied: Supplied | None) -> Array:
@@ -126,23 +114,24 @@ def _overlay(tail: Array, supplied: Supplied | None) -> Array:
 def ward_hedin(sigma: Array, level: Array, window: HedinWindow, equations: LocalMap) -> Array:
     """`ward_tail` on the rows of a window that lie beyond λ's box. `sigma` is Σ̃ on G's axis."""
     grid = equations.grid
-    beyond = np.abs(window.m[:, 0]) > grid.hedin[0] // 2
+    beyond = ~grid.hedin.bosons.holds(window.m[:, 0])
     m, k = window.m[beyond, :1], window.k[beyond]
-    return ward_tail(lambda index: take(sigma, grid.on_G_axis(index)), m, k, equations.beta, level)
+    return ward_tail(lambda index: grid.G.take(sigma, index), m, k, equations.beta, level)
 
 
 def polarization(hedin: Array, bubble: Array, equations: LocalMap) -> Array:
     """P_r(ω) = (1/β) Σ_ν λ_r(ω, ν) Π_r(ω, ν)"""
-    return (
-        hedin * by_channel(bubble * equations.grid.bubble_weights, 3) @ np.ones(equations.grid.bubble) / equations.beta
-    )
+    grid = equations.grid
+    return hedin * by_channel(bubble * grid.bubble_weights, 3) @ np.ones(grid.bubble.size) / equations.beta
 
 
 def plain_polarization(G: Array, equations: LocalMap) -> Array:
     """`polarization` for λ = 1, one ω at a time."""
     grid = equations.grid
-    weights = jnp.asarray([sum_weights(grid.bubble), np.append(sum_weights(grid.bubble - 1), 0.0)])
-    P = with_bubbles(lambda bubble, odd: bubble[0] @ weights[odd], G[None], (grid.W, grid.bubble), axis(grid.W) % 2)
+    weights = jnp.asarray(grid.bubble.centred_weights)
+    P = with_bubbles(
+        lambda bubble, odd: bubble[0] @ weights[odd], G[None], Plane(grid.W, grid.bubble), grid.W.indices % 2
+    )
     return P.T[BUBBLE_OF[:3]] / equations.beta
 
 
@@ -158,17 +147,17 @@ def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, wei
     `weights` are those of the bosons, if `extended` holds only some.
     """
     grid = equations.grid
-    plain, weights = extended.shifted_G is None, sum_weights(grid.transfer) if weights is None else weights
+    plain, weights = extended.shifted_G is None, grid.transfer.weights if weights is None else weights
     hedin = jnp.ones((3, 1, 1)) if plain else middle(extended.leg_hedin, grid.sigma)
 
     def summed_with_G(bracket: Array) -> Array:
         if plain:
-            return convolution((weights * bracket[:, 0])[::-1], extended.G, grid.sigma)
+            return grid.sigma.convolution((weights * bracket[:, 0])[::-1], extended.G)
         return weights @ (bracket * middle(extended.shifted_G, grid.sigma))
 
     return self_energy_sum(
         lambda r: W[r, :, None] * hedin[r] - bare(U)[r],
-        lambda: U * equations.U * extend(extended.polarization[1], grid.transfer)[:, None],
+        lambda: U * equations.U * grid.transfer.resampled(extended.polarization[1])[:, None],
         summed_with_G,
         equations.self_energy,
         equations.U,
@@ -184,7 +173,7 @@ def hedin_from_exchange(extended: Extended, equations: LocalMap, weights: Any = 
     """
     grid, G = equations.grid, extended.shifted_G
     A = extended.leg_hedin * G
-    weights = (sum_weights(grid.transfer) if weights is None else weights)[:, None] / equations.beta
+    weights = (grid.transfer.weights if weights is None else weights)[:, None] / equations.beta
     emitted = jnp.concatenate([A[:3] * extended.W[:, :, None], G[None]]) * weights
     parallel = jnp.einsum("rwa,rwb->rab", emitted, jnp.concatenate([A[:3], G[None]]))
     parallel = parallel[:3] - bare(equations.U, 2) * parallel[3]
@@ -226,7 +215,7 @@ def exchanges(extended: Extended, equations: LocalMap, crossings: list[Crossing]
 
 def bethe_salpeter(T: Array, M: Array, bubble: Array) -> Array:
     """M = T Π T − ½ (M Π T + T Π M), as products of matrices in ν for each r and ω. `bubble` is Π/β."""
-    used = cube_in_use((M.shape[1], M.shape[2]))
+    used = Plane.of(M.shape[1], M.shape[2]).cube_in_use
     half = (T - M * used) / 2
     return (half * bubble[..., None, :]) @ T + (T * bubble[..., None, :]) @ half
 

@@ -7,11 +7,9 @@ import numpy as np
 from jax import Array
 
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import CHANNELS, bare, centred, middle
-from ...matsubara.grid import cube_in_use
-from ...matsubara.tails import extend
+from ...matsubara.axes import middle
+from ...matsubara.channels import CHANNELS, bare
 from ..report import Observables
-from ..terms import matsubara_sum
 from .map import LocalMap, crossed_exchange, self_energy
 from .state import State
 
@@ -23,23 +21,23 @@ def local_observables(equations: LocalMap, state: State) -> Observables:
     """
     grid, U, beta = equations.grid, equations.U, equations.beta
     extended = equations.extended(state)
-    density = matsubara_sum(extended.G, beta) + (0 if grid.is_point else 0.5)
+    density = grid.G.sum(extended.G, beta) + (0 if grid.is_point else 0.5)
     weak = jnp.abs(beta * U) < 0.1
     divisor = jnp.where(weak, 1, U)
     P = extended.polarization
     chi = jnp.where(weak, P / (1 - bare(U, 1) * P), state.W_tilde / bare(divisor, 1) ** 2)
-    W_over_U = bare(1.0, 1) * (1 + bare(U, 1) * extend(chi, grid.transfer))
-    sigma_over_U = extend(self_energy(extended, W_over_U, jnp.ones(()), equations), grid.G)
+    W_over_U = bare(1.0, 1) * (1 + bare(U, 1) * grid.transfer.resampled(chi))
+    sigma_over_U = grid.G.resampled(self_energy(extended, W_over_U, jnp.ones(()), equations))
     if (measured := equations.vertex.outer_sigma) is not None:
         sigma_over_U = jnp.where(measured.mask & ~weak, measured.values / divisor, sigma_over_U)
-    double_occupancy = density**2 + matsubara_sum(sigma_over_U * extended.G, beta)
+    double_occupancy = density**2 + grid.G.sum(sigma_over_U * extended.G, beta)
     first_frequency = equations.dmu.imag if grid.is_point else np.pi / beta.real
     return {
         "G": middle(extended.G, grid.sigma),
         "self_energy": state.sigma if state.sigma_hartree is None else state.sigma + state.sigma_hartree,
         "density": density if grid.is_point else density.real,
         "double_occupancy": double_occupancy if grid.is_point else double_occupancy.real,
-        "quasiparticle_weight": 1 / (1 - state.sigma[grid.sigma // 2].imag / first_frequency),
+        "quasiparticle_weight": 1 / (1 - state.sigma[grid.sigma.position()].imag / first_frequency),
         "susceptibility": chi,
         "dmu": equations.dmu if grid.is_point else equations.dmu.real,
         "complex_density": density,
@@ -56,10 +54,10 @@ def full_vertex(equations: LocalMap, state: State) -> Array:
         T = crossed_exchange(extended, equations)
         if equations.vertex.lambda_U is not None:
             T += middle(equations.vertex.lambda_U, *T.shape[1:])
-    m, k = centred(grid.M)
-    hedin = extended.leg_hedin[:3, m + grid.transfer // 2, k + grid.legs // 2]
-    own = hedin[..., :, None] * middle(extended.W, grid.M[0])[..., None, None] * hedin[..., None, :]
-    return T.at[:3].add(own) * cube_in_use(grid.M)
+    m, k = grid.M.indices
+    hedin = extended.leg_hedin[:3, grid.transfer.position(m), grid.legs.position(k)]
+    own = hedin[..., :, None] * middle(extended.W, grid.M.bosons)[..., None, None] * hedin[..., None, :]
+    return T.at[:3].add(own) * grid.M.cube_in_use
 
 
 def at_lowest_frequencies(hartree: Any, sigma: Any, W_tilde: Any, hedin: Any, M: Any, omega: int) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...fixedpoint.module import Module
 from ...fixedpoint.tracing import for_each_matrix
-from ...matsubara.frequencies import middle, pad_to
+from ...matsubara.axes import middle, pad_to
 from .state import State
 
 _ROWS = 3  # ω = 0 and its neighbours; more save no iterations

@@ -1,16 +1,14 @@
 """Carry a state over to another box or scheme."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...fixedpoint.compiling import rarely_run
-from ...matsubara.frequencies import BUBBLE_OF, centred, cut_or_padded, middle, pad_to
-from ...matsubara.grid import cube_in_use
-from ...matsubara.tails import continued, extend, extend_hedin, hedin_window, ward_tail
+from ...matsubara.axes import Axis, Plane, at_indices, cut_or_padded, middle, pad_to
+from ...matsubara.channels import BUBBLE_OF
+from ...matsubara.vertex_tails import extend_hedin, hedin_window, ward_tail
 from .map import LocalMap, crossed_exchange, inverted_bethe_salpeter
 from .state import State
 
@@ -20,10 +18,12 @@ def resampled(source: LocalMap, state: State, target: LocalMap, free: State) -> 
     """A state of `source` for `target`, with the fields of `free`. What its scheme lacks starts from there."""
     grid = target.grid
     hedin = free.hedin if free.hedin is None else _hedin(source, state, grid.hedin)
-    moved = State(state.sigma_hartree, extend(state.sigma, grid.sigma), extend(state.W_tilde, grid.W), hedin, free.M)
+    moved = State(
+        state.sigma_hartree, grid.sigma.resampled(state.sigma), grid.W.resampled(state.W_tilde), hedin, free.M
+    )
     if free.M is None or state.M is None:
         return moved
-    shape, used = free.M.shape[1:], cube_in_use(grid.M)
+    shape, used = free.M.shape[1:], grid.M.cube_in_use
     if source.vertex.lambda_U is None or target.vertex.lambda_U is None:
         return dataclasses.replace(moved, M=cut_or_padded(state.M, shape) * used)
     # With an exact vertex M has poles, and depends on the box that it is inverted on. Λ^U does neither.
@@ -34,16 +34,15 @@ def resampled(source: LocalMap, state: State, target: LocalMap, free: State) -> 
     return dataclasses.replace(moved, M=inverted_bethe_salpeter(T, target.M_box_bubble(extended)))
 
 
-def _hedin(source: LocalMap, state: State, shape: tuple[int, int]) -> Array:
-    """λ on a centred box, by the tails of the equations."""
-    hedin: Any = source.vertex.hedin if state.hedin is None else state.hedin
+def _hedin(source: LocalMap, state: State, plane: Plane) -> Array:
+    """Return λ on another plane, continued by the tails of the equations."""
+    hedin, own = source.vertex.hedin if state.hedin is None else state.hedin, source.grid.hedin
     if hedin is None or source.grid.is_point:
-        return jnp.ones((3, *shape), complex) if hedin is None else hedin
-    rows = max(shape[0], source.grid.hedin[0])
-    window = hedin_window(*centred((rows, shape[1])), source.grid.hedin)
-    beyond = np.abs(window.m[:, 0]) > source.grid.hedin[0] // 2
-    ward = jnp.ones((2, 0, shape[1]))
+        return jnp.ones((3, *plane.shape), complex) if hedin is None else hedin
+    assert state.sigma_hartree is not None
+    window = hedin_window(*Plane(Axis(max(plane.bosons.size, own.bosons.size)), plane.fermions).indices, own)
+    beyond, ward = ~own.bosons.holds(window.m[:, 0]), jnp.ones((2, 0, plane.fermions.size))
     if beyond.any():
-        m, k, level = window.m[beyond], window.k[beyond], source.dmu - state.sigma_hartree  # type: ignore[operator]
-        ward = ward_tail(lambda index: continued(state.sigma, index), m, k, source.beta, level)
-    return middle(extend_hedin(hedin, window, ward[BUBBLE_OF[:3]]), *shape)
+        m, k, level = window.m[beyond], window.k[beyond], source.dmu - state.sigma_hartree
+        ward = ward_tail(lambda index: at_indices(state.sigma, index), m, k, source.beta, level)
+    return middle(extend_hedin(hedin, window, ward[BUBBLE_OF[:3]]), *plane)

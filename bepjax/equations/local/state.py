@@ -34,10 +34,10 @@ class State(Unknowns):
 def state_shapes(grid: Grid, scheme: str) -> dict[str, tuple[int, ...] | None]:
     return {
         "sigma_hartree": None if grid.is_point else (),
-        "sigma": (grid.sigma,),
-        "W_tilde": (3, grid.W),
-        "hedin": None if scheme == "trilex" else (3, *grid.hedin),
-        "M": (4, *grid.M, grid.M[1]) if scheme == "mbe" else None,
+        "sigma": (grid.sigma.size,),
+        "W_tilde": (3, grid.W.size),
+        "hedin": None if scheme == "trilex" else (3, *grid.hedin.shape),
+        "M": (4, *grid.M.cube_shape) if scheme == "mbe" else None,
     }
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...fixedpoint.subspaces import Sector, Subspace, invariant_under
-from ...matsubara.frequencies import centred, middle, slot
-from ...matsubara.grid import Grid, cube_in_use, in_use
+from ...matsubara.axes import Plane, middle
+from ...matsubara.grid import Grid
 from .state import state_shapes, state_size
 
 
@@ -34,14 +34,14 @@ def reversal(grid: Grid, scheme: str) -> np.ndarray:
     partners = []
     for name, position in positions(grid, scheme).items():
         if name in ("hedin", "M"):
-            shape = grid.hedin if name == "hedin" else grid.M
-            m, k = centred(shape)
-            row, column, used = slot(-m, -k - 1, shape)
+            plane = grid.hedin if name == "hedin" else grid.M
+            m, k = plane.indices
+            row, column, used = plane.slot(-m, -k - 1)
             if name == "hedin":
                 position = np.where(used, position[:, row, column], -1)
             else:
                 opposite = position[:, row[..., None], column[:, :, None], column[:, None, :]]
-                position = np.where(cube_in_use(shape), opposite, -1)
+                position = np.where(plane.cube_in_use, opposite, -1)
         elif position.ndim:
             position = position[..., ::-1]
         partners.append(position.ravel())
@@ -50,13 +50,13 @@ def reversal(grid: Grid, scheme: str) -> np.ndarray:
 
 def reduced_entries(grid: Grid, scheme: str) -> np.ndarray:
     """The entries whose frequencies lie within M's box: the rows and columns of the paper's reduced Jacobian."""
-    bosons, fermions = grid.M
+    bosons, fermions = grid.M.shape
     kept = {
         "sigma_hartree": lambda position: position,
-        "sigma": lambda position: middle(position, min(fermions, grid.sigma)),
+        "sigma": lambda position: middle(position, min(fermions, grid.sigma.size)),
         "W_tilde": lambda position: middle(position, bosons),
-        "hedin": lambda position: middle(position, bosons, fermions)[:, in_use(grid.M)],
-        "M": lambda position: position[:, cube_in_use(grid.M)],
+        "hedin": lambda position: middle(position, bosons, fermions)[:, grid.M.in_use],
+        "M": lambda position: position[:, grid.M.cube_in_use],
     }
     return np.concatenate([kept[name](position).ravel() for name, position in positions(grid, scheme).items()])
 
@@ -88,15 +88,15 @@ def _symmetries(grid: Grid, scheme: str) -> _Symmetries:
         reversed_time[M] = M.swapaxes(2, 3)
         first[M[2:]] = np.take_along_axis(M[2:], column[None, :, :, None], axis=2)
         second[M[2:]] = np.take_along_axis(M[2:], column[None, :, None, :], axis=3)
-        parity[M[3]], used[M] = -1, cube_in_use(grid.M)
+        parity[M[3]], used[M] = -1, grid.M.cube_in_use
     return _Symmetries(reversed_time, crossing, first, second, parity, used, M)
 
 
-def _mirrored(shape: tuple[int, int]) -> np.ndarray:
+def _mirrored(plane: Plane) -> np.ndarray:
     """For each point of a centred box, the column of −ν − ω."""
-    m, k = centred(shape)
-    _, mirrored, inside = slot(m, -k - m - 1, shape)
-    return np.where(inside, mirrored, np.arange(shape[1]))
+    m, k = plane.indices
+    _, mirrored, inside = plane.slot(m, -k - m - 1)
+    return np.where(inside, mirrored, np.arange(plane.fermions.size))
 
 
 @lru_cache(maxsize=32)
@@ -125,5 +125,5 @@ def sectors(grid: Grid, scheme: str) -> list[Sector]:
     both_odd = [right_first_leg, (s.second_leg, s.parity), (product, s.parity), (s.time_reversal, -1)]
     # No crossed channel feeds a first leg of the wrong parity. What is left of J is δM ↦ ½ δM Π Γ̃, for each row of M.
     wrong_first_leg = invariant_under([(s.first_leg, -s.parity)], in_pair_M)
-    row = (wrong_first_leg.kept - s.M.min()) // grid.M[1]
+    row = (wrong_first_leg.kept - s.M.min()) // grid.M.fermions.size
     return [*found, Sector(invariant_under(both_odd, in_M)), Sector(wrong_first_leg, row)]

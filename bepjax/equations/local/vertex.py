@@ -38,8 +38,8 @@ class FixedVertex(Module):
 
 def checked_vertex(vertex: FixedVertex, grid: Grid, scheme: str) -> FixedVertex:
     expected = {
-        "hedin": (3, *grid.hedin) if scheme == "trilex" else None,
-        "lambda_U": None if scheme == "trilex" else (4, *grid.vertex_sum, grid.hedin[1]),
+        "hedin": (3, *grid.hedin.shape) if scheme == "trilex" else None,
+        "lambda_U": None if scheme == "trilex" else (4, *grid.vertex_sum.shape, grid.hedin.fermions.size),
         "lambda_tilde": state_shapes(grid, scheme)["M"],
     }
     for name, shape in expected.items():

@@ -13,10 +13,10 @@ from ...equations.lattice.anchor import Anchor, anchor_of
 from ...equations.local.map import inverted_bethe_salpeter
 from ...equations.settings import Settings
 from ...fixedpoint.compiling import rarely_run
+from ...matsubara.axes import middle
 from ...matsubara.box import Box
-from ...matsubara.frequencies import bare, middle
-from ...matsubara.grid import cube_in_use, grid_of
-from ...matsubara.tails import extend
+from ...matsubara.channels import bare
+from ...matsubara.grid import grid_of
 from ..reference import T_and_bubble
 from ..solved import SolvedModel
 
@@ -46,11 +46,11 @@ def measured_anchor(impurity: SolvedModel, scheme: str, box: Box) -> Anchor:
     settings, grid = Settings("trilex", "exact", box, "inverse", "cm"), grid_of(box)
     equations, state = impurity.equations(settings), impurity.exact_state(settings)
     extended, U_r = equations.extended(state), bare(impurity.U, 1)
-    P = jnp.where(U_r == 0, extend(extended.polarization, grid.transfer), (extended.W - U_r) / (U_r * extended.W))
+    P = jnp.where(U_r == 0, grid.transfer.resampled(extended.polarization), (extended.W - U_r) / (U_r * extended.W))
     anchor = anchor_of(equations, state, P)
     if scheme == "trilex":
         return anchor
     T, bubble = T_and_bubble(impurity, grid.hedin)
-    used, inner = cube_in_use(grid.M), (*grid.M, grid.M[1])
+    used, inner = grid.M.cube_in_use, grid.M.cube_shape
     M = inverted_bethe_salpeter(middle(T, *inner) * used, middle(bubble, *grid.M)) if scheme == "mbe" else None
     return dataclasses.replace(anchor, T=T, M=M)

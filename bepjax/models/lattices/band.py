@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ...equations.lattice.geometry import Geometry
-from ...equations.lattice.zone import zone_of
+from ...brillouin.geometry import Geometry
+from ...brillouin.zone import zone_of
 from ..host import Numbers
 
 _DENSEST_L = {1: 4096, 2: 512, 3: 64}  # by dimension

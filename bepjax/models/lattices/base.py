@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from ...baths.loop import phase_of
+from ...brillouin.geometry import Geometry
+from ...brillouin.zone import Zone, zone_of
 from ...checks import InputError, array_module, is_traced, known, require_memory
 from ...equations.lattice.anchor import Anchor
 from ...equations.lattice.block import is_strong, low_frequency_inverse
-from ...equations.lattice.geometry import Geometry
 from ...equations.lattice.interface import LatticeEquations
 from ...equations.lattice.state import peak_bytes
-from ...equations.lattice.zone import Zone, zone_of
 from ...equations.settings import Settings
 from ...matsubara.box import Box
 from ...matsubara.grid import grid_of

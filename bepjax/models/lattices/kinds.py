@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ...brillouin.geometry import Geometry, nested
 from ...checks import InputError, is_traced, parameter, require_integer
-from ...equations.lattice.geometry import Geometry, nested
 from ...equations.settings import Settings
 from ...warning import warn
 from . import tables

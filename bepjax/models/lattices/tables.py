@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ...brillouin.geometry import Geometry, Path, Vector, nested, point_group
 from ...checks import InputError, array_module, is_traced, parameter, require_integer
-from ...equations.lattice.geometry import Geometry, Path, Vector, nested, point_group
 
 _SAME = 1e-13  # relative
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...brillouin.geometry import Vector, nested, point_group
 from ...checks import InputError, require_integer
-from ...equations.lattice.geometry import Vector, nested, point_group
 from ...text import NUMBER, as_float, decoded
 from .tables import opposite
 

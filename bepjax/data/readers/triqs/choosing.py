@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ....checks import InputError
+from ....matsubara.axes import positive
 from ...remarks import Remarks
 from .objects import Container
 
@@ -108,10 +109,10 @@ def _by_their_tails(unknown: list[Container], taken: set[str], read: Callable) -
             values = read(container)
         except InputError:
             continue
-        positive = values[len(values) // 2 :]
-        nu = (2 * np.arange(len(positive)) + 1) * np.pi / container.meshes[0].beta
-        if np.all(positive) and abs(np.median(((1 / positive).imag / nu)[len(nu) // 2 :]) - 1) < 0.2:
-            damping[container.path] = (1 / positive[0]).imag
+        upper = positive(values)
+        nu = (2 * np.arange(len(upper)) + 1) * np.pi / container.meshes[0].beta
+        if np.all(upper) and abs(np.median(((1 / upper).imag / nu)[len(nu) // 2 :]) - 1) < 0.2:
+            damping[container.path] = (1 / upper[0]).imag
     if "G" in taken:
         return dict.fromkeys(damping, "G0")
     roles = dict.fromkeys(damping, "G")

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ....checks import InputError
-from ....matsubara.frequencies import axis, middle, whole_axis
+from ....matsubara.axes import Axis, middle, whole_axis
 from ...cleaning.two_particle import from_abba
 from ...remarks import Remarks
 from ..imaginary_time import from_dlr, from_legendre, from_tau
@@ -121,7 +121,7 @@ def _from_three_fermions(G2: np.ndarray) -> np.ndarray:
     """G₂(ω, ν, ν′) = G₂(ν, ν + ω, ν′ + ω)"""
     half = min(G2.shape[1:]) // 2
     bosons = 2 * half // 5
-    m, k, q = np.ix_(axis(2 * bosons + 1), *[axis(2 * (half - bosons))] * 2)
+    m, k, q = np.ix_(Axis(2 * bosons + 1).indices, *[Axis(2 * (half - bosons)).indices] * 2)
     return middle(G2, *[2 * half] * 3)[:, k + half, k + m + half, q + m + half]
 
 
@@ -129,5 +129,5 @@ def _from_particle_particle(G2: np.ndarray) -> np.ndarray:
     """G₂(ω, ν, ν′) = G₂,pp(ω + ν + ν′, ν, ν′)"""
     reach = G2.shape[1] // 2
     half = max(min(min(G2.shape[2:]) // 2, (3 * reach + 7) // 8), 1)
-    m, k, q = np.ix_(axis(2 * max(reach - 2 * half + 1, 0) + 1), *[axis(2 * half)] * 2)
+    m, k, q = np.ix_(Axis(2 * max(reach - 2 * half + 1, 0) + 1).indices, *[Axis(2 * half).indices] * 2)
     return G2[:, np.clip(m + k + q + 1 + reach, 0, 2 * reach), k + G2.shape[2] // 2, q + G2.shape[3] // 2]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...checks import array_module
+from ..checks import array_module
 from .geometry import Geometry, small_vectors
 
 _LARGEST_DENSE = 200  # points; beyond that a transform goes along each axis in turn, or by FFT

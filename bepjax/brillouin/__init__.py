@@ -1,0 +1,1 @@
+"""Momenta: the symmetry of a lattice, its mesh, and the transforms between momenta and sites."""
