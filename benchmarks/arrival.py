@@ -69,7 +69,7 @@ def verdict(problem: bj.Problem, start: str, jit: bool = False) -> str:
     judge = bj.solve(problem, start="exact")  # this box's own physical solution
     if not judge.converged and error < WRONG:  # beside a crossing the box may have none
         return "right"
-    if judge.converged and problem.equations.diagnostics.distance(solution.state, judge.state) < SAME:
+    if judge.converged and problem.equations.distance(solution.state, judge.state) < SAME:
         return "right" if error < WRONG else "box"
     return "warned" if solution.warnings else "silent"
 

@@ -58,7 +58,7 @@ def measure(vertex: str, scheme: str, n: int | None, parameters: dict) -> tuple:
     solution, first = timed(lambda: bj.solve(problem))
     peak, second = peak_gigabytes(), timed(lambda: bj.solve(problem))[1] if first < LONGEST_REPEATED else ""
     equations = problem.equations
-    estimate = peak_bytes(equations.grid, equations.zone.size, scheme, vertex == "perturbative") / 1e9
+    estimate = peak_bytes(equations.grid, equations.zone.size, equations.iterated, vertex == "perturbative") / 1e9
     values = solution.summary()
     results = (
         values.get("sigma_antinode", values["sigma"]).imag,

@@ -44,7 +44,7 @@ class NumpyMap:
         self.U, self.beta, self.dmu = float(problem.model.U), float(problem.model.beta), complex(equations.dmu)
         self.U_r = self.U * BARE
         self.G0_inverse = np.asarray(equations.G0_inverse)
-        self.positions = positions(grid, self.scheme)
+        self.positions = positions(grid, equations.iterated)
         self.lambda_U = None if vertex.lambda_U is None else np.asarray(vertex.lambda_U)[:3]
         self.lambda_tilde = 0 if vertex.lambda_tilde is None else np.asarray(vertex.lambda_tilde)
         self.sigma_tail = np.asarray(grid.G.resampled(np.eye(grid.sigma.size)))

@@ -20,15 +20,15 @@ from .models.anderson import AndersonImpurity
 from .models.atom import HubbardAtom
 from .models.fitted import fit_bath
 from .models.lattices.kinds import Lattice, SquareLattice
-from .models.mean_field import DMFT, dmft
 from .models.zero_point import ZeroPoint
-from .solving.problem import Problem
-from .solving.solution import Solution
-from .solving.stability import jacobian, spectrum
+from .problems.problem import Problem
+from .results.dmft import DMFT, dmft
+from .results.solution import Solution
+from .results.stability import jacobian, spectrum
+from .results.triqs import to_triqs
 from .storage.results import load, save
-from .storage.triqs import to_triqs
+from .studies.critical_temperature import pairing
 from .studies.fitting import fit
-from .studies.gaps import pairing
 from .studies.poles import divergences
 from .studies.scans import Scan
 from .studies.sweeps import Sweep

@@ -1,35 +1,32 @@
 """`solve`, `sweep` and `scan` as users call them: checked arguments, checkpoints and warnings."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .checks import InputError, is_traced, real_values, require_choice, require_integer, require_positive
 from .equations.base import Unknowns
-from .fixedpoint.compiling import compiled_meanwhile
-from .fixedpoint.methods import Damped, Method, Search, checked_search
-from .solving.deviation import own_values
-from .solving.problem import Problem, require_problem
-from .solving.record import Record
-from .solving.routes import default_start
-from .solving.solution import Solution, as_solution
+from .fixedpoint.compiling import compiling_in_background
+from .fixedpoint.methods import Method, checked_search
+from .fixedpoint.types import AnyArray
+from .problems.problem import Problem, require_problem
+from .results.solution import Solution
 from .solving.solver import find_solution, method_for
 from .solving.starts import Start, start_label
-from .solving.trail import Trail
 from .storage.checkpoints import Checkpoint
-from .storage.earlier import earlier_method, earlier_start
-from .storage.results import path_from, path_tree, result_tree
-from .storage.settings import method_tree, problem_tree
-from .storage.trees import Tree
+from .storage.results import result_tree
+from .storage.resuming import scan_settings, solve_with_checkpoint, sweep_settings
 from .studies.boxes import on_a_settled_box, require_enlargeable
-from .studies.meshes import on_a_settled_mesh
+from .studies.meshes import mesh_should_grow, on_a_settled_mesh
 from .studies.noise import with_error_bars
-from .studies.scans import Scan, cautions, continue_scan, empty_scan
+from .studies.scans import Scan, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
 from .warning import warn
+
+Values = Sequence[float] | AnyArray | float
 
 
 def solve(
@@ -74,41 +71,21 @@ def solve(
     True 0.0379
     """
     require_problem(problem)
-    problem = problem.with_current_equations()
     if box is not None:
         require_choice("box", box, ["auto"])
         require_positive("box_tol", box_tol)
         require_enlargeable(problem)
     if L is not None:
         require_choice("L", L, ["auto"])
-    if (growing := problem.model.wants_a_settled_mesh(L is not None)) and is_traced(problem):
-        raise InputError("L='auto' cannot run under jit, vmap or grad; use the L that it finds outside them")
-    asked, method = method, method_for(method)
-    search = checked_search(method, tol, max_steps)
-    chosen = default_start(problem) if start is None else start
-    if checkpoint is not None and is_traced(problem, start):
+    growing = mesh_should_grow(problem, asked=L is not None)
+    checked_search(method_for(method), tol, max_steps)
+    if checkpoint is None:
+        with compiling_in_background(_own_values, problem):
+            solution = find_solution(problem, method, start, tol, max_steps, progress)
+    elif is_traced(problem, start):
         raise InputError("a checkpoint cannot be written under jit, vmap or grad")
-    earlier = earlier_method(problem, asked), tol, earlier_start(problem, method, start)
-    file = Checkpoint(
-        checkpoint, lambda: [_settings("solve", problem, *choices) for choices in ((method, tol, chosen), earlier)]
-    )
-
-    def unfinished(trail: Trail, state: Callable[[], Any]) -> Tree:
-        result = Damped().search(problem.equations.flat, state(), None, Search(search.tol, 0))
-        so_far = as_solution(
-            problem, result, method, search.tol, search.max_steps, start_label(chosen), Record.of(trail.way)
-        )
-        return result_tree(so_far) | {"path": path_tree(trail.path), "aim": trail.aim}
-
-    trail = Trail(on_change=lambda trail, state: file.update(lambda: unfinished(trail, state)))
-    if file.stored is not None:
-        so_far, trail.path, trail.aim = file.restored(), path_from(file.stored), file.stored.get("aim")
-        trail.way, trail.x = so_far.record.taken, so_far.state.flatten() if trail.path is None else None
-        start = start if start is not None or so_far.first_start == chosen else so_far.first_start
-    with file.kept(), compiled_meanwhile(own_values, problem):
-        solution = find_solution(problem, method, start, tol, max_steps, progress, trail)
-        if solution.converged is True:
-            file.update(lambda: result_tree(solution) | {"aim": trail.aim})
+    else:
+        solution = solve_with_checkpoint(checkpoint, problem.prepared(), method, start, tol, max_steps, progress)
     if growing:
         solution = on_a_settled_mesh(solution, progress)
     if box is not None:
@@ -122,9 +99,9 @@ def solve(
 def sweep(
     problem: Problem,
     *,
-    U: Any = None,
-    dmu: Any = None,
-    beta: Any = None,
+    U: Values | None = None,
+    dmu: Values | None = None,
+    beta: Values | None = None,
     method: Method | None = None,
     start: Start = "continuation",
     tol: float = 1e-8,
@@ -147,7 +124,7 @@ def sweep(
     [0, 0, 1]
     """
     require_problem(problem)
-    given = {name: values for name, values in (("U", U), ("dmu", dmu), ("beta", beta)) if values is not None}
+    given = {name: each for name, each in (("U", U), ("dmu", dmu), ("beta", beta)) if each is not None}
     if len(given) != 1:
         raise InputError("give the values of one of U, dmu and beta")
     (name,) = given
@@ -160,13 +137,11 @@ def sweep(
     resolution = 1e-3 * float(problem.model.unit(name)) if resolution is None else resolution
     require_positive("resolution", resolution)
     fresh = Sweep(problem, name, values, method, tol, float(resolution) if stability else None, start_label(start))
-    methods = method, earlier_method(problem, asked)
-    extras = {name: values, "resolution": fresh.resolution}
-    file = Checkpoint(checkpoint, lambda: [_settings("sweep", problem, m, tol, start) | extras for m in methods])
+    file = Checkpoint(checkpoint, lambda: sweep_settings(fresh, asked, start))
     result = fresh if file.stored is None else file.restored()
     with file.kept():
         continue_sweep(result, start, progress, lambda _: file.update(lambda: result_tree(result)))
-    reasons = result.cautions
+    reasons = result.warnings
     if not result.complete:
         reasons.append(
             f"the sweep is incomplete: {result.stop_reason or f'no convergence at {name} = {result.skipped}'}"
@@ -177,8 +152,8 @@ def sweep(
 
 def scan(
     problem: Problem,
-    U: Any,
-    dmu: Any,
+    U: Values,
+    dmu: Values,
     *,
     reduced: bool = False,
     refine: int = 0,
@@ -208,17 +183,15 @@ def scan(
     if refine and (refine > 8 or any(len(axis) < 2 or np.ptp(np.sign(np.diff(axis))) for axis in (U, dmu))):
         raise InputError("refine is at most 8, and needs two or more values of U and of dmu, each in order")
     problem = problem.replace(U=U[0], dmu=dmu[0])
-    settings = {"run": "scan", "U": U, "dmu": dmu, "reduced": bool(reduced)} | ({"refine": refine} if refine else {})
-    file = Checkpoint(checkpoint, lambda: [settings | {"problem": problem_tree(problem)}])
+    file = Checkpoint(checkpoint, lambda: scan_settings(problem, U, dmu, bool(reduced), refine))
     result = empty_scan(problem, U, dmu, bool(reduced), int(refine)) if file.stored is None else file.restored()
     with file.kept():
         continue_scan(result, executor, progress, lambda _: file.update(lambda: result_tree(result)))
     lost = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"
-    warn(([lost] if result.n_lost else []) + cautions(result))
+    warn(([lost] if result.n_lost else []) + result.warnings)
     return result
 
 
-def _settings(run: str, problem: Problem, method: Method, tol: float, start: Any) -> Tree:
-    state = start.state if isinstance(start, Solution) else start
-    origin = state.flatten() if isinstance(state, Unknowns) else str(state)
-    return {"run": run, "problem": problem_tree(problem), "method": method_tree(method), "tol": tol, "start": origin}
+def _own_values(problem: Problem) -> Unknowns | None:
+    """Return the values by which the solution will be judged. `solve` calls this early only to compile it."""
+    return problem.exact_state() if problem.settings.vertex.is_models_own else None

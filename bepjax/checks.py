@@ -10,12 +10,13 @@ from jax import Array
 from .fixedpoint.arguments import require_choice, require_integer, require_positive, require_x64
 from .fixedpoint.errors import InputError, MemoryLimitError
 from .fixedpoint.machine import require_memory
-from .fixedpoint.tracing import array_module, is_traced, on_host
+from .fixedpoint.tracing import array_module, constant, is_traced, known, on_host
 
 __all__ = [
     "InputError",
     "MemoryLimitError",
     "array_module",
+    "constant",
     "finite_vector",
     "is_traced",
     "known",
@@ -45,11 +46,6 @@ def parameter(name: str, value: Any, dtype: Any = np.float64) -> Array:
         raise InputError(f"the density is per spin, so it must lie between 0 and 1, not {value}")
     # Under jit a constant stays a NumPy array, and so stays readable.
     return jax.device_put(array.astype(dtype)) if on_host(array) else array.astype(dtype)
-
-
-def known(value: Any) -> Any:
-    """The value, which grad leaves readable; None under jit or vmap."""
-    return value.to_concrete_value() if is_traced(value) else value
 
 
 def finite_vector(name: str, values: Any, dtype: type) -> Array:

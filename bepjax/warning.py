@@ -1,6 +1,8 @@
 """How a reason to distrust a result reaches the user."""
 
+import enum
 import warnings
+from typing import NamedTuple
 
 
 class SolutionWarning(UserWarning):
@@ -14,7 +16,34 @@ class SolutionWarning(UserWarning):
     """
 
 
+class Grade(enum.Enum):
+    """What a warning says about a result."""
+
+    UNCONVERGED = enum.auto()
+    UNPHYSICAL = enum.auto()
+    ANOTHER_SOLUTION = enum.auto()
+    UNSUPPORTED = enum.auto()
+    INACCURATE = enum.auto()
+    SHORT_TAIL = enum.auto()  # an estimate of the box's error, which means something only for the physical solution
+
+
+class GradedWarning(NamedTuple):
+    """One reason not to trust a solution."""
+
+    grade: Grade
+    reason: str
+
+    @property
+    def is_grave(self) -> bool:
+        """Whether it rules out that the state is the physical solution of its equations."""
+        return self.grade in (Grade.UNCONVERGED, Grade.UNPHYSICAL, Grade.ANOTHER_SOLUTION)
+
+    def __str__(self) -> str:
+        prefix = {Grade.UNCONVERGED: "not converged: ", Grade.UNPHYSICAL: "unphysical: "}
+        return prefix.get(self.grade, "") + self.reason
+
+
 def warn(reasons: list[str]) -> None:
-    """From a function that users call, so that each warning points at their own line."""
+    """Issue each reason as a SolutionWarning. Only public functions call this, so that it points at the user's line."""
     for reason in reasons:
         warnings.warn(reason, SolutionWarning, stacklevel=3)

@@ -5,6 +5,7 @@ import numpy as np
 
 import bepjax as bj
 from bepjax.matsubara.axes import Axis
+from bepjax.results.observables import lowest_frequency_values_of
 
 # Most tests use these boxes, so that they share compiled code.
 SMALL_N = {"trilex": 14, "sbe": 8, "mbe": 8}
@@ -22,9 +23,7 @@ def residual(problem, state):
 def error(solution):
     """The largest error of Σ̃, W̃, λ and M at the lowest frequencies, each relative to the largest of its kind."""
     problem = solution.problem
-    found, exact = (
-        problem.equations.report.lowest_frequency_values(state) for state in (solution.state, problem.exact_state())
-    )
+    found, exact = (lowest_frequency_values_of(problem, state) for state in (solution.state, problem.exact_state()))
     errors = []
     for key in set(exact) - {"sigma_hartree"}:
         a, b = (np.array(list(v[key].values()) if isinstance(v[key], dict) else v[key]) for v in (found, exact))

@@ -16,7 +16,7 @@ import pytest
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.models.registry import MODELS
+from bepjax.problems.names import scheme_names
 
 from .helpers import atom_arrays
 
@@ -30,6 +30,8 @@ LAYERS = [
     "storage data",
     "studies",
     "solving",
+    "results",
+    "problems",
     "models",
     "equations baths",
     "matsubara brillouin",
@@ -135,17 +137,39 @@ def test_imports_point_one_way():
                     assert layer[name.split(".")[1]] >= layer[parts[1]], f"{path.name} imports {name}"
 
 
-def test_upper_layers_name_no_model_and_no_vertex():
-    """They work through `Model` and `Equations`. `poles` studies closed-form vertices and `routes` knows each kind."""
-    folders = ("solving", "studies", "storage")
-    paths = [
-        path
-        for folder in folders
-        for path in (ROOT / "bepjax" / folder).glob("*.py")
-        if path.stem not in ("poles", "routes")
-    ]
-    particular = {kind.__name__ for kind in MODELS.values()} | {"State", "W_tilde", "hedin", "M", "G0_inverse", "grid"}
-    for path in (*paths, *(ROOT / "bepjax" / name for name in ("api.py", "cli/commands.py", "cli/arguments.py"))):
-        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        names = {getattr(node, "id", getattr(node, "attr", None)) for node in nodes}
-        assert not names & particular, path.name
+def trees(*folders):
+    paths = [path for folder in folders for path in (ROOT / "bepjax" / folder).rglob("*.py")]
+    return {path.relative_to(ROOT / "bepjax").as_posix(): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+
+
+def imported_modules(name, tree):
+    package = ".".join(["bepjax", *name.split("/")[:-1]])
+    nodes = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))
+    return {importlib.util.resolve_name("." * node.level + (node.module or ""), package) for node in nodes}
+
+
+def test_the_solver_imports_no_particular_model_scheme_or_vertex():
+    general = {"bepjax.equations.base", "bepjax.problems.problem"}
+    for name, tree in trees("solving").items():
+        particular = {m for m in imported_modules(name, tree) if re.match(r"bepjax\.(models|equations|problems)", m)}
+        assert particular <= general, name
+
+
+def test_results_and_plots_import_no_particular_equations():
+    """So they can read only the view. DMFT's own χ is a ladder of its own, and `local.state` names the schemes."""
+    allowed = {"base", "view", "local.state", "lattice.dmft_susceptibility"}
+    for name, tree in trees("results", "plot").items():
+        modules = {m for m in imported_modules(name, tree) if m.startswith("bepjax.equations.")}
+        assert {m.removeprefix("bepjax.equations.") for m in modules} <= allowed, name
+
+
+def test_names_of_schemes_and_vertices_are_compared_only_where_they_are_parsed():
+    """The other two compare with "exact" as the name of a start, and of a model's default."""
+    names = {*scheme_names(), "perturbative", "dmft", "custom", "impurity", "exact"}
+    found = {
+        name
+        for name, tree in trees("equations", "models", "problems", "results", "solving", "studies", "plot").items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare) and names & {getattr(part, "value", None) for part in ast.walk(node)}
+    }
+    assert found == {"problems/names.py", "problems/vertices.py", "solving/starts.py"}

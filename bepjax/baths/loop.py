@@ -69,7 +69,7 @@ class Medium(NamedTuple):
         return Target(energy / self.local_G(dmu, sigma), self.beta, self.is_symmetric)
 
 
-class Settled(NamedTuple):
+class LoopResult(NamedTuple):
     """residual: how much one more step would change Δ and δμ, relative to πT plus the width of the band.
 
     bath_error: max |G − G_local| / max |G|.
@@ -100,9 +100,9 @@ def first_site(medium: Medium, sites: int, start: str | Site) -> Site:
 
 
 @one_blas_thread()
-def settle(
-    medium: Medium, site: Site, max_steps: int = MAX_STEPS, on_step: Callable[[Settled], None] = lambda step: None
-) -> Settled:
+def iterate(
+    medium: Medium, site: Site, max_steps: int = MAX_STEPS, on_step: Callable[[LoopResult], None] = lambda step: None
+) -> LoopResult:
     """Iterate the fitted Δ and δμ. A site that is a solution already comes back unchanged."""
     scale, history, far = np.pi / medium.beta + medium.width, list[tuple[np.ndarray, np.ndarray]](), False
 
@@ -122,15 +122,15 @@ def settle(
         change = unknowns(following) - unknowns(site)
         error = np.abs(medium.local_G(site.dmu, sigma) - G).max() / np.abs(G).max()
         density = medium.density or medium.density_at(dmu, sigma)
-        settled = Settled(site, density, float(error), float(np.abs(change).max() / scale), step)
-        on_step(settled)
-        if not settled.residual > TOLERANCE:
+        result = LoopResult(site, density, float(error), float(np.abs(change).max() / scale), step)
+        on_step(result)
+        if not result.residual > TOLERANCE:
             break
-        far = settled.residual > _FAR
+        far = result.residual > _FAR
         history = [*history[-_HISTORY:], (unknowns(site), change)]
         x = _mixed(history)
         site = with_bath(following, target._replace(delta=x[:-1].view(complex)), x[-1])
-    return settled
+    return result
 
 
 def _self_energy(site: Site) -> np.ndarray:

@@ -33,6 +33,6 @@ def with_enough_sites(fit: Callable[[int, Fit | None], Fit], error: Callable[[Fi
     return best
 
 
-def large_error(error: float, sites: int) -> list[str]:
+def bath_warnings(error: float, sites: int) -> list[str]:
     advice = "use more" if sites < MOST_SITES else "the temperature is too low for exact diagonalisation"
     return [f"a bath of {sites} sites misses G by {error:.1%}: {advice}"] if error > LARGE_ERROR else []

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 Vector = tuple[int, ...]
-Path = tuple[tuple[str, tuple[float, ...]], ...]
+MomentumPath = tuple[tuple[str, tuple[float, ...]], ...]
 
 # By dimension and number of nearest neighbours. The points lie in space, in units of π over the lattice spacing.
 _USUAL_PATHS: dict[tuple[int, int], list[tuple[str, tuple[float, ...]]]] = {
@@ -69,10 +69,12 @@ class Geometry:
     shells: tuple[tuple[Vector, ...], ...]
     group: tuple[tuple[Vector, ...], ...]
     vectors: tuple[tuple[float, ...], ...]
-    path: Path
+    path: MomentumPath
 
     @classmethod
-    def of(cls, hops: Sequence[Vector], group: np.ndarray, vectors: Any = None, path: Path | None = None) -> "Geometry":
+    def of(
+        cls, hops: Sequence[Vector], group: np.ndarray, vectors: Any = None, path: MomentumPath | None = None
+    ) -> "Geometry":
         """`hops` begin with the strongest. By default space is as symmetric as they are, and the first has length 1."""
         shells = dict.fromkeys(tuple(sorted(set(nested(group @ R)), reverse=True)) for R in hops)
         if vectors is None:
@@ -117,7 +119,7 @@ class Geometry:
         """Σ_R |h_R|, which bounds |ε_k|."""
         return float(self.counts @ np.abs(amplitudes))
 
-    def _usual_path(self) -> Path:
+    def _usual_path(self) -> MomentumPath:
         usual, units = _USUAL_PATHS.get((self.dimension, len(self.nearest))), self.nearest / self.spacing
         on_axes = np.isclose(np.abs(units).max(axis=1), 1, atol=1e-4)
         if usual is None or not (

@@ -1,6 +1,7 @@
 """The irreducible momenta of a mesh, the irreducible sites of its real space, and the transforms between them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -153,6 +154,13 @@ class Zone:
         in_space = np.fft.ifftn(whole, axes=range(dimension)).reshape(-1, *np.shape(whole)[dimension:])
         return np.tensordot(np.exp(-1j * np.dot(k, R.T)) * share, in_space[site], 1)
 
+    def at_momentum(self, whole: np.ndarray, k: tuple[float, ...]) -> np.ndarray:
+        """Return a function on the whole mesh at one momentum in space: its value there, or else its interpolation."""
+        index = (reduced := self.geometry.reduced(k)) * self.shape / (2 * np.pi)
+        if np.allclose(index, index.round()):
+            return whole[tuple(index.round().astype(int) % self.shape)]
+        return self.interpolated(whole, reduced)
+
     @cached_property
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """The shortest steps on the mesh that reach in every direction, and 4 sin²(|q| a/2) of each."""
@@ -194,3 +202,8 @@ def _folding(source: Zone, target: Zone) -> tuple[np.ndarray, np.ndarray]:
 
 
 zone_of = lru_cache(maxsize=32)(Zone)
+
+
+def in_pi(momentum: Iterable[float]) -> str:
+    """Write a momentum in multiples of π."""
+    return "({})".format(", ".join(f"{q / np.pi:.3g}π" if q else "0" for q in momentum))

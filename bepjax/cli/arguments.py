@@ -9,9 +9,10 @@ import numpy as np
 
 from .._version import __version__
 from ..baths.loop import MAX_STEPS
-from ..equations.settings import DYSON_FORMS, SCHEMES, SELF_ENERGY_FORMS, VERTICES
 from ..fixedpoint.methods import METHODS
 from ..models.registry import command_models
+from ..problems.names import PAPERS_SCHEMES, VERTICES, scheme_names
+from ..problems.scheme import DYSON_FORMS, SELF_ENERGY_FORMS
 from ..reproduce.presets import PRESETS
 from . import commands, showcase
 
@@ -88,7 +89,7 @@ def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) 
 
 def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> None:
     parser.add_argument("--model", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
-    parser.add_argument("--scheme", default="sbe", choices=SCHEMES, help="default: sbe")
+    parser.add_argument("--scheme", default="sbe", choices=scheme_names(), help="default: sbe")
     parser.add_argument(
         "--vertex",
         metavar="|".join([*VERTICES, "FILE"]),
@@ -162,7 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument("model", metavar="FILE")
     for key in ("U", "beta", "dmu"):
         check.add_argument(f"--{key}", type=float, help="if the file lacks it")
-    check.add_argument("--scheme", choices=SCHEMES, help="whose stability to report (default: trilex and sbe)")
+    check.add_argument("--scheme", choices=PAPERS_SCHEMES, help="whose stability to report (default: trilex and sbe)")
     check.add_argument("--json", action="store_true", help="print one JSON object")
     _data_flags(check)
 

@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from .. import api
 from .._config import share_the_gpu
 from ..checks import InputError, require_integer
 from ..data.checking import report as checking
-from ..equations.report import pretty
 from ..fixedpoint import Spectrum
-from ..solving import stability
+from ..problems.problem import Problem
+from ..results import stability
+from ..results.pairing import pairing_of, pairing_warnings, require_a_lattice
+from ..results.summary import columns, pretty
 from ..storage.atomic import require_writable
 from ..storage.results import save
-from ..studies import gaps
-from ..studies.scans import Scan, cautions
+from ..studies.critical_temperature import PairingSweep, pairing
+from ..studies.scans import Scan
 from ..studies.sweeps import Sweep
 from ..studies.workers import Workers
 from .problems import data_keywords, dmft_of, method_of, problem_of, settled_problem_of, start_of
@@ -36,25 +38,26 @@ def solve(options: Namespace) -> int:
         keep(solution)
         fields, lines = solution.summary() | ({"pairing": None} if options.pairing else {}), [repr(solution)]
         if options.pairing and solution.converged:
-            found = gaps.pairing(solution)
-            reasons = gaps.cautions(solution, found)
+            found = pairing_of(solution)
+            reasons = pairing_warnings(solution, found)
             fields |= {"pairing": found.summary(), "warnings": solution.warnings + reasons}
             lines += [repr(found), *(f"warning: {reason}" for reason in reasons)]
         _report(options, fields, "\n".join(lines))
     return 0 if solution.converged else 1
 
 
-def _pairable(problem: Any, options: Namespace) -> Any:
-    """So that --pairing is refused before the solve."""
+def _pairable(problem: Problem, options: Namespace) -> Problem:
+    """Refuse --pairing for one site before the solve, and not after it."""
     if options.pairing:
-        gaps.require_a_lattice(problem)
+        require_a_lattice(problem)
     return problem
 
 
 def spectrum(options: Namespace) -> int:
     problem = settled_problem_of(options)
-    if problem.vertex == "exact":
-        state, warnings = problem.exact_state(), problem.doubts + stability.box_warnings(problem)
+    if problem.settings.vertex.is_models_own:
+        state = problem.exact_state()
+        warnings = problem.warnings + stability.box_warnings(problem, state)
     else:
         solution = api.solve(problem)
         state, warnings = solution.state, solution.warnings
@@ -87,8 +90,8 @@ def sweep(options: Namespace) -> int:
 
 
 def _report_sweep(options: Namespace, result: Sweep) -> None:
-    columns = result.problem.equations.report.columns
-    points, lines = [], [f"{result.parameter:>9}{''.join(f'{heading:>25}' for heading in columns)}  unstable"]
+    headings = columns(result.problem, result[0].summary()) if result else {}
+    points, lines = [], [f"{result.parameter:>9}{''.join(f'{heading:>25}' for heading in headings)}  unstable"]
     for solution, value, count, physical in zip(result, result.values, result.n_unstable, result.physical, strict=True):
         point = {
             "U": float(solution.problem.model.U),
@@ -99,14 +102,18 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
         points.append(solution.summary() | point)
         if not physical and not points[-1]["warnings"]:
             points[-1]["warnings"] = ["unphysical: this point lies past a fold"]
-        numbers = "".join(f"{pretty(points[-1][key]):>25}" for key in columns.values())
+        numbers = "".join(f"{pretty(points[-1][key]):>25}" for key in headings.values())
         lines.append(f"{value:9.5g}{numbers}  {'-' if count is None else count:>8}{'' if physical else '  unphysical'}")
     U = float(result.problem.model.U)
     events = [{"U": U, result.parameter: event.value, "kind": event.kind} for event in result.events]
-    outcome = {"complete": result.complete, "stop_reason": result.stop_reason, "skipped": result.skipped}
+    outcome: dict[str, Any] = {
+        "complete": result.complete,
+        "stop_reason": result.stop_reason,
+        "skipped": result.skipped,
+    }
     lines.append(repr(result))
     if options.pairing and result.physical.any():
-        found = gaps.pairing(result)
+        found = cast(PairingSweep, pairing(result))
         by_value = {value: point.summary() for value, point in zip(found.values, found.points, strict=True)}
         points = [point | {"pairing": by_value.get(point[result.parameter])} for point in points]
         events += [{"U": U, result.parameter: found.crossing, "kind": "pairing"}] if found.crossing is not None else []
@@ -147,7 +154,7 @@ def _report_scan(options: Namespace, result: Scan) -> None:
     for curve in result.boundary:
         lines.append("Re j = 1 at (U, dmu) = " + " ".join(f"({U:.4g}, {dmu:.4g})" for U, dmu in curve))
     lines += [f"U = {e['U']:g}, dmu = {e['dmu']:g}: {e['error']}" for e in errors[:5]]
-    fields |= {"errors": errors, "boundary": result.boundary, "warnings": cautions(result)}
+    fields |= {"errors": errors, "boundary": result.boundary, "warnings": result.warnings}
     _report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
 
 

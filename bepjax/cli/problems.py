@@ -15,15 +15,15 @@ from ..data.cleaning.layout import to_plain
 from ..data.loading import impurity_from_arrays, load_impurity
 from ..data.readers.files import MAX_BYTES
 from ..data.readers.gathering import gather
-from ..equations.settings import VERTICES
 from ..fixedpoint.methods import METHODS, Method
 from ..matsubara.box import Box
 from ..models.base import Model
 from ..models.fitted import fit_bath
-from ..models.mean_field import DMFT, dmft
 from ..models.registry import command_models, name_of
-from ..solving.problem import Problem
-from ..solving.solution import Solution
+from ..problems.names import VERTICES
+from ..problems.problem import Problem
+from ..results.dmft import DMFT, dmft
+from ..results.solution import Solution
 from ..solving.starts import STARTS
 from ..storage.results import is_saved, load
 

@@ -13,14 +13,16 @@ import numpy as np
 from .._config import share_the_gpu
 from ..api import solve
 from ..checks import InputError, require_choice
-from ..equations.report import pretty
 from ..fixedpoint import Damped, Stabilized
 from ..fixedpoint.machine import available_memory, usable_cores
+from ..matsubara.axes import Axis
 from ..matsubara.box import Box
 from ..models.atom import HubbardAtom
+from ..problems.problem import Problem
 from ..reproduce.presets import PRESETS
-from ..solving.problem import Problem
-from ..solving.stability import spectrum
+from ..results.observables import lowest_frequency_values_of
+from ..results.stability import spectrum
+from ..results.summary import pretty
 from ..storage.atomic import replacing, require_writable
 from ..studies.workers import Workers
 
@@ -46,10 +48,7 @@ def demo(options: Namespace) -> int:
         "damped": solve(problem, Damped(p=0.5), start="nearby"),
         "stabilized": solve(problem, Stabilized(), start="nearby"),
     }
-    columns = [
-        problem.equations.report.lowest_frequency_values(state)
-        for state in (exact, *(s.state for s in results.values()))
-    ]
+    columns = [lowest_frequency_values_of(problem, state) for state in (exact, *(s.state for s in results.values()))]
     print("Hubbard atom at βU = 3.2 and half filling: SBE with the exact vertex, from the exact state at βU = 3.19\n")
     print(f"{'exact':>24}{'damped':>14}{'stabilized':>14}")
     print("Im Σ̃(πT)  " + "".join(f"{column['sigma'].imag:+14.6f}" for column in columns))
@@ -66,12 +65,12 @@ def demo(options: Namespace) -> int:
             print(f"  warning: {warning}")
 
     left, centre, right = figure.subplots(1, 3)
-    positive = slice(len(exact.sigma) // 2, len(exact.sigma) // 2 + 6)
-    nu = np.asarray(problem.frequencies["sigma"][0])[positive] / np.pi
+    shown = Axis.of(exact.sigma).position(np.arange(6))
+    nu = np.asarray(problem.frequencies["sigma"][0])[shown] / np.pi
     left.axhline(0, color="grey", lw=0.8)
-    left.plot(nu, exact.sigma.imag[positive], color="black", lw=1, label="exact")
+    left.plot(nu, exact.sigma.imag[shown], color="black", lw=1, label="exact")
     for (name, solution), marker, colour in zip(results.items(), "o+", ("#0072B2", "#D55E00"), strict=True):
-        left.plot(nu, solution.state.sigma.imag[positive], marker, ms=9, mfc="none", color=colour, label=name)
+        left.plot(nu, solution.state.sigma.imag[shown], marker, ms=9, mfc="none", color=colour, label=name)
     left.set(xlabel=r"$\nu / \pi T$", ylabel=r"Im $\beta\tilde\Sigma(\nu)$", title="Damping finds an acausal solution")
     legend_below(left)
     plot.history(results, centre).set_title("Both iterations converge")

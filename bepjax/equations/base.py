@@ -1,18 +1,18 @@
 """What the solver, the studies and storage ask of a map f[Ψ]."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError
+from ..checks import InputError, array_module, require_x64
 from ..fixedpoint.flat import FlatMap, flat_map, flatten, unflatten
 from ..fixedpoint.module import Module
-from .diagnostics import Diagnostics
-from .report import Observables, Report
+from ..fixedpoint.types import Flag, PyTree, Scalar
+from .view import View
 
 
 class Unknowns(Module):
@@ -30,29 +30,38 @@ class Unknowns(Module):
         return unflatten(self, jnp.asarray(vector))
 
 
-class Equations(Module):
+StateT = TypeVar("StateT", bound=Unknowns)
+
+
+class Equations(Module, Generic[StateT]):
     """A holomorphic map f[Ψ], whose leaves are all the numbers that it depends on.
 
-    A subclass supplies the three abstract methods. The others have defaults that suit a map without structure.
-    It may add any of `fixedpoint.traits`. Judging a state is left to `diagnostics`, and printing it to `report`.
+    A subclass supplies the map, its `template`, and the `view` from which results are read. The other methods have
+    defaults that suit a map without structure. A subclass may also add any of `fixedpoint.traits`.
     """
 
-    # Whether `admissible` keeps a path on its branch, so that its steps can be long and rough.
-    fenced: ClassVar[bool] = False
+    # The parameters that are fields of this class, so that `with_parameter` can set them.
+    direct_parameters: ClassVar[tuple[str, ...]] = ()
+    # Whether `admissible` keeps a path on its branch, so that the steps of the path can be long and rough.
+    allows_long_steps: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, state: Any) -> Any:
+    def __call__(self, state: StateT) -> StateT:
         """f[Ψ]"""
 
     @abc.abstractmethod
-    def template(self) -> Any:
-        """The solution at U = 0, or a start for it, as NumPy arrays. It gives the shapes, so it must be cheap."""
+    def template(self) -> StateT:
+        """Return the solution at U = 0, or a start for it, as NumPy arrays. It gives the shapes, and must be cheap."""
 
-    @abc.abstractmethod
-    def observables(self, state: Any) -> Observables:
-        """What a Solution reports, by name. It must be differentiable."""
+    def view(self, state: StateT) -> View | None:
+        """Return the state as G, Σ, W and the vertices, or None if the unknowns are of another kind."""
+        return None
 
-    def free_state(self) -> Any:
+    def observables(self, state: StateT) -> dict[str, Array]:
+        """Return what a Solution should report by name, for equations that have no view."""
+        return {}
+
+    def free_state(self) -> StateT:
         return jax.device_put(jax.tree.map(lambda leaf: np.array(leaf, complex), self.template()))
 
     @property
@@ -65,8 +74,14 @@ class Equations(Module):
         """f on vectors, as the fixed-point methods take it."""
         return flat_map(self, self.template(), holomorphic=True)
 
-    def checked(self, state: Any) -> Any:
-        """The state in complex128, or an error that names the field of the wrong shape."""
+    @property
+    def fixed_vertex(self) -> PyTree:
+        """The arrays that are held fixed."""
+        return None
+
+    def checked(self, state: object) -> StateT:
+        """Return the state in complex128, or raise an error that names the field of the wrong shape."""
+        require_x64()
         template = self.template()
         if type(state) is not type(template):
             raise InputError(
@@ -81,54 +96,65 @@ class Equations(Module):
                 )
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.complex128), state)
 
-    def axes(self) -> dict[str, dict[str, Any]]:
-        """For each array of a state, the coordinates along its axes, by name."""
-        return {}
+    def chemical_potential(self, state: StateT) -> Scalar:
+        """Return δμ, which is one of the unknowns if the density is held."""
+        return 0.0
 
     def reduced_entries(self) -> np.ndarray:
-        """The entries of a flat state that the reduced Jacobian keeps."""
+        """Return the entries of a flat state that the paper's reduced Jacobian keeps."""
         return np.arange(self.size)
 
-    def to_smooth(self, state: Any) -> Any:
-        """The state in variables that have no poles, in which a path is extrapolated."""
+    def distance(self, state: StateT, other: StateT) -> Scalar:
+        """Return the largest difference in any field, relative to the largest entry of that field in `other`."""
+        return relative_distance(state, other, 1e-3)
+
+    # What follows serves the solver and its paths.
+
+    def with_parameter(self, name: str, value: Scalar) -> Self:
+        return self.with_fields(**{name: value})
+
+    def preconditioned(self) -> Self:
+        """Return the same equations, with any preconditioner that is built once for many Newton steps."""
+        return self
+
+    def reduced(self) -> "Equations | None":
+        """Return equations with the same solutions and fewer unknowns, if there are any. See `traits.Reducible`."""
+        return None
+
+    def to_smooth(self, state: StateT) -> StateT:
+        """Change to variables that have no poles, in which a path is extrapolated."""
         return state
 
-    def from_smooth(self, smooth: Any) -> Any:
+    def from_smooth(self, smooth: StateT) -> StateT:
         return smooth
 
-    def resampled(self, source: "Equations", state: Any) -> Any:
-        """A start for these equations from a solution of `source`."""
-        return state
+    def resampled(self, source: "Equations", state: Unknowns) -> StateT:
+        """Turn a state of `source`, which may have another box or mesh, into a start for these equations."""
+        return self.checked(state)
 
-    def reduced(self) -> Any:
-        """Equations with the same solutions and fewer unknowns, if there are any. See `traits.Reducible`."""
-        return None
-
-    def at_fixed_dmu(self, state: Any) -> tuple["Equations", Any]:
-        """The same equations with δμ given and not unknown, and their form of the state."""
+    def at_fixed_dmu(self, state: Unknowns) -> tuple["Equations", Unknowns]:
+        """Return a site's equations with δμ given and not unknown, and their form of the state."""
         return self, state
 
-    def admissible(self, state: Any) -> Any:
-        """False beyond a pole of the map that the physical solution never crosses. A path does not step there."""
+    def admissible(self, state: StateT) -> Flag:
+        """Return False beyond a pole of the map that the physical solution never crosses. No path steps there."""
         return True
 
-    def complexified(self, state: Any) -> Any:
-        """A start for the complex branch that lies past the end of a real one."""
+    def complexified(self, state: StateT) -> StateT:
+        """Return a start for the complex branch that lies past the end of a real one."""
         return jax.tree.map(lambda leaf: leaf * (1 + 0.1j), state)
 
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return Diagnostics(self)
-
-    @property
-    def report(self) -> Report:
-        return Report(self)
-
-    @property
-    def fixed_vertex(self) -> Any:
-        """The arrays that are held fixed."""
+    def nearby_pole(self, state: StateT) -> str | None:
+        """Describe the pole of the map that a state lies beside, if there is one. It explains why a path has ended."""
         return None
 
-    def full_vertex(self, state: Any) -> Array:
-        """F_r for r = c, m, s, t."""
-        raise InputError("this model does not give its full vertex")
+    def sign_of_another_solution(self, state: StateT) -> str | None:
+        """Say why a converged state looks like the end of a wrong branch, if it does."""
+        return None
+
+
+def relative_distance(first: PyTree, second: PyTree, least_scale: Scalar) -> Scalar:
+    """Return the largest max |a − b| / max(max |b|, least_scale) among the leaves a of `first` and b of `second`."""
+    xp = array_module(first, second, least_scale)
+    pairs = zip(*([xp.asarray(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)), strict=True)
+    return xp.max(xp.stack([xp.abs(a - b).max() / xp.maximum(xp.abs(b).max(), least_scale) for a, b in pairs]))

@@ -1,15 +1,18 @@
 """The terms that one site and the lattice share. Leading axes, such as momenta, are carried along."""
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..checks import array_module
 from ..fixedpoint.tracing import on_host, while_loop
+from ..fixedpoint.types import AnyArray, Scalar
 from ..matsubara.axes import Axis
-from ..matsubara.channels import mix_crossed
+from ..matsubara.channels import bare, mix_crossed
 from ..matsubara.grid import Crossing, Grid
 from ..matsubara.indices import take
 
@@ -44,7 +47,7 @@ def bubbles(G: Array, m: np.ndarray, k: np.ndarray, grid: Grid) -> Array:
 
 
 def self_energy_sum(
-    exchanged: Callable[[Any], Array],
+    exchanged: Callable[[int | Array], Array],
     second_order: Callable[[], Array],
     summed_with_G: Callable[[Array], Array],
     form: str,
@@ -61,7 +64,7 @@ def self_energy_sum(
         attractive = jnp.real(U) < 0
         sigma = summed_with_G(exchanged(1 + attractive.astype(int))) / beta
         return jnp.where(attractive, -sigma[..., ::-1] / 2, sigma)
-    bracket: Any = sum(weight * exchanged(r) for r, weight in _WEIGHTS[form].items())
+    bracket = functools.reduce(operator.add, (weight * exchanged(r) for r, weight in _WEIGHTS[form].items()))
     if form == "flex":
         bracket -= second_order()
     sigma = summed_with_G(bracket) / beta
@@ -77,3 +80,28 @@ def gathered_M(M: Array, crossings: list[Crossing]) -> list[Array]:
     """M at the frequencies of each crossing."""
     flat = jnp.reshape(M, (4, -1))
     return [take(flat[to.channels], to.M) * to.M_inside for to in crossings]
+
+
+def crossed_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Crossing]) -> Array:
+    """Σ_crossed (∇ − U), with ∇_r = λ_r(ω, ν) W_r(ω) λ_r(ω, ν′), for a local λ over (r, ω′, leg) and W over (r, ω′)."""
+    return mix_crossed(gathered_exchange(leg_hedin, W, U, crossings))
+
+
+def gathered_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Crossing]) -> list[Array]:
+    """∇ − U at the frequencies of each crossing."""
+    hedin, dressed, U_r = leg_hedin[:3].reshape(3, -1), (leg_hedin[:3] * W[:, :, None]).reshape(3, -1), bare(U, 3)
+    return [
+        take(dressed[to.channels], to.left_hedin) * take(hedin[to.channels], to.right_hedin) - U_r[to.channels]
+        for to in crossings
+    ]
+
+
+def thermal_energy(beta: Scalar) -> Array:
+    """T, also for a complex β."""
+    return 1 / abs(array_module(beta).asarray(beta))
+
+
+def band_energy(hoppings: AnyArray, beta: Scalar) -> Array:
+    """A lattice's unit of energy: the largest of the |h_R| and T."""
+    xp = array_module(hoppings, beta)
+    return xp.maximum(xp.abs(xp.asarray(hoppings)).max(), thermal_energy(beta))

@@ -1,27 +1,27 @@
 """The fixed-point methods for a map of one's own."""
 
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 from jax import Array
 
 from .eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
-from .flat import FlatMap, checked_flat_map
-from .implicit import differentiable_search
+from .flat import checked_flat_map
+from .implicit import with_derivative
 from .linearise import dense_jacobian
 from .methods import Method, Newton, checked_search, newton_for
 from .result import Result
+from .tracing import constant
+from .types import PyTree
 
 
 def solve(
-    f: Callable[[Any], Any],
-    start: Any,
+    f: Callable[[PyTree], PyTree],
+    start: PyTree,
     method: Method | None = None,
     *,
     tol: float = 1e-8,
     max_steps: int | None = None,
-    jacobian_at: Any = None,
+    jacobian_at: PyTree = None,
     holomorphic: bool = False,
     progress: bool | None = None,
 ) -> Result:
@@ -43,15 +43,12 @@ def solve(
     search = checked_search(method, tol, max_steps, progress=progress)
     flat = checked_flat_map(f, start, holomorphic)
     points = flat.to_vector(start), None if jacobian_at is None else flat.to_vector(jacobian_at)
-
-    def run(flat: FlatMap, points: tuple[Array, Array | None]) -> Result:
-        return method.search(flat, *points, search)
-
-    result = differentiable_search((flat, points), search=run, precondition=newton_for(method).precondition)
-    return eqx.tree_at(lambda r: r.state, result, flat.to_tree(result.state))
+    result = method.search(constant(flat), *constant(points), search)
+    x = with_derivative(flat, result.state, result.code, precondition=newton_for(method).precondition)
+    return result.with_fields(state=flat.to_tree(x))
 
 
-def jacobian(f: Callable[[Any], Any], x: Any, *, holomorphic: bool = False) -> Array:
+def jacobian(f: Callable[[PyTree], PyTree], x: PyTree, *, holomorphic: bool = False) -> Array:
     """Returns the dense Jacobian of `f` at `x`, over the flattened leaves.
 
     holomorphic: as in `solve`. Without it a complex leaf counts as its real and then its imaginary part.
@@ -64,8 +61,8 @@ def jacobian(f: Callable[[Any], Any], x: Any, *, holomorphic: bool = False) -> A
 
 
 def spectrum(
-    f: Callable[[Any], Any],
-    x: Any,
+    f: Callable[[PyTree], PyTree],
+    x: PyTree,
     *,
     dense: bool | None = None,
     max_dimension: int = MAX_DIMENSION,

@@ -57,24 +57,24 @@ def quick_below(work: int) -> Callable[[Callable], Callable]:
     return quick_when(lambda f, *_: f.costs.work < work)
 
 
-_rehearsed: set[Any] = set()
+_compiled_in_background: set[Any] = set()
 
 
 @contextlib.contextmanager
-def compiled_meanwhile(function: Callable, *arguments: Any) -> Iterator[None]:
+def compiling_in_background(function: Callable, *arguments: Any) -> Iterator[None]:
     """Make a throwaway call on another core, once for each kind of arguments, so that later calls find their code."""
     leaves, structure = jax.tree.flatten(arguments)
     kind = function, structure, tuple(np.shape(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    if usable_cores() < 2 or not on_host(arguments) or kind in _rehearsed:
+    if usable_cores() < 2 or not on_host(arguments) or kind in _compiled_in_background:
         yield
         return
 
-    def rehearse() -> None:
+    def call_and_discard() -> None:
         with contextlib.suppress(Exception):  # the real call will meet the same error
             function(*arguments)
 
-    _rehearsed.add(kind)
-    thread = threading.Thread(target=rehearse)
+    _compiled_in_background.add(kind)
+    thread = threading.Thread(target=call_and_discard)
     thread.start()
     yield
     thread.join()

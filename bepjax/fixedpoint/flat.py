@@ -17,7 +17,7 @@ from .module import Module
 from .parts import Parts
 from .subspaces import Sector, Subspace
 from .tracing import array_module, on_host
-from .traits import Costed, Costs, Dimensional, Fenced, Preconditioned, Reducible, Reversible, Structured, Symmetric
+from .traits import Costed, Costs, Dimensional, Preconditioned, Reducible, Restricted, Reversible, Structured, Symmetric
 
 _LARGE = 3000  # natural units; below this, rounding leaves a residual under 10⁻⁹
 
@@ -131,7 +131,7 @@ class FlatMap(Module):
 
     def admissible(self, x: Array) -> Array:
         return jnp.asarray(
-            self.function.admissible(self.to_tree(x)) if isinstance(self.function, Fenced) else True, bool
+            self.function.admissible(self.to_tree(x)) if isinstance(self.function, Restricted) else True, bool
         )
 
     def preconditioner(self, x: Array) -> Callable[[Array], Array]:

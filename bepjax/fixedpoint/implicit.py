@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,35 +12,33 @@ from .compiling import quick_below, recomputed
 from .flat import FlatMap
 from .gmres import restarted_gmres
 from .reduction import lifted, lowered
-from .result import Result, Status
+from .result import Status
+from .tracing import constant
 
 _TARGET, _ACCEPTED = 1e-10, 1e-8  # relative residuals of the linear response
 _RESTARTS = 6
 
 
 @eqx.filter_custom_jvp
-def differentiable_search(
-    inputs: tuple[FlatMap, Any], *, search: Callable[[FlatMap, Any], Result], precondition: bool
-) -> Result:
-    """search(f, extras), whose state depends on f alone. The search itself is never differentiated."""
-    return search(*inputs)
+def with_derivative(f: FlatMap, x: Array, code: Array, *, precondition: bool) -> Array:
+    """Return the fixed point x of f, as a differentiable function of whatever f holds.
+
+    The search that found x is never differentiated. `code` is the Status with which it ended.
+    """
+    return x
 
 
-@differentiable_search.def_jvp
-def _search_jvp(
-    primals: tuple, tangents: tuple, *, search: Callable[[FlatMap, Any], Result], precondition: bool
-) -> tuple[Result, Result]:
-    ((f, _),), ((df, _),) = primals, tangents
-    result = differentiable_search(*primals, search=search, precondition=precondition)
-    dx = _response(f, df, result.state, result.code, precondition)
-    no_tangents: Any = jax.tree.map(lambda _: None, result)
-    return result, eqx.tree_at(lambda r: r.state, no_tangents, dx, is_leaf=lambda leaf: leaf is None)
+@with_derivative.def_jvp
+def _fixed_point_jvp(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[Array, Array]:
+    (f, _, code), df = primals, tangents[0]
+    x = with_derivative(*primals, precondition=precondition)  # so that this rule can be differentiated in turn
+    return x, _response(f, df, x, code, precondition)
 
 
 @quick_below(15_000)  # it runs once for each derivative
 @recomputed
 def _response(f: FlatMap, df: FlatMap, x: Array, code: Array, precondition: bool) -> Array:
-    """NaN unless both the fixed point and the linear system have converged."""
+    """Return dx, which is NaN unless both the fixed point and the linear system have converged."""
     if not jax.tree.leaves(df):
         return jnp.zeros_like(x)
     if precondition and f.reduced is not None:
@@ -53,10 +50,10 @@ def _response(f: FlatMap, df: FlatMap, x: Array, code: Array, precondition: bool
 
 
 def _linear_response(f: FlatMap, df: FlatMap, x: Array, precondition: bool) -> Array:
-    """It is solved in natural units."""
+    """Solve (1 − J) dx = df(x), in the map's natural units."""
     _, source = eqx.filter_jvp(lambda g: g(x), (f,), (df,))
     _, jvp = jax.linearize(f, x)
-    frozen_f, frozen_x = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, (f, x))
+    frozen_f, frozen_x = constant((f, x))
     scaled, units = frozen_f.in_natural_units()
     inverse = scaled.preconditioner(frozen_x / units) if precondition else lambda v: v
 

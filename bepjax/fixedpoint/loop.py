@@ -18,12 +18,21 @@ from .flat import FlatMap
 from .module import Module
 from .result import Result, Status
 from .tracing import is_traced, on_host
+from .types import Scalar
 
 _HISTORY = 256
 _CHUNK_SECONDS = 0.25
 _DIVERGENCE_FACTOR = 1e8
-# A search stalls if after this many steps its residual is above this.
-NO_PROBATION = np.asarray(np.inf), np.asarray(np.inf)
+
+
+class StallTest(NamedTuple):
+    """A search has stalled if, after `steps` steps, its residual is still above `residual`."""
+
+    steps: Scalar = np.asarray(np.inf)
+    residual: Scalar = np.asarray(np.inf)
+
+
+NEVER_STALLED = StallTest()
 
 
 class Step(NamedTuple):
@@ -59,7 +68,7 @@ class Carry(NamedTuple):
     evaluations: Any
     history: Any  # a ring buffer
     ceiling: Any
-    probation: Any
+    stall_test: StallTest
 
 
 def _code(norm: Array, tol: Array, ceiling: Array, stalled: Any) -> Array:
@@ -70,12 +79,12 @@ def _code(norm: Array, tol: Array, ceiling: Array, stalled: Any) -> Array:
     ).astype(int)
 
 
-def first_carry(stepper: Stepper, x: Array, probation: Any = NO_PROBATION) -> Carry:
+def first_carry(stepper: Stepper, x: Array, stall_test: StallTest = NEVER_STALLED) -> Carry:
     """Step −1 has a zero residual, so it only evaluates f at the start. That spares a compilation of f alone."""
     code, steps, evaluations = (np.asarray(count) for count in (Status.STEP_LIMIT.value, -1, 0))
     history, ceiling = np.full(_HISTORY, np.nan), np.asarray(np.inf)
     residual, memory = np.zeros(x.shape, x.dtype), stepper.first_memory(x)
-    return Carry(x, residual, memory, code, steps, evaluations, history, ceiling, probation)
+    return Carry(x, residual, memory, code, steps, evaluations, history, ceiling, stall_test)
 
 
 def unstarted(size: int) -> Result:
@@ -100,13 +109,16 @@ def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array, until: Array
             jnp.where(kept, new.residual, carry.residual),
             jax.tree.map(lambda old, changed: jnp.where(first, old, changed), carry.memory, new.memory),
             _code(
-                norm, tol, carry.ceiling, new.stalled | ((steps >= carry.probation[0]) & (norm > carry.probation[1]))
+                norm,
+                tol,
+                carry.ceiling,
+                new.stalled | ((steps >= carry.stall_test.steps) & (norm > carry.stall_test.residual)),
             ),
             steps,
             carry.evaluations + jnp.where(first, 1, new.evaluations),
             jnp.where(kept, carry.history.at[steps % _HISTORY].set(norm), carry.history),
             jnp.where(first, _DIVERGENCE_FACTOR * jnp.maximum(norm, 1), carry.ceiling),
-            carry.probation,
+            carry.stall_test,
         ), new.workspace
 
     def running(pair: tuple[Carry, Any]) -> Array:
@@ -124,12 +136,12 @@ def iterate(
     *,
     progress: bool | None = False,
     on_chunk: Callable[[Callable[[], Array]], None] | None = None,
-    probation: Any = NO_PROBATION,
+    stall_test: StallTest = NEVER_STALLED,
 ) -> Result:
     """Iterate from x; the result's state is a vector. With progress=None a bar shows on a terminal only."""
     tol = tol if is_traced(tol) else np.asarray(tol, float)
-    carry = first_carry(stepper, x, probation)
-    if not on_host(f, x, tol, stepper, max_steps, probation):
+    carry = first_carry(stepper, x, stall_test)
+    if not on_host(f, x, tol, stepper, max_steps, stall_test):
         carry = advance(f, stepper, carry, tol, jnp.asarray(max_steps, int))
         history = jnp.roll(carry.history, -jnp.maximum(carry.steps + 1 - _HISTORY, 0))
         return Result(

@@ -15,7 +15,7 @@ from .arguments import require_choice, require_integer, require_positive
 from .eigenvalues import MAX_DIMENSION
 from .errors import InputError
 from .flat import FlatMap
-from .loop import NO_PROBATION, Stepper, iterate
+from .loop import NEVER_STALLED, StallTest, Stepper, iterate
 from .mixing import Mixing, Stabilizer, build_stabilizer
 from .newton import NewtonStepper
 from .reduction import lifted, reduced_search
@@ -36,7 +36,7 @@ class Search:
     progress: bool | None = False
     indices: np.ndarray | None = None
     on_chunk: Callable[[Callable[[], Array]], None] | None = None  # it gets a function that gives the state
-    probation: Any = NO_PROBATION
+    stall_test: StallTest = NEVER_STALLED
 
     def limited(self, max_steps: Any) -> "Search":
         return dataclasses.replace(self, max_steps=max_steps)
@@ -55,7 +55,7 @@ class Search:
             self.max_steps,
             progress=self.progress,
             on_chunk=self.on_chunk,
-            probation=self.probation,
+            stall_test=self.stall_test,
         )
 
 

@@ -1,34 +1,49 @@
 """Code that runs both on the host and under jit, vmap and grad."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .types import AnyArray, Flag, PyTree, Scalar, T
 
-def is_traced(*trees: Any) -> bool:
+
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a placeholder of jit, vmap or grad, whose value the host cannot read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def on_host(*trees: Any) -> bool:
+def on_host(*trees: PyTree) -> bool:
     """Whether computing with these gives values. Under jit it does not, even if they are constants."""
     return not is_traced(trees, jax.device_put(0))
 
 
-def array_module(*trees: Any) -> Any:
-    """NumPy where the values are known, since JAX would compile each small operation; otherwise jax.numpy."""
+def known(value: T) -> T | None:
+    """Return the value, which grad leaves readable, or None under jit and vmap."""
+    return value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+
+
+def constant(tree: T) -> T:
+    """Return the pytree without derivatives, and with its values readable wherever they are known."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if known(leaf) is None else known(leaf), tree)
+
+
+def array_module(*trees: PyTree) -> ModuleType:
+    """Return NumPy if the values are known, since JAX would compile each small operation, and otherwise jax.numpy."""
     return jnp if is_traced(trees) else np
 
 
-def times(vector: Any, factors: Any) -> jax.Array:
-    """Their product as a JAX array, for which the host compiles nothing."""
-    return vector * factors if is_traced(vector, factors) else jax.device_put(np.asarray(vector) * factors)
+def times(vector: AnyArray, factors: Scalar) -> jax.Array:
+    """Multiply into a JAX array. Known values are multiplied in NumPy, so that nothing is compiled."""
+    return jnp.multiply(vector, factors) if is_traced(vector, factors) else jax.device_put(np.multiply(vector, factors))
 
 
-def while_loop(condition: Callable, body: Callable, carry: Any, host: bool) -> Any:
+def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], carry: T, host: bool) -> T:
+    """Run `jax.lax.while_loop`, or on the `host` a Python loop, which compiles nothing and can report progress."""
     if not host:
         return jax.lax.while_loop(condition, body, carry)
     while condition(carry):
@@ -36,33 +51,29 @@ def while_loop(condition: Callable, body: Callable, carry: Any, host: bool) -> A
     return carry
 
 
-def either(condition: Any, first: Any, second: Any) -> Any:
-    """One of two pytrees."""
+def either(condition: Flag, first: T, second: T) -> T:
+    """Return the first pytree where the condition holds, and otherwise the second."""
     if not is_traced(condition):
         return first if condition else second
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def for_each_matrix(function: Callable, *batches: jax.Array) -> Any:
-    """A routine of `jax.numpy.linalg` on batches of matrices, which a CPU takes one by one.
+def for_each_matrix(function: Callable, *batches: jax.Array) -> PyTree:
+    """Apply a routine of `jax.numpy.linalg` to batches of matrices, on a CPU one matrix at a time.
 
     There a batch waits inside XLA's pool of threads for that same pool, so two batches at once can hang for ever.
     """
     leading = batches[0].shape[:-2]
 
-    def one_by_one(*batches: jax.Array) -> Any:
+    def one_by_one(*batches: jax.Array) -> PyTree:
         results = jax.lax.map(lambda each: function(*each), [x.reshape(-1, *x.shape[-2:]) for x in batches])
         return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
 
     return one_by_one(*batches) if jax.default_backend() == "cpu" else function(*batches)
 
 
-def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
-    return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
-
-
-def scan(body: Callable, carry: Any, values: Any, host: bool) -> tuple[Any, Any]:
-    """`jax.lax.scan` for a body whose second result is a tuple, each part of which becomes a sequence."""
+def scan(body: Callable, carry: T, values: AnyArray, host: bool) -> tuple[T, tuple]:
+    """Run `jax.lax.scan`, or on the `host` a Python loop. The body's second result must be a tuple."""
     if not host:
         return jax.lax.scan(body, carry, values)
     rows = []

@@ -32,7 +32,7 @@ class Structured(Protocol):
 
 
 @runtime_checkable
-class Fenced(Protocol):
+class Restricted(Protocol):
     def admissible(self, state: Any) -> Any:
         """Whether the state lies on the wanted side of the map's poles."""
 

@@ -10,6 +10,7 @@ from ..fixedpoint.types import Scalar
 from .indices import Index
 
 CHANNELS = ("c", "m", "s", "t")
+CHANNEL_NAMES = "charge", "magnetic", "pairing", "triplet"
 BARE = np.array([-1.0, 1.0, -2.0])  # U_r / U for r = c, m, s
 BUBBLE_OF = np.array([0, 0, 1, 1])  # ph or pp bubble, for r = c, m, s, t
 

@@ -1,1 +1,1 @@
-"""Models: U, G₀ and known vertices. Each builds its own equations."""
+"""Models: a Hamiltonian, a temperature, and what is known exactly about them."""

@@ -1,26 +1,30 @@
 """An impurity coupled to a bath."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..baths.eigenstates import MOST_SITES
 from ..baths.exact import ExactSolution, Site, solution_of
-from ..baths.sites import large_error, require_sites
-from ..checks import InputError, array_module, finite_vector, is_traced, parameter
-from ..equations.settings import Settings
+from ..baths.sites import bath_warnings, require_sites
+from ..checks import InputError, array_module, constant, finite_vector, is_traced, parameter
+from ..equations.local.state import Iterated
 from ..fixedpoint.module import Module
+from ..fixedpoint.types import AnyArray
 from ..matsubara.axes import at_indices
 from ..matsubara.channels import bare
-from ..matsubara.grid import grid_of
+from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, fermionic
-from .host import Numbers, constant, differenced, shaped
+from .base import Stored
+from .host import Numbers, call_with_differences, shaped
 from .solved import SolvedModel, particle_hole_F
-from .tabulated import Sizes, Tabulated, tables_of
+from .tabulated import TableSizes, Tabulated, tables_of
 
 
 class FlatBand(Module):
@@ -44,15 +48,21 @@ class DiscreteLevels(Module):
 
 
 class _Function(Module):
-    """A plain function, kept out of the pytree's leaves."""
+    """A user's function, kept out of the pytree's leaves. One that JAX cannot trace is called on the host."""
 
     function: Callable = eqx.field(static=True)
 
     def __call__(self, z: Array) -> Array:
-        return self.function(z)
+        try:
+            return self.function(z)
+        except jax.errors.JAXTypeError:
+            return jax.pure_callback(self._on_host, shaped(*z.shape), z, vmap_method="sequential")
+
+    def _on_host(self, z: Array) -> np.ndarray:
+        return np.broadcast_to(np.asarray(self.function(np.asarray(z)), complex), z.shape)
 
 
-_BATHS: dict[str, Any] = {"flat_band": FlatBand, "discrete": DiscreteLevels}
+_BATHS: dict[str, type[Module]] = {"flat_band": FlatBand, "discrete": DiscreteLevels}
 
 
 class AndersonImpurity(SolvedModel):
@@ -75,7 +85,7 @@ class AndersonImpurity(SolvedModel):
 
     flags: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, U: Any, hybridisation: Any, dmu: Any = 0.0, beta: Any = 1.0) -> None:
+    def __init__(self, U: ArrayLike, hybridisation: Any, dmu: ArrayLike = 0.0, beta: ArrayLike = 1.0) -> None:
         self.U = parameter("U", U)
         self.dmu = parameter("dmu", dmu)
         self.beta = parameter("beta", beta)
@@ -93,7 +103,9 @@ class AndersonImpurity(SolvedModel):
             )
 
     @classmethod
-    def flat_band(cls, U: Any, gamma: Any, half_width: Any, dmu: Any = 0.0, beta: Any = 1.0) -> "AndersonImpurity":
+    def flat_band(
+        cls, U: ArrayLike, gamma: ArrayLike, half_width: ArrayLike, dmu: ArrayLike = 0.0, beta: ArrayLike = 1.0
+    ) -> "AndersonImpurity":
         """A bath with Δ(iν) = −i (2 gamma/π) atan(half_width/ν)."""
         band = FlatBand(parameter("gamma", gamma), parameter("half_width", half_width))
         if not is_traced(band) and (band.gamma < 0 or band.half_width <= 0):
@@ -101,7 +113,14 @@ class AndersonImpurity(SolvedModel):
         return cls(U, band, dmu, beta)
 
     @classmethod
-    def discrete(cls, U: Any, levels: Any, couplings: Any, dmu: Any = 0.0, beta: Any = 1.0) -> "AndersonImpurity":
+    def discrete(
+        cls,
+        U: ArrayLike,
+        levels: Sequence[float] | AnyArray,
+        couplings: Sequence[float] | AnyArray,
+        dmu: ArrayLike = 0.0,
+        beta: ArrayLike = 1.0,
+    ) -> "AndersonImpurity":
         """A bath with Δ(iν) = Σ couplings² / (iν − levels). With up to six levels, vertex="exact" works."""
         bath = DiscreteLevels(finite_vector("levels", levels, float), finite_vector("couplings", couplings, float))
         if bath.levels.shape != bath.couplings.shape:
@@ -109,9 +128,9 @@ class AndersonImpurity(SolvedModel):
         return cls(U, bath, dmu, beta)
 
     def fitted_with(self, bath_error: float | None) -> Self:
-        return self._with({"bath_error": bath_error})
+        return self.with_fields(bath_error=bath_error)
 
-    def _checked(self, name: str, value: Any) -> Array:
+    def _checked(self, name: str, value: ArrayLike) -> Array:
         if name == "beta" and not callable(self.hybridisation):
             raise InputError("a hybridisation array belongs to one beta; give a function to change it")
         return parameter(name, value)
@@ -142,15 +161,17 @@ class AndersonImpurity(SolvedModel):
     def default_vertex(self) -> str:
         return "perturbative" if self.bath_error is None else "exact"
 
-    def settings(self, choices: Settings) -> Settings:
-        if choices.vertex == "exact":
-            self._numbers()
-        return super().settings(choices)
+    @property
+    def holds_a_function(self) -> bool:
+        return callable(self.hybridisation) and type(self.hybridisation) not in _BATHS.values()
 
-    def doubts(self, settings: Any) -> list[str]:
-        return [] if self.bath_error is None else large_error(self.bath_error, len(self.hybridisation.levels))
+    def require_vertex(self, iterated: Iterated) -> None:
+        self._numbers()
 
-    def summary(self, settings: Settings) -> dict[str, Any]:
+    def warnings(self, with_vertex: bool = False) -> list[str]:
+        return [] if self.bath_error is None else bath_warnings(self.bath_error, len(self.hybridisation.levels))
+
+    def summary(self) -> dict[str, Any]:
         return {} if self.bath_error is None else {"baths": len(self.site.levels), "bath_error": self.bath_error}
 
     def _numbers(self) -> Numbers:
@@ -167,7 +188,7 @@ class AndersonImpurity(SolvedModel):
         return Site.of(**constant(self._numbers()))
 
     def _exactly(self, read: Callable[[ExactSolution], Any], like: Any) -> Any:
-        return differenced(lambda numbers: read(solution_of(Site.of(**numbers))), like, self._numbers())
+        return call_with_differences(lambda numbers: read(solution_of(Site.of(**numbers))), like, self._numbers())
 
     def _at_frequencies(self, function: Callable, channels: tuple[int, ...], *indices: Index) -> Array:
         arrays = np.broadcast_arrays(*aligned(*indices))
@@ -183,9 +204,9 @@ class AndersonImpurity(SolvedModel):
         """⟨n↑n↓⟩"""
         return self._exactly(lambda solution: solution.double_occupancy, shaped(dtype=float))
 
-    def dmu_at(self, density: Any) -> Array:
+    def dmu_at(self, density: Array) -> Array:
         numbers = self._numbers() | {"dmu": None, "density": density}
-        return differenced(_dmu_at, shaped(), numbers)
+        return call_with_differences(_dmu_at, shaped(), numbers)
 
     def sigma_hartree(self) -> Array:
         return self.U * (self.density - 0.5)
@@ -206,37 +227,35 @@ class AndersonImpurity(SolvedModel):
     def _particle_hole_F(self, m: Index, k: Index, q: Index) -> Array:
         return particle_hole_F(lambda *legs: self._at_frequencies(ExactSolution.F_up_down, (), *legs[:3]), m, k, q)
 
-    def _tables(self, sizes: Sizes) -> dict[str, Array]:
+    def _tables(self, sizes: TableSizes) -> dict[str, Array]:
         return self._exactly(lambda solution: tables_of(solution.site, sizes), sizes.like())
 
-    def _analytic(self, settings: Settings) -> Tabulated:
-        model = self if settings.density is None else self._with({"dmu": self.dmu_at(settings.density)})
+    def on_grid(self, grid: Grid, iterated: Iterated, density: Array | None = None) -> Tabulated:
+        model = self if density is None else self.with_fields(dmu=self.dmu_at(density))
         U, beta = (array_module(value).asarray(value, complex) for value in (self.U, self.beta))
-        return Tabulated(U, beta, model._tables(Sizes.of(grid_of(settings.box), settings.scheme)))
+        return Tabulated(U, beta, model._tables(TableSizes.of(grid, iterated)))
 
-    def as_input(self, settings: Settings) -> Tabulated:
-        sizes = Sizes.of(grid_of(settings.box), settings.scheme, everywhere=True)
-        return Tabulated(self.U, self.beta, self._tables(sizes), is_input=True)
+    def for_a_lattice(self, grid: Grid, iterated: Iterated) -> Tabulated:
+        return Tabulated(self.U, self.beta, self._tables(TableSizes.of(grid, iterated, everywhere=True)), is_input=True)
 
-    def stored(self, settings: Settings) -> dict[str, Any]:
-        """A function is stored as its values at every frequency that the equations use."""
-        bath, numbers = self.hybridisation, super().stored(settings)
+    def stored(self, grid: Grid) -> Stored:
+        bath, numbers = self.hybridisation, super().stored(grid)
         if self.bath_error is not None:
             numbers["quality"] = {"bath_error": self.bath_error}
         for name, kind in _BATHS.items():
             if type(bath) is kind:
                 return numbers | {"bath": {"type": name, **vars(bath)}}
-        return numbers | {"hybridisation": self.delta(grid_of(settings.box).G.indices) if callable(bath) else bath}
+        return numbers | {"hybridisation": self.delta(grid.G.indices) if callable(bath) else bath}
 
     @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> Self:
+    def from_stored(cls, stored: Stored) -> Self:
         if "bath" in stored:
             fields = {name: jnp.asarray(value) for name, value in stored["bath"].items() if name != "type"}
             stored = stored | {"hybridisation": _BATHS[stored["bath"]["type"]](**fields)}
             model = cls(stored["U"], stored["hybridisation"], stored["dmu"], stored["beta"])
             return model.fitted_with(stored.get("quality", {}).get("bath_error"))
         model = cls(stored["U"], np.zeros(8), stored["dmu"], stored["beta"])
-        return model._with({"hybridisation": jnp.asarray(stored["hybridisation"])})  # on the axis that it was used on
+        return model.with_fields(hybridisation=jnp.asarray(stored["hybridisation"]))  # on the axis that it was used on
 
 
 def _dmu_at(numbers: Numbers) -> complex:

@@ -1,12 +1,12 @@
 """The Hubbard atom and its exact solution."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..checks import array_module, parameter
 from ..matsubara.indices import Index, aligned, bosonic, fermionic, span, take
@@ -25,7 +25,7 @@ class HubbardAtom(SolvedModel):
 
     closed_form = True
 
-    def __init__(self, U: Any, dmu: Any = 0.0, beta: Any = 1.0) -> None:
+    def __init__(self, U: ArrayLike, dmu: ArrayLike = 0.0, beta: ArrayLike = 1.0) -> None:
         self.U = parameter("U", U)
         self.dmu = parameter("dmu", dmu)
         self.beta = parameter("beta", beta)
@@ -52,7 +52,7 @@ class HubbardAtom(SolvedModel):
         """⟨n↑n↓⟩"""
         return self._probabilities[3]
 
-    def dmu_at(self, density: Any) -> Array:
+    def dmu_at(self, density: Array) -> Array:
         """With x = 2n − 1: sinh βδμ = x (cosh βδμ + exp βU/2), a quadratic equation for exp βδμ."""
         xp = array_module(self, density)
         x, half = 2 * xp.asarray(density) - 1, self.beta * self.U / 2

@@ -18,7 +18,7 @@ from .measured import MeasuredImpurity
 _FAILED, _OTHER_G = 0.1, 0.03  # relative errors of G
 
 
-def fit_bath(impurity: Any, baths: int | None = None) -> AndersonImpurity:
+def fit_bath(impurity: Impurity, baths: int | None = None) -> AndersonImpurity:
     """Fit a few bath sites to the G₀ of `impurity`: loaded data, or an AndersonImpurity with any bath.
 
     baths: their number, up to six. By default it is four, or more if the misfit asks for that.
@@ -57,7 +57,7 @@ def fit_bath(impurity: Any, baths: int | None = None) -> AndersonImpurity:
         )
         raise InputError(f"the fit has failed: {len(site.levels)} bath sites miss G by {error:.0%}. {cause}")
     fitted = AndersonImpurity.discrete(U, site.levels, site.couplings, dmu, beta).fitted_with(error)
-    warn(fitted.doubts(None) + ([] if "G" not in data else _another_G(site, np.asarray(data["G"]))))
+    warn(fitted.warnings() + ([] if "G" not in data else _another_G(site, np.asarray(data["G"]))))
     return fitted
 
 

@@ -8,23 +8,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import array_module, is_traced, known
+from ..checks import array_module, constant, is_traced
 
 _STEP = 1e-3  # of a central difference, in the parameter's unit. It leaves a relative error of about 1e-6
 
 Numbers = dict[str, Any]  # arrays or None by name. "beta" is one of them
 
 
-def constant(tree: Any) -> Any:
-    """Without derivatives, and with its values readable wherever they are known."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if known(leaf) is None else known(leaf), tree)
-
-
 def shaped(*shape: int, dtype: Any = complex) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, np.dtype(dtype))
 
 
-def from_the_host(function: Callable, like: Any, *arguments: Any) -> Any:
+def call_on_host(function: Callable, like: Any, *arguments: Any) -> Any:
     """function(*arguments), whose arrays have the shapes and types of `like`. It must not call JAX."""
 
     def call(*arguments: Any) -> Any:
@@ -36,23 +31,23 @@ def from_the_host(function: Callable, like: Any, *arguments: Any) -> Any:
     return call(*arguments)
 
 
-def differenced(function: Callable, like: Any, numbers: Numbers, *constants: Any) -> Any:
-    """`from_the_host`, with derivatives in `numbers` by central differences.
+def call_with_differences(function: Callable, like: Any, numbers: Numbers, *constants: Any) -> Any:
+    """`call_on_host`, with derivatives in `numbers` by central differences.
 
     The results are smooth where two levels meet, although eigenvectors are not. Autodiff would divide by the gap.
     """
-    return _differenced(numbers, constant(constants), function=function, like=like)
+    return _call_with_differences(numbers, constant(constants), function=function, like=like)
 
 
 @eqx.filter_custom_jvp
-def _differenced(numbers: Numbers, constants: tuple, *, function: Callable, like: Any) -> Any:
-    return from_the_host(function, like, numbers, *constants)
+def _call_with_differences(numbers: Numbers, constants: tuple, *, function: Callable, like: Any) -> Any:
+    return call_on_host(function, like, numbers, *constants)
 
 
-@_differenced.def_jvp
+@_call_with_differences.def_jvp
 def _jvp(primals: tuple, tangents: tuple, *, function: Callable, like: Any) -> tuple[Any, Any]:
     numbers, constants = primals
-    at = functools.partial(_differenced, constants=constants, function=function, like=like)
+    at = functools.partial(_call_with_differences, constants=constants, function=function, like=like)
     slopes, changes = [], []
     for name, change in tangents[0].items():
         for index in np.ndindex(np.shape(change)) if change is not None else ():
@@ -61,7 +56,7 @@ def _jvp(primals: tuple, tangents: tuple, *, function: Callable, like: Any) -> t
             up, down = (at(numbers | {name: xp.asarray(numbers[name]) + h * direction}) for h in (step, -step))
             slopes.append(jax.tree.map(lambda a, b, step=step: (a - b) / (2 * step), up, down))
             changes.append(change[index])
-    return at(numbers), combined(slopes, changes) if slopes else jax.tree.map(lambda _: None, like)
+    return at(numbers), linear_combination(slopes, changes) if slopes else jax.tree.map(lambda _: None, like)
 
 
 def _unit(name: str, numbers: Numbers) -> Any:
@@ -71,7 +66,7 @@ def _unit(name: str, numbers: Numbers) -> Any:
 
 
 @jax.jit
-def combined(slopes: list[Any], changes: list[Any]) -> Any:
+def linear_combination(slopes: list[Any], changes: list[Any]) -> Any:
     """Σ slope · change, for slopes that are pytrees."""
     return jax.tree.map(lambda *parts: sum(part * change for part, change in zip(parts, changes, strict=True)), *slopes)
 
@@ -89,7 +84,7 @@ class _Arguments:
         return self.key == other.key
 
 
-def remembered(count: int) -> Callable[[Callable], Callable]:
+def cached_by_value(count: int) -> Callable[[Callable], Callable]:
     """`functools.lru_cache` for arguments that are pytrees of NumPy arrays."""
 
     def decorate(function: Callable) -> Callable:

@@ -1,6 +1,5 @@
 """An impurity that is known through arrays, such as a DMFT solver's output."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,10 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..checks import InputError, parameter
-from ..equations.local.vertex import Supplied
-from ..equations.settings import Settings
+from ..equations.local.state import MBE, SBE, TRILEX, Iterated
+from ..equations.local.vertex import FixedVertex, Supplied
+from ..fixedpoint.types import AnyArray, Scalar
 from ..matsubara.axes import Axis, at_indices, index_mesh
 from ..matsubara.box import SMALLEST_N, Box
 from ..matsubara.channels import BUBBLE_OF, PH_FROM_PHX, PP_FROM_PH, bare, mix, pp_to_ph
@@ -19,10 +20,11 @@ from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, fermionic, stacked
 from ..matsubara.tails import constant_at_infinity
 from ..matsubara.vertex_tails import ward_tail
-from .reference import supplied_hedin
+from . import reference
+from .base import Stored
 from .solved import SolvedModel, in_all_channels
 
-_LARGEST_DEFAULT_N = {"trilex": 32, "sbe": 18, "mbe": 14}
+_LARGEST_DEFAULT_N = {TRILEX: 32, SBE: 18, MBE: 14}
 
 
 class Quality(NamedTuple):
@@ -51,8 +53,8 @@ class MeasuredImpurity(SolvedModel):
 
     def __init__(
         self,
-        U: Any,
-        beta: Any,
+        U: ArrayLike,
+        beta: ArrayLike,
         data: dict[str, Any],
         notes: tuple[str, ...] = (),
         quality: Quality | None = None,
@@ -68,16 +70,24 @@ class MeasuredImpurity(SolvedModel):
     def tolerated_deviation(self) -> float:
         return 0.03 + (0 if self.quality.vertex_warnings else self.quality.noise)
 
-    def doubts(self, settings: Settings) -> list[str]:
-        return [*self.quality.warnings, *(self.quality.vertex_warnings if settings.vertex == "exact" else ())]
+    def warnings(self, with_vertex: bool = False) -> list[str]:
+        return [*self.quality.warnings, *(self.quality.vertex_warnings if with_vertex else ())]
 
-    def _analytic(self, settings: Settings) -> Self:
-        """Without its remarks, so that all data of one shape share compiled code."""
-        return self._with({"notes": (), "quality": Quality(), "samples": ()})
+    def on_grid(self, grid: Grid, iterated: Iterated, density: Array | None = None) -> Self:
+        """Drop the notes and warnings, so that all data of one shape share their compiled code."""
+        return self.with_fields(notes=(), quality=Quality(), samples=())
 
-    as_input = _analytic
+    def for_a_lattice(self, grid: Grid, iterated: Iterated) -> Self:
+        return self.on_grid(grid, iterated)
 
-    def noise_samples(self) -> list["MeasuredImpurity"]:
+    def exact_vertex(self, grid: Grid, iterated: Iterated) -> FixedVertex:
+        return reference.exact_vertex(self, grid, iterated)
+
+    def require_vertex(self, iterated: Iterated) -> None:
+        for name in ("G", "W", "hedin", "F")[: 3 + iterated.hedin]:
+            self._array(name)
+
+    def noise_samples(self) -> list[SolvedModel]:
         return [MeasuredImpurity(self.U, self.beta, sample) for sample in self.samples]
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
@@ -87,7 +97,7 @@ class MeasuredImpurity(SolvedModel):
         remarks += [f"warning: {text}" for text in (*self.quality.warnings, *self.quality.vertex_warnings)]
         printer.text("\n".join([repr(self), f"holds {shapes}", *remarks]))
 
-    def _checked(self, name: str, value: Any) -> Array:
+    def _checked(self, name: str, value: ArrayLike) -> Array:
         if name != "U":
             raise InputError(f"{name} of measured data is fixed by its G0 and cannot be changed")
         return parameter(name, value)
@@ -104,27 +114,23 @@ class MeasuredImpurity(SolvedModel):
     def default_vertex(self) -> str:
         return "exact" if "hedin" in self.data else "perturbative"
 
-    def stored(self, settings: Settings) -> dict[str, Any]:
+    def stored(self, grid: Grid) -> Stored:
         warnings, vertex_warnings, noise = self.quality
         quality = {"warnings": list(warnings), "vertex_warnings": list(vertex_warnings), "noise": noise}
         samples = {"samples": {str(index): each for index, each in enumerate(self.samples)}} if self.samples else {}
-        return (
-            super().stored(settings)
-            | {"data": dict(self.data), "notes": list(self.notes), "quality": quality}
-            | samples
-        )
+        return super().stored(grid) | {"data": dict(self.data), "notes": list(self.notes), "quality": quality} | samples
 
     @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> Self:
+    def from_stored(cls, stored: Stored) -> Self:
         """δμ is kept as it was stored, since another processor can round its fit differently."""
         quality: dict = {
             name: value if name == "noise" else tuple(value) for name, value in stored.get("quality", {}).items()
         }
         samples = [stored["samples"][str(index)] for index in range(len(stored.get("samples", ())))]
         model = cls(stored["U"], stored["beta"], stored["data"], tuple(stored["notes"]), Quality(**quality), samples)
-        return model._with({"dmu": parameter("dmu", stored["dmu"])})
+        return model.with_fields(dmu=parameter("dmu", stored["dmu"]))
 
-    def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict:
+    def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict:
         """The data supply Σ̃, W̃ and λ wherever these are not iterated, except where a sum fits its tail."""
 
         def usable(m: Index, k: Index) -> Index:
@@ -135,29 +141,21 @@ class MeasuredImpurity(SolvedModel):
             )
 
         k, m = grid.G.indices, grid.transfer.indices
-        return supplied_hedin(self, grid, scheme, usable) | {
+        return reference.supplied_hedin(self, grid, iterated, usable) | {
             "outer_sigma": Supplied(self.sigma(k), self.has_G(k) & ~grid.sigma.holds(k)),
             "outer_W": Supplied(
                 self.W_tilde(m), self.has_W(m) & ~grid.W.holds(m) & grid.transfer.is_inside_the_tail(m)
             ),
         }
 
-    def settings(self, choices: Settings) -> Settings:
-        """A perturbative vertex does not depend on the boxes of the data, so at a low temperature its box grows."""
-        if choices.box is None and choices.given_vertex is None and (choices.vertex or self.default_vertex) != "exact":
-            grown: Any = super().default_box(choices.scheme)
-            if grown.n > max(self.default_box(choices.scheme).n, 18):
-                choices = dataclasses.replace(choices, box=grown)
-        return super().settings(choices)
-
-    def default_box(self, scheme: str) -> Box:
+    def filled_box(self, iterated: Iterated) -> Box:
         """The largest box that the data fill, up to a size that solves in seconds."""
-        limits = [_LARGEST_DEFAULT_N[scheme], len(self.data["G0"]) // 2]
+        limits = [_LARGEST_DEFAULT_N[iterated], len(self.data["G0"]) // 2]
         if "W" in self.data:
             limits.append((self.data["W"].shape[1] - 1) // 3)
         if "hedin" in self.data:
             limits += [self.data["hedin"].shape[1] // 2, self.data["hedin"].shape[2] // 3]
-        if "F" in self.data and scheme == "mbe":
+        if "F" in self.data and iterated.M:
             limits += [self.data["F"].shape[1] // 2 + 1, 2 * self.data["F"].shape[2] // 3]
         return Box(max(min(limits) // 2 * 2, SMALLEST_N))
 
@@ -276,8 +274,9 @@ def _nearest_known(known: Callable[..., Index], m: Index, k: Index, q: Index) ->
     return tuple(array.reshape(shape) for array in (m, k, q, decay))
 
 
-def density_of(G: Any, beta: Any) -> Any:
-    return 0.5 + (G * Axis.of(G).weights).sum().real / beta
+def density_of(G: AnyArray, beta: Scalar) -> Array:
+    """n = ½ + (1/β) Σ_ν G"""
+    return 0.5 + Axis.of(G).sum(G, beta).real
 
 
 def _lookup(data: Array, *indices: Index) -> Array:

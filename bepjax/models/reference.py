@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..equations.local.map import inverted_bethe_salpeter, sum_over_channels
-from ..equations.local.state import State
+from ..equations.local.state import Iterated, State
 from ..equations.local.vertex import FixedVertex, Supplied
 from ..fixedpoint.compiling import rarely_run
 from ..matsubara.axes import Plane, middle, pad_to
@@ -18,7 +18,7 @@ from ..matsubara.channels import BUBBLE_OF
 from ..matsubara.grid import Grid
 from ..matsubara.indices import Index
 from ..matsubara.vertex_tails import HedinWindow
-from .host import combined
+from .host import linear_combination
 
 
 class KnownValues(Protocol):
@@ -36,14 +36,14 @@ class KnownValues(Protocol):
     def hedin(self, m: Index, k: Index) -> Array: ...
     def F(self, m: Index, k: Index, q: Index) -> Array: ...
     def lambda_U(self, m: Index, k: Index, q: Index) -> Array: ...
-    def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict: ...
+    def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict: ...
 
 
 @rarely_run
-def exact_state(model: KnownValues, grid: Grid, scheme: str) -> State:
+def exact_state(model: KnownValues, grid: Grid, iterated: Iterated) -> State:
     hartree = None if grid.is_point else model.sigma_hartree().astype(complex)
-    hedin = None if scheme == "trilex" else model.hedin(*grid.hedin.indices)
-    M = _exact_M(model, grid) if scheme == "mbe" else None
+    hedin = model.hedin(*grid.hedin.indices) if iterated.hedin else None
+    M = _exact_M(model, grid) if iterated.M else None
     return State(hartree, model.sigma(grid.sigma.indices), model.W_tilde(grid.W.indices), hedin, M)
 
 
@@ -62,14 +62,14 @@ def _exact_M(model: KnownValues, grid: Grid) -> Array:
 
 
 @rarely_run
-def exact_vertex(model: KnownValues, grid: Grid, scheme: str) -> FixedVertex:
+def exact_vertex(model: KnownValues, grid: Grid, iterated: Iterated) -> FixedVertex:
     """In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within it."""
-    outer = model.beyond_the_boxes(grid, scheme)
-    if scheme == "trilex":
+    outer = model.beyond_the_boxes(grid, iterated)
+    if not iterated.hedin:
         return FixedVertex(hedin=model.hedin(*grid.hedin.indices), **outer)
     m, summed, _ = grid.vertex_sum.cube
     lambda_U = model.lambda_U(m, summed, grid.hedin.cube[2])
-    if scheme == "sbe":
+    if not iterated.M:
         return FixedVertex(lambda_U=lambda_U, **outer)
     used = grid.M.cube_in_use
     lambda_tilde = (middle(lambda_U, *used.shape) - sum_over_channels(_exact_M(model, grid), grid)) * used
@@ -78,9 +78,9 @@ def exact_vertex(model: KnownValues, grid: Grid, scheme: str) -> FixedVertex:
 
 
 @eqx.filter_custom_jvp
-def closed_form_vertex(model: KnownValues, grid: Grid, scheme: str) -> FixedVertex:
+def closed_form_vertex(model: KnownValues, grid: Grid, iterated: Iterated) -> FixedVertex:
     """`exact_vertex`, differentiated forwards in each of its few parameters: its transpose is slow to compile."""
-    return exact_vertex(model, grid, scheme)
+    return exact_vertex(model, grid, iterated)
 
 
 @closed_form_vertex.def_jvp
@@ -88,27 +88,27 @@ def _vertex_jvp(primals: tuple, tangents: tuple) -> tuple[FixedVertex, FixedVert
     steps = {name: getattr(tangents[0], name) for name in primals[0].parameters}
     steps = {name: step for name, step in steps.items() if step is not None}
     slopes = [_slope(*primals, name) for name in steps]
-    return closed_form_vertex(*primals), combined(slopes, list(steps.values()))
+    return closed_form_vertex(*primals), linear_combination(slopes, list(steps.values()))
 
 
 @rarely_run
-def _slope(model: KnownValues, grid: Grid, scheme: str, name: str) -> FixedVertex:
+def _slope(model: KnownValues, grid: Grid, iterated: Iterated, name: str) -> FixedVertex:
     def vertex(value: Array) -> FixedVertex:
         moved = eqx.tree_at(lambda m: getattr(m, name), model, value)
-        return eqx.filter(exact_vertex(moved, grid, scheme), eqx.is_inexact_array)
+        return eqx.filter(exact_vertex(moved, grid, iterated), eqx.is_inexact_array)
 
     return jax.jvp(vertex, (getattr(model, name),), (jnp.ones((), complex),))[1]
 
 
 def supplied_hedin(
-    model: KnownValues, grid: Grid, scheme: str, usable: Callable[[Index, Index], Index] = lambda m, k: True
+    model: KnownValues, grid: Grid, iterated: Iterated, usable: Callable[[Index, Index], Index] = lambda m, k: True
 ) -> dict[str, Supplied]:
     """The model's λ on both windows of the equations, wherever it is `usable` and is not iterated."""
 
     def on(window: HedinWindow, mirrored: bool) -> Supplied:
         values = model.hedin(window.m, window.k)
         mask = np.ones(values.shape, bool) & usable(window.m, window.k)
-        if scheme != "trilex":
+        if iterated.hedin:
             mask &= ~grid.hedin.slot(window.m, window.k)[2]
         if mirrored:  # λ(−ω, ν + ω) = λ(ω, ν) in the channels c and m
             values, mask = jnp.concatenate([values, values[:2]]), np.concatenate([mask, mask[:2]])

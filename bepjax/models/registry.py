@@ -1,9 +1,10 @@
 """The models by name, for saved files and for the command."""
 
-from ..checks import InputError
+from ..checks import InputError, require_choice
+from ..matsubara.grid import Grid
 from .anderson import AndersonImpurity
 from .atom import HubbardAtom
-from .base import Model
+from .base import Model, Stored
 from .lattices.kinds import Chain, CubicLattice, Lattice, SquareLattice, TriangularLattice
 from .measured import MeasuredImpurity
 from .zero_point import ZeroPoint
@@ -32,3 +33,12 @@ def name_of(model: Model) -> str:
 def command_models() -> dict[str, type[Model]]:
     """Those that flags alone describe."""
     return {name: kind for name, kind in MODELS.items() if kind.flags}
+
+
+def model_tree(model: Model, grid: Grid) -> Stored:
+    return {"type": name_of(model), **model.stored(grid)}
+
+
+def model_from(tree: Stored) -> Model:
+    require_choice("model", tree["type"], MODELS)
+    return MODELS[tree["type"]].from_stored(tree)

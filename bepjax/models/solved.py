@@ -1,26 +1,29 @@
 """An impurity whose self-energy and vertices are known."""
 
 import abc
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..checks import InputError, array_module
-from ..equations.local.state import State
+from ..equations.local.state import Iterated, State
 from ..equations.local.vertex import FixedVertex
-from ..equations.settings import Settings
 from ..matsubara.channels import PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, bare, mix, ph_to_phx, ph_to_pp, pp_to_ph
-from ..matsubara.grid import Grid, grid_of
+from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, span, stacked, take
 from . import reference
 from .impurity import Impurity
 
 
 class SolvedModel(Impurity):
-    """Its values are exact or measured. A vertex has the channel as its first axis."""
+    """An impurity whose values are exact or measured. A vertex has the channel as its first axis."""
+
+    @property
+    @abc.abstractmethod
+    def density(self) -> Array:
+        """n, per spin."""
 
     @abc.abstractmethod
     def sigma_hartree(self) -> Array:
@@ -46,46 +49,41 @@ class SolvedModel(Impurity):
     def has_exact_state(self) -> bool:
         return True
 
-    def exact_state(self, settings: Settings) -> State:
-        return reference.exact_state(self._analytic(settings), grid_of(settings.box), settings.scheme)
+    def exact_state(self, grid: Grid, iterated: Iterated, density: Array | None = None) -> State:
+        """Return the model's own values of the iterated quantities."""
+        return reference.exact_state(self.on_grid(grid, iterated, density), grid, iterated)
 
-    def equations(self, settings: Settings) -> Any:
-        return Impurity.equations(self._analytic(settings) if settings.vertex == "exact" else self, settings)
+    def on_grid(self, grid: Grid, iterated: Iterated, density: Array | None = None) -> "SolvedModel":
+        """Return the form of the model that compiled code reads, at the δμ that gives `density` if that is held.
 
-    def updated(self, equations: Any, settings: Settings, changed: Collection[str]) -> Any:
-        if settings.vertex == "exact" and self.closed_form:
-            return self.equations(settings)
-        return super().updated(equations, settings, changed)
+        A closed form gets complex parameters, so that a path off the real axis needs no compiled code of its own.
+        """
+        values = {name: getattr(self, name) for name in self.parameters}
+        model = self.with_fields(**{name: array_module(x).asarray(x, complex) for name, x in values.items()})
+        return model if density is None else model.with_fields(dmu=model.dmu_at(density))
 
-    def as_input(self, settings: Settings) -> "SolvedModel":
-        """The form in which a lattice with these settings reads it."""
+    def for_a_lattice(self, grid: Grid, iterated: Iterated) -> "SolvedModel":
+        """Return the form of the model that a lattice reads as its impurity."""
         return self
 
-    def noise_samples(self) -> list[Any]:
-        """Impurities that the same measurement might have given."""
+    def exact_vertex(self, grid: Grid, iterated: Iterated) -> FixedVertex:
+        """Return what a scheme holds fixed. It is called on the result of `on_grid`."""
+        return reference.closed_form_vertex(self, grid, iterated)
+
+    def require_vertex(self, iterated: Iterated) -> None:
+        """Raise an error if the model lacks a function that a scheme needs."""
+
+    def noise_samples(self) -> list["SolvedModel"]:
+        """Return other impurities that the same measurement might have given."""
         return []
 
-    def _analytic(self, settings: Settings) -> "SolvedModel":
-        """A closed form gets complex parameters, so that a detour off the real axis needs no code of its own."""
-        if not self.closed_form:
-            return self
-        values = {name: getattr(self, name) for name in self.parameters}
-        model = self._with({name: array_module(value).asarray(value, complex) for name, value in values.items()})
-        return model if settings.density is None else model._with({"dmu": model.dmu_at(settings.density)})
-
-    def dmu_at(self, density: Any) -> Array:
+    def dmu_at(self, density: Array) -> Array:
         """The δμ at which the closed form has this density, and to which its exact vertex then belongs."""
         raise InputError(f"the density of {type(self).__name__} cannot be held")
 
-    def _fixed_vertex(self, settings: Settings) -> FixedVertex:
-        if settings.vertex != "exact":
-            return super()._fixed_vertex(settings)
-        build = reference.closed_form_vertex if self.closed_form else reference.exact_vertex
-        return build(self, grid_of(settings.box), settings.scheme)
-
-    def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict:
+    def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict:
         """The `outer_*` fields of the exact vertex. TRILEX uses the model's λ at every frequency."""
-        return reference.supplied_hedin(self, grid, scheme) if scheme == "trilex" else {}
+        return reference.supplied_hedin(self, grid, iterated) if not iterated.hedin else {}
 
     def is_singular(self) -> bool:
         """Whether the partition function all but vanishes, which no Hermitian Hamiltonian allows."""

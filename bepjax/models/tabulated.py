@@ -1,6 +1,7 @@
 """An impurity's exact values, computed on the host for one grid, so that compiled code can look them up."""
 
-from typing import NamedTuple, Self
+from functools import lru_cache
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,19 +9,19 @@ import numpy as np
 from jax import Array
 
 from ..baths.exact import Site, solution_of
+from ..equations.local.state import Iterated
 from ..equations.local.vertex import FixedVertex, Supplied
-from ..equations.settings import Settings
 from ..matsubara.axes import Axis
 from ..matsubara.channels import BARE
-from ..matsubara.grid import Grid, grid_of
+from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, take
 from . import reference
-from .host import remembered, shaped
+from .host import shaped
 from .solved import SolvedModel, particle_hole_F
 
 
-class Sizes(NamedTuple):
-    """Of the symmetric axes of the tables."""
+class TableSizes(NamedTuple):
+    """The sizes of the tables' frequency axes."""
 
     G: int
     W: int
@@ -28,14 +29,14 @@ class Sizes(NamedTuple):
     F: int
 
     @classmethod
-    def of(cls, grid: Grid, scheme: str, everywhere: bool = False) -> "Sizes":
-        """TRILEX reads λ `everywhere` that the equations do, and so does a lattice."""
+    def of(cls, grid: Grid, iterated: Iterated, everywhere: bool = False) -> "TableSizes":
+        """Return the sizes that a scheme needs. TRILEX, like a lattice, reads λ `everywhere` on G's axis."""
         legs = grid.hedin.fermions.widened(grid.hedin.bosons).size + 4
         return cls(
             grid.G.size,
             grid.transfer.size,
-            grid.G.size if everywhere or scheme == "trilex" else legs,
-            legs * (scheme != "trilex"),
+            grid.G.size if everywhere or not iterated.hedin else legs,
+            legs * (iterated.hedin),
         )
 
     def like(self) -> dict:
@@ -47,9 +48,9 @@ class Sizes(NamedTuple):
         }
 
 
-@remembered(8)
-def tables_of(site: Site, sizes: Sizes) -> dict:
-    """F is F↑↓(ν₁, ν₂, ν₃), and zero where ν₄ leaves its axis."""
+@lru_cache(8)
+def tables_of(site: Site, sizes: TableSizes) -> dict:
+    """Compute the tables by exact diagonalisation. F is F↑↓(ν₁, ν₂, ν₃), and zero where ν₄ leaves its axis."""
     solution, k, m, legs = solution_of(site), Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
     k1, k2, k3 = np.meshgrid(legs, legs, legs, indexing="ij")
     F, wanted = np.zeros(k1.shape, complex), np.abs(2 * (k1 + k2 - k3) + 1) < sizes.F
@@ -67,12 +68,13 @@ def tables_of(site: Site, sizes: Sizes) -> dict:
 
 
 class Tabulated(SolvedModel):
-    """As `input` to a lattice it also supplies Σ̃ and W̃ beyond their boxes. Its own equations must find those."""
+    """Tables in place of a model. If it `is_input` to a lattice, it also supplies Σ̃ and W̃ beyond their boxes.
+
+    Its own equations must not be given those, since they are to find them.
+    """
 
     tables: dict[str, Array]
     is_input: bool = eqx.field(static=True)
-
-    closed_form = True
 
     def __init__(self, U: Array, beta: Array, tables: dict[str, Array], is_input: bool = False) -> None:
         self.U, self.beta, self.tables, self.is_input = U, beta, tables, is_input
@@ -109,14 +111,11 @@ class Tabulated(SolvedModel):
     def _particle_hole_F(self, m: Index, k: Index, q: Index) -> Array:
         return particle_hole_F(lambda k1, k2, k3, _: self._at("F", k1, k2, k3), m, k, q)
 
-    def _analytic(self, settings: Settings) -> Self:
-        return self
+    def exact_vertex(self, grid: Grid, iterated: Iterated) -> FixedVertex:
+        return reference.exact_vertex(self, grid, iterated)
 
-    def _fixed_vertex(self, settings: Settings) -> FixedVertex:
-        return reference.exact_vertex(self, grid_of(settings.box), settings.scheme)
-
-    def beyond_the_boxes(self, grid: Grid, scheme: str) -> dict:
-        outer = super().beyond_the_boxes(grid, scheme)
+    def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict:
+        outer = super().beyond_the_boxes(grid, iterated)
         if self.is_input:
             outer["outer_sigma"] = Supplied(self.tables["sigma"], jnp.ones(grid.G.size, bool))
             outer["outer_W"] = Supplied(self.tables["W_tilde"], jnp.ones(grid.transfer.size, bool))

@@ -1,16 +1,16 @@
 """The zero-point model: one frequency, so every quantity is a complex number."""
 
-import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..checks import InputError, is_traced, parameter
-from ..equations.local.interface import LocalEquations, PointEquations
-from ..equations.settings import Settings
+from ..fixedpoint.types import Scalar
 from ..matsubara.indices import Index
+from .base import Stored
 from .solved import SolvedModel
 
 
@@ -27,14 +27,13 @@ class ZeroPoint(SolvedModel):
 
     closed_form = True
     has_box: ClassVar[bool] = False
-    equations_type: ClassVar[type[LocalEquations]] = PointEquations
 
-    def __init__(self, U: Any, dmu: Any = 0.0) -> None:
+    def __init__(self, U: ArrayLike, dmu: ArrayLike = 0.0) -> None:
         self.U = parameter("U", U)
         self.dmu = self._checked("dmu", dmu)
         self.beta = parameter("beta", 1.0)
 
-    def _checked(self, name: str, value: Any) -> Array:
+    def _checked(self, name: str, value: ArrayLike) -> Array:
         if name == "beta":
             raise InputError("the zero-point model has no beta; its temperature is Im dmu / π")
         if name != "dmu":
@@ -46,18 +45,11 @@ class ZeroPoint(SolvedModel):
             raise InputError("dmu = 0j makes G₀ of the zero-point model infinite")
         return dmu
 
-    def continued(self, name: str, value: Array) -> Self:
+    def continued(self, name: str, value: Scalar) -> Self:
         return super().continued(name, value + 1j * self.dmu.imag if name == "dmu" else value)
 
-    def settings(self, choices: Settings) -> Settings:
-        """A box is ignored."""
-        return super().settings(dataclasses.replace(choices, box=None))
-
-    def default_box(self, scheme: str) -> None:
-        return None
-
     @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> Self:
+    def from_stored(cls, stored: Stored) -> Self:
         return cls(stored["U"], stored["dmu"])
 
     @classmethod

@@ -9,10 +9,11 @@ from matplotlib.patches import Polygon
 
 from ..brillouin.geometry import small_vectors
 from ..checks import InputError, require_choice, require_integer
-from ..equations.lattice.report import at_momentum
-from ..matsubara.axes import lowest
-from ..solving.solution import Solution
-from ..studies.gaps import Pairing, PairingSweep
+from ..matsubara.axes import lowest, positive
+from ..models.lattices.base import LatticeModel
+from ..results.pairing import Pairing
+from ..results.solution import Solution
+from ..studies.critical_temperature import PairingSweep
 from .style import BLUE, GREEN, ORANGE, PINK, RED, SKY, axes_or_new, legend_below
 
 _LABELS = {
@@ -25,8 +26,8 @@ _LABELS = {
 }
 
 
-def _lattice(solution: Solution) -> Any:
-    if "energy" not in solution.observables:
+def _lattice(solution: Solution) -> LatticeModel:
+    if not isinstance(solution.problem.model, LatticeModel):
         raise InputError(f"this figure is of a lattice, and the solution is of {solution.problem.model!r}")
     return solution.problem.model
 
@@ -58,7 +59,9 @@ def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) ->
     return _over_the_zone(lattice, _lowest_frequency(solution, quantity), letter, _LABELS[quantity], axes_or_new(ax))
 
 
-def _over_the_zone(lattice: Any, values: np.ndarray, letter: str, label: str, ax: Axes, **colours: Any) -> Axes:
+def _over_the_zone(
+    lattice: LatticeModel, values: np.ndarray, letter: str, label: str, ax: Axes, **colours: Any
+) -> Axes:
     if values.ndim == 1:
         index = np.arange(-(len(values) // 2), len(values) // 2 + 1)
         ax.plot(2 * index / len(values), values[index], "o-", ms=4, color=BLUE)
@@ -140,13 +143,13 @@ def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies
         raise InputError("only a square lattice has a node and an antinode; plot.path shows Σ on any")
     require_integer("frequencies", frequencies, 1)
     ax, sigma = axes_or_new(ax), np.moveaxis(np.asarray(solution.self_energy), -1, 0)
-    shown = slice(len(sigma) // 2, len(sigma) // 2 + frequencies)
+    shown = positive(np.arange(len(sigma)))[:frequencies]
     nu = np.asarray(solution.problem.frequencies["sigma"][0])[shown]
     for name, k, colour, style in (
         (r"node $(\pi/2, \pi/2)$", (np.pi / 2, np.pi / 2), BLUE, "o-"),
         (r"antinode $(\pi, 0)$", (np.pi, 0), RED, "s--"),
     ):
-        ax.plot(nu, [at_momentum(mesh, values, k).imag for values in sigma[shown]], style, color=colour, label=name)
+        ax.plot(nu, [mesh.at_momentum(values, k).imag for values in sigma[shown]], style, color=colour, label=name)
     ax.set(xlabel=r"$\nu$", ylabel=r"Im $\Sigma(\mathbf{k}, \nu)$")
     ax.set_xlim(left=0)
     legend_below(ax)
@@ -168,7 +171,7 @@ def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -
         raise InputError(f"this figure is of bj.pairing(solution), not of a {type(pairing).__name__}")
     mode = pairing[symmetry or 0]
     label = rf"$\Delta(\mathbf{{k}}, \pi T)$ of {mode.symmetry}, with $\lambda$ = {float(mode.eigenvalue):.3f}"
-    values = np.asarray(mode.gap)[..., mode.gap.shape[-1] // 2]
+    values = lowest(np.asarray(mode.gap))
     return _over_the_zone(pairing.lattice, values, "k", label, axes_or_new(ax), cmap="RdBu_r", vmin=-1, vmax=1)
 
 

@@ -9,9 +9,11 @@ from matplotlib.lines import Line2D
 
 from ..checks import InputError, require_choice
 from ..fixedpoint.result import Result
+from ..matsubara.axes import Axis
 from ..models.anderson import AndersonImpurity
-from ..solving.problem import Problem
-from ..solving.solution import Solution
+from ..problems.problem import Problem
+from ..results.observables import Observables, lowest_frequency_values, read_off
+from ..results.solution import Solution
 from .style import BLUE, GREEN, ORANGE, PARAMETERS, RED, STYLES, axes_or_new, legend_below
 
 _MARKERS = ("o", "+", "x", "s", "^")
@@ -23,8 +25,8 @@ _QUANTITIES = {
 }
 
 
-def _curves(problem: Problem, state: Any, quantity: str, omega: int, imaginary: bool) -> dict[str, float]:
-    beta, values = float(problem.model.beta), problem.equations.report.lowest_frequency_values(state, omega)
+def _curves(problem: Problem, observables: Observables, quantity: str, omega: int, imaginary: bool) -> dict[str, float]:
+    beta, values = float(problem.model.beta), lowest_frequency_values(observables, complex(problem.model.U), omega)
     if quantity == "sigma":
         parts = values["sigma_hartree"].real, values["sigma"].imag, values["sigma"].real
         return {name: beta * part for name, part in zip(list(STYLES)[4:], parts, strict=True)}
@@ -69,20 +71,24 @@ def solutions(
     names: dict[str, float] = {}
     for index, (label, group) in enumerate(groups.items()):
         style: dict[str, Any] = {"marker": _MARKERS[index % len(_MARKERS)], "mfc": "none", "ls": "", "ms": 6}
-        rows = [(s.problem, _curves(s.problem, s.state, quantity, omega, imaginary)) for s in group if s.converged]
+        rows = [
+            (s.problem, _curves(s.problem, s.observables, quantity, omega, imaginary)) for s in group if s.converged
+        ]
         names = rows[0][1] if rows else names
         x = [beta * float(getattr(problem.model, parameter).real) for problem, _ in rows]
         for name in names:
             ax.plot(x, [curves[name] for _, curves in rows], color=STYLES[name][0], **style)
         handles.append(Line2D([], [], color="0.3", label=label, **style))
     diagonalised = isinstance(problems[0].model, AndersonImpurity)  # which is slow, so only where it was asked for
-    if exact and problems[0].model.closed_form and (problems[0].vertex == "exact" or not diagonalised):
+    if exact and problems[0].model.closed_form and (problems[0].settings.vertex.is_models_own or not diagonalised):
         limits = ax.get_ylim()
         reached = [float(getattr(problem.model, parameter).real) for problem in problems]
         grid = np.unique(reached) if diagonalised else np.linspace(min(reached), max(reached), 241)
         _exact_lines(ax, problems[0], parameter, grid, quantity, omega, imaginary)
         handles.append(Line2D([], [], color="0.3", lw=1, label="exact"))
-        if quantity in ("hedin", "M") and problems[0].vertex == "exact":  # keep their poles from setting the scale
+        if (
+            quantity in ("hedin", "M") and problems[0].settings.vertex.is_models_own
+        ):  # keep their poles from setting the scale
             ax.set_ylim(*limits)
     handles += [Line2D([], [], color=STYLES[name][0], ls=STYLES[name][1], label=name) for name in names]
     label = _QUANTITIES[quantity].replace("%s", rf"{2 * omega}\pi T" if omega else "0")
@@ -96,7 +102,9 @@ def solutions(
 def _exact_lines(ax: Axes, problem: Problem, parameter: str, grid: np.ndarray, quantity: str, *which: Any) -> None:
     bare = Problem(problem.model, "mbe" if quantity == "M" else "sbe", "perturbative", problem.box)
     along = (bare.replace(**{parameter: value}) for value in grid)
-    rows = [_curves(local, local.exact_state(), quantity, *which) for local in along]
+    rows = [
+        _curves(local, read_off(local.equations, local.exact_state().flatten())[1], quantity, *which) for local in along
+    ]
     for name in rows[0]:
         y = np.array([row[name] for row in rows])
         steps = np.diff(y)
@@ -132,7 +140,7 @@ def history(results: Result | Mapping[str, Result], ax: Axes | None = None) -> A
 def vertex(
     solution: Solution, channel: str = "c", omega: int = 0, ax: Axes | None = None, *, imaginary: bool = False
 ) -> Axes:
-    """The full vertex F_r of an impurity's `solution` over (ν, ν′), as a heat map.
+    """The full vertex F_r of a `solution` over (ν, ν′), as a heat map. On a lattice it is averaged over q.
 
     channel: "c", "m", "s" or "t".
     omega: the bosonic index.
@@ -143,11 +151,12 @@ def vertex(
     >>> ax = bj.plot.vertex(bj.solve(bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8))), "m")
     """
     F, beta = np.asarray(solution.full_vertex(channel)), float(solution.problem.model.beta)
-    if abs(omega) > len(F) // 2:
-        raise InputError(f"omega = {omega} is beyond the box, which ends at ±{len(F) // 2}")
+    F = F.reshape(-1, *F.shape[-3:]).mean(axis=0)
+    if not (bosons := Axis(len(F))).holds(omega):
+        raise InputError(f"omega = {omega} is beyond the box, which ends at ±{bosons.indices[-1]}")
     ax, used = axes_or_new(ax), F.shape[1] - omega % 2
-    nu = beta / np.pi * np.asarray(solution.problem.frequencies["M"][1])[omega + len(F) // 2, :used]
-    values = beta * (F.imag if imaginary else F.real)[omega + len(F) // 2, :used, :used]
+    nu = beta / np.pi * np.asarray(solution.problem.frequencies["M"][1])[bosons.position(omega), :used]
+    values = beta * (F.imag if imaginary else F.real)[bosons.position(omega), :used, :used]
     reach = np.abs(values).max() or 1
     mesh = ax.pcolormesh(nu, nu, values.T, cmap="RdBu_r", vmin=-reach, vmax=reach)
     part = "Im" if imaginary else "Re"

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..api import scan, sweep
+from ..equations.local.state import MBE, SBE
 from ..fixedpoint import Damped, Spectrum, Stabilized
 from ..matsubara.axes import middle
 from ..matsubara.box import Box
@@ -19,10 +20,10 @@ from ..matsubara.grid import grid_of
 from ..models.atom import HubbardAtom
 from ..models.reference import exact_vertex
 from ..models.zero_point import ZeroPoint
-from ..solving.problem import Problem
-from ..solving.solution import Solution
+from ..problems.problem import Problem
+from ..results.solution import Solution
+from ..results.stability import spectrum
 from ..solving.solver import find_solution
-from ..solving.stability import spectrum
 from ..studies.poles import Divergence, divergences
 from ..studies.scans import Scan
 from ..studies.sweeps import Sweep
@@ -140,7 +141,7 @@ class Calculations:
         def row(U: Any, dmu: Any) -> Any:
             def maxima(dmu: Any) -> Any:
                 model = HubbardAtom(U, dmu)
-                vertices: Any = exact_vertex(model, grid, "mbe").lambda_tilde, exact_vertex(model, grid, "sbe").lambda_U
+                vertices: Any = exact_vertex(model, grid, MBE).lambda_tilde, exact_vertex(model, grid, SBE).lambda_U
                 return jnp.stack([jnp.abs(middle(vertex[0], 5, 4, 4)).max() for vertex in vertices])
 
             return jax.lax.map(maxima, dmu)

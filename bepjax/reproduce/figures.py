@@ -9,16 +9,17 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from .. import plot
-from ..equations.settings import SCHEMES
 from ..fixedpoint import Spectrum
 from ..matsubara.box import Box
 from ..models.atom import HubbardAtom
 from ..models.zero_point import ZeroPoint
 from ..plot.maps import curves_of, draw_map
 from ..plot.style import legend_below
-from ..solving.problem import Problem
-from ..solving.solution import Solution
-from ..solving.stability import spectrum
+from ..problems.names import PAPERS_SCHEMES
+from ..problems.problem import Problem
+from ..results.observables import lowest_frequency_values
+from ..results.solution import Solution
+from ..results.stability import spectrum
 from ..studies.poles import divergences
 from .calculations import INSET_RANGE, WEAK_PATHS, ZERO_POINT_RANGE, Calculations, cell_centres, zero_point_spectra
 
@@ -40,14 +41,14 @@ def _panels(titles: Sequence[str], heading: str) -> tuple[Figure, Any]:
 
 
 def _solution_data(prefix: str, solutions: Sequence[Solution]) -> dict[str, Any]:
-    rows = [s.problem.equations.report.lowest_frequency_values(s.state) for s in solutions]
+    rows = [lowest_frequency_values(s.observables, complex(s.problem.model.U)) for s in solutions]
     data = {"U": [float(s.problem.model.U) for s in solutions], "converged": [s.converged for s in solutions]}
     data["residual"] = [float(s.residual) for s in solutions]
     for key in rows[0]:
         data[key] = [list(row[key].values()) if isinstance(row[key], dict) else row[key] for row in rows]
     if "M" in data:
         data["M_at_2piT"] = [
-            list(s.problem.equations.report.lowest_frequency_values(s.state, 1)["M"].values()) for s in solutions
+            list(lowest_frequency_values(s.observables, complex(s.problem.model.U), 1)["M"].values()) for s in solutions
         ]
     return {f"{prefix}_{key}": values for key, values in data.items()}
 
@@ -86,7 +87,7 @@ def vertex_divergences(work: Calculations) -> Drawn:
 
 def _maps(scans: list, lines: dict, quantity: str, heading: str) -> Drawn:
     boxes = ["" if scan.problem.box is None else f", n = {scan.problem.box.n}" for scan in scans]
-    figure, axes = _panels([scheme.upper() + box for scheme, box in zip(SCHEMES, boxes, strict=True)], heading)
+    figure, axes = _panels([scheme.upper() + box for scheme, box in zip(PAPERS_SCHEMES, boxes, strict=True)], heading)
     data: dict[str, Any] = {}
     for ax, scan in zip(axes, scans, strict=True):
         plot.stability_map(scan, quantity, ax, lines=lines)
@@ -107,7 +108,7 @@ def atom_maps(work: Calculations, quantity: str, dyson: str) -> Drawn:
         ", with W = U + UPW" if dyson == "recursive" else ""
     )
     lines = work.first_divergences()
-    figure, data = _maps([work.atom_map(scheme, dyson) for scheme in SCHEMES], lines, quantity, heading)
+    figure, data = _maps([work.atom_map(scheme, dyson) for scheme in PAPERS_SCHEMES], lines, quantity, heading)
     if dyson == "recursive":
         return figure, data
     inset = figure.axes[2].inset_axes((0.6, 0.07, 0.38, 0.3))
@@ -120,7 +121,7 @@ def atom_maps(work: Calculations, quantity: str, dyson: str) -> Drawn:
 
 def zero_point_maps(work: Calculations) -> Drawn:
     lines = {dmu: divergences(ZeroPoint(0, dmu), (0.1, 30)) for dmu in (0.0, SBE_DIVERGENCE_DMU)}
-    scans = [work.zero_point_map(scheme) for scheme in SCHEMES]
+    scans = [work.zero_point_map(scheme) for scheme in PAPERS_SCHEMES]
     figure, data = _maps(scans, lines, "p_threshold", "Stability of the exact solution of the zero-point model")
     U, D = scans[0].U[:, None], (scans[0].dmu + 1j * np.pi) ** 2
     for ax in figure.axes[:3]:
@@ -156,9 +157,11 @@ def _weak_title(work: Calculations, scheme: str) -> str:
 
 
 def weak_eigenvalues(work: Calculations) -> Drawn:
-    figure, axes = _panels([_weak_title(work, scheme) for scheme in SCHEMES], "Eigenvalues with a perturbative vertex")
+    figure, axes = _panels(
+        [_weak_title(work, scheme) for scheme in PAPERS_SCHEMES], "Eigenvalues with a perturbative vertex"
+    )
     data: dict[str, Any] = {}
-    for ax, scheme in zip(axes, SCHEMES, strict=True):
+    for ax, scheme in zip(axes, PAPERS_SCHEMES, strict=True):
         sweep = work.weak_sweep(scheme)
         plot.eigenvalue_flow(sweep.values, sweep.spectra, ax)
         data |= _spectrum_data(scheme, sweep.values, sweep.spectra)
@@ -197,10 +200,12 @@ def circles(work: Calculations) -> Drawn:
 
 
 def zero_point_eigenvalues(work: Calculations, dmus: tuple[float, float, float], high: float) -> Drawn:
-    titles = [rf"{scheme.upper()}, Re $\delta\mu$ = {dmu:.4g}" for scheme, dmu in zip(SCHEMES, dmus, strict=True)]
+    titles = [
+        rf"{scheme.upper()}, Re $\delta\mu$ = {dmu:.4g}" for scheme, dmu in zip(PAPERS_SCHEMES, dmus, strict=True)
+    ]
     figure, axes = _panels(titles, "Eigenvalues of the zero-point model")
     data: dict[str, Any] = {}
-    for ax, scheme, dmu in zip(axes, SCHEMES, dmus, strict=True):
+    for ax, scheme, dmu in zip(axes, PAPERS_SCHEMES, dmus, strict=True):
         U = cell_centres(ZERO_POINT_RANGE[0] if scheme == "trilex" and dmu else high, work.preset.zero_point_points)
         spectra = zero_point_spectra(scheme, dmu, U)
         plot.eigenvalue_flow(list(U), spectra, ax).set_xlabel("$U$")
@@ -208,7 +213,7 @@ def zero_point_eigenvalues(work: Calculations, dmus: tuple[float, float, float],
     return figure, data
 
 
-_W_PANELS = [(scheme, "W_tilde") for scheme in SCHEMES]
+_W_PANELS = [(scheme, "W_tilde") for scheme in PAPERS_SCHEMES]
 
 # By name, in the paper's order.
 FIGURES: dict[str, Callable[[Calculations], Drawn]] = {

@@ -9,8 +9,8 @@ from ..fixedpoint import Spectrum
 from ..matsubara.box import Box
 from ..models.atom import HubbardAtom
 from ..models.zero_point import ZeroPoint
-from ..solving.problem import Problem
-from ..solving.stability import spectrum
+from ..problems.problem import Problem
+from ..results.stability import spectrum
 from ..studies.events import Event, locate
 from ..studies.poles import divergences
 from .calculations import WEAK_PATHS, Calculations

@@ -1,1 +1,1 @@
-"""One solution: a problem, its start, the path to it, and the result."""
+"""Finding one solution: the attempts, the paths that they follow, and the derivatives of the result."""

@@ -1,88 +1,183 @@
-"""Following a solution in one parameter by prediction and correction. It runs on the host, and under jit too.
-
-An exact vertex is analytic in the parameters. Its poles, and the points where another solution crosses the physical
-one, lie on the real axis, so the path goes round them through complex values. A perturbative solution can end in a
-fold, and a detour would arrive past that on a complex solution, so its path stays real.
-"""
+"""Following a problem's solution in one parameter, by prediction and correction. It runs under jit too."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Self, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import array_module, on_host
+from ..checks import constant, is_traced, on_host
 from ..equations.base import Equations
 from ..fixedpoint.compiling import rarely_run
 from ..fixedpoint.methods import Method, Newton, Search, Stabilized
+from ..fixedpoint.module import Module
 from ..fixedpoint.result import Result
 from ..fixedpoint.tracing import either, while_loop
-from .problem import Problem
+from ..fixedpoint.types import AnyArray, Flag, Scalar
+from ..problems.problem import Problem
+from . import paths
+from .paths import Path, StepControl
 
 _CORRECTOR_STEPS, _STEPS_AT_ZERO = 5, 40
+STEPS_FROM_A_PATH = 10  # Newton's method needs more only if the end of a coarse path is a poor start
 
 
-class Stride(NamedTuple):
-    """How a path advances. Lengths are in the model's unit of the parameter, which is T for U."""
+class Branch(Module):
+    """A problem's equations as a function of one `parameter`, which is the model's or the lattice's "switch"."""
 
-    nodes: int  # of the predicting polynomial
-    first: float
-    largest: float
-    trusted: float  # the correction, as a part of the distance moved; a larger one may have changed branch
-    heights: tuple[float, ...]  # of the detours, in the order that they are tried
-    attempts: int  # for each of them
-    tolerance: float  # on the way, where the solutions only serve to predict the next
-    # A step this short, of the unit or of the way left, shows a singularity near the detour. Beside one the box is
-    # inaccurate and the path can change branch, so another detour is better than creeping on.
-    creeping: float = 0.0
-    smallest: float = 1e-4
+    problem: Problem
+    equations: Equations  # at the problem's own parameters, with their preconditioner
+    parameter: str = eqx.field(static=True)
+    is_reduced: bool = eqx.field(static=True, default=False)  # whether `at` gives the equations with fewer unknowns
+
+    @classmethod
+    def of(cls, problem: Problem, parameter: str) -> Self:
+        return cls(problem, constant(problem.equations).preconditioned(), parameter)
+
+    def at(self, value: Scalar) -> Equations:
+        return self._in_its_form(constant(self.problem.equations_at(self.parameter, value, self.equations)))
+
+    def _in_its_form(self, equations: Equations) -> Equations:
+        return cast(Equations, equations.reduced()) if self.is_reduced else equations
+
+    @property
+    def target(self) -> Array:
+        """The problem's own value of the parameter."""
+        return cast(Array, np.ones(())) if self.parameter == "switch" else self.problem.model.value(self.parameter)
+
+    @property
+    def unit(self) -> Scalar:
+        return np.ones(()) if self.parameter == "switch" else self.problem.model.unit(self.parameter)
+
+    @property
+    def control(self) -> StepControl:
+        if self.problem.settings.vertex.is_analytic:
+            return paths.DETOUR
+        return paths.LONG_STEPS if self.equations.allows_long_steps else paths.REAL
+
+    def reduced(self) -> Self:
+        return self if self.equations.reduced() is None else self.with_fields(is_reduced=True)
+
+    def coarse(self, **farthest: Scalar) -> Self:
+        """Return the branch on a smaller box and mesh that serve as far as these parameters, or else this one."""
+        coarse = coarser(self.problem.replace(**farthest) if farthest else self.problem)
+        return self if coarse is None else self.of(coarse, self.parameter)
+
+    def holds(self, path: Path | None) -> bool:
+        """Tell whether a checkpoint's path has the unknowns of this branch."""
+        return path is not None and len(path.x) == self._in_its_form(self.equations).size
+
+    def path_from_zero(self) -> Path:
+        """Begin the path that is connected to the free state. Its first step converges that state at zero."""
+        x = self._in_its_form(self.equations).free_state().flatten()
+        path = Path.through([0.0], [x], x, self.control.first * self.unit, self.control)
+        return path._replace(length=0 * path.length)
+
+    def path_from(self, value: Scalar, x: Array, step: float) -> Path:
+        """Begin a path at the solution x, with a first step of this many units."""
+        return Path.through([value], [to_smooth(self.at(value), x)], x, step * self.unit, self.control)
+
+    def estimate(self, path: Path, value: Scalar) -> Array:
+        """Predict the state at a value that lies near the path."""
+        return from_smooth(self.at(value), path.predicted(value))
+
+    def transferred(self, x: AnyArray, value: Scalar, to: "Branch", equations: Equations) -> Array:
+        """Turn this branch's state x at `value` into a start for `equations`, which belong to the branch `to`."""
+        if to is self:
+            return cast(Array, x)
+        source = self.at(value)
+        return equations.resampled(source, source.flat.to_tree(x)).flatten()
+
+    def follow(
+        self,
+        path: Path,
+        target: Scalar,
+        method: Method,
+        tol: float,
+        on_step: Callable[[Path], None] = lambda path: None,
+    ) -> Path:
+        """Extend the path to `target`. `on_step` is called only outside jit and vmap.
+
+        A real path that does not get there is returned as far as it came. If every detour fails, it stays where it was.
+        """
+        control, unit, host = self.control, self.unit, on_host(self, path, target)
+        xp = np if host else jnp
+        start, target = jax.tree.map(xp.asarray, (path, target))
+        if control.makes_detours:  # a step that is longer than the whole way would cut across the detour
+            way = xp.where(start.is_at(target), np.inf, xp.abs(target - start.values[0]) + control.smallest * unit)
+            start = start._replace(values=start.values.astype(complex), step=xp.minimum(start.step, way))
+        heights = xp.asarray(control.heights) * xp.minimum(unit, xp.abs(target - start.values[0].real) / 2)
+
+        def next_detour(carry: tuple[int, Path]) -> tuple[int, Path]:
+            tried, last = carry
+
+            def unfinished(path: Path) -> Flag:
+                # Short steps are allowed on the last detour, and as long as they succeed.
+                share = xp.where((tried == len(heights) - 1) | (path.failures == 0), 0, control.shortest_on_a_detour)
+                least = xp.maximum(share * xp.minimum(unit, xp.abs(target - path.values[0])), control.smallest * unit)
+                return ~path.is_at(target) & (path.step >= least) & (path.attempts < last.attempts + control.attempts)
+
+            def step(path: Path) -> Path:
+                value = xp.where(path.length == 0, path.values[0], path.next_value(target, heights[tried]))
+                path = self._step(path, value, method, tol, xp)
+                if host:
+                    on_step(path)
+                return path
+
+            again = start._replace(evaluations=last.evaluations, attempts=last.attempts)
+            return tried + 1, while_loop(unfinished, step, again, host)
+
+        _, end = while_loop(lambda c: ~c[1].is_at(target) & (c[0] < len(heights)), next_detour, (0, start), host)
+        if not control.makes_detours:
+            return end
+        return either(end.is_at(target), end, start._replace(evaluations=end.evaluations, attempts=end.attempts))
+
+    def _step(self, path: Path, value: np.ndarray, method: Method, tol: float, xp: ModuleType) -> Path:
+        """Predict the solution at `value`, correct it, and judge the step by the size of that correction."""
+        equations, prediction = self.at(value), path.predicted(value)
+        # A polynomial through close nodes amplifies their errors, so short steps are converged further.
+        tighter = xp.clip(xp.abs(value - path.values[0]) / self.unit, 0.03, 1) ** 2
+        steps = xp.where(path.length == 0, _STEPS_AT_ZERO, _CORRECTOR_STEPS)
+        result = correct(equations, from_smooth(equations, prediction), method, tol * tighter, steps)
+        smooth, result = jax.tree.map(xp.asarray, (to_smooth(equations, result.state), result))
+        units = equations.flat.in_natural_units()[1]
+        with np.errstate(all="ignore"):
+            moved, corrected, size = (xp.linalg.norm((smooth - x) / units) for x in (path.smooth[0], prediction, 0))
+            error = corrected / (moved + 1e-3 * size + 1e3 * tol) / self.control.trusted
+        return path.extended(value, smooth, result, error, self.control.largest * self.unit)
 
 
-_REAL = Stride(nodes=4, first=0.02, largest=2.0, trusted=0.1, heights=(0.0,), attempts=5000, tolerance=1e-5)
-_FENCED = _REAL._replace(first=0.2, trusted=0.3, tolerance=3e-3)
-_DETOUR = Stride(
-    nodes=6,
-    first=0.15,
-    largest=2.0,
-    trusted=0.03,
-    heights=(1.0, 0.4, 2.0, 0.15, -0.7, 0.6),
-    attempts=300,
-    tolerance=3e-4,
-    creeping=0.05,
-)
+def coarser(problem: Problem) -> Problem | None:
+    """Return the problem on a smaller box and mesh, if a path there saves time.
+
+    The folds of an approximate vertex move with the box. So under jit, where there is no second path, it has none.
+    """
+    if is_traced(problem.model) and not problem.settings.vertex.is_analytic:
+        return None
+    smaller = problem.settings.scheme.coarser(problem.model, problem.settings)
+    return None if smaller is None else problem.changed(smaller[0], box=smaller[1])
 
 
-class Path(NamedTuple):
-    """The last few points of a branch, newest first. On the host these are NumPy arrays."""
-
-    values: Any
-    smooth: Any  # their states, in variables that have no poles
-    length: Any  # how many of the nodes are filled
-    x: Any  # the newest state
-    step: Any
-    failures: Any  # in a row
-    evaluations: Any
-    attempts: Any
-
-    def is_at(self, value: Any) -> Any:
-        return self.values[0] == value
+def correct(
+    equations: Equations, x: Array, method: Method, tol: Scalar, newton_steps: int = _CORRECTOR_STEPS
+) -> Result:
+    """Converge a prediction. Newton's method gets few steps, because needing more means that the prediction is poor."""
+    steps = newton_steps if isinstance(method, Newton) else method.default_max_steps
+    return method.search(equations.flat, x, None, Search(tol, steps, indices=kept_entries(equations, method)))
 
 
-def stride_of(problem: Problem) -> Stride:
-    if problem.vertex == "exact":
-        return _DETOUR
-    return _FENCED if problem.equations.fenced else _REAL
-
-
-def path_tolerance(problem: Problem) -> float:
-    return stride_of(problem).tolerance
+def kept_entries(equations: Equations, method: Method) -> np.ndarray | None:
+    """Return the entries of the reduced Jacobian, if the method asks for that."""
+    return equations.reduced_entries() if isinstance(method, Stabilized) and method.reduced else None
 
 
 @rarely_run
 def to_smooth(equations: Equations, x: Array) -> Array:
-    """NaN for a state that is not admissible, so that no path takes it."""
+    """Change to the smooth variables. A state that is not admissible gives NaN, so that no path takes it."""
     state = equations.flat.to_tree(x)
     return jnp.where(equations.admissible(state), equations.to_smooth(state).flatten(), np.nan)
 
@@ -90,154 +185,3 @@ def to_smooth(equations: Equations, x: Array) -> Array:
 @rarely_run
 def from_smooth(equations: Equations, smooth: Array) -> Array:
     return equations.from_smooth(equations.flat.to_tree(smooth)).flatten()
-
-
-def polynomial(nodes: Any, rows: Any, count: Any, at: Any) -> Any:
-    """The polynomial through the first `count` of (nodes, rows), by Lagrange's formula.
-
-    A path that turns back can pass a node again. Of two that all but coincide, only the first is used.
-    """
-    xp, index = array_module(nodes, rows, count, at), np.arange(len(nodes))
-    nodes, at = xp.asarray(nodes), xp.asarray(at)
-    gaps, close = nodes[:, None] - nodes, 1e-3 * xp.abs(at - nodes[0]) + 1e-12 * xp.abs(at)
-    repeated = xp.any((index[:, None] > index) & (xp.abs(gaps) <= close), axis=1)
-    used = (index < xp.asarray(count)) & ~repeated
-    factor = (index[:, None] != index) & used & used[:, None]
-    ratios = xp.where(factor, (at - nodes) / xp.where(factor, gaps, 1), 1)
-    return xp.sum(xp.where(used, xp.prod(ratios, axis=1), 0)[:, None] * xp.asarray(rows), axis=0)
-
-
-def path_through(problem: Problem, values: Any, smooth: Any, x: Any, step: Any) -> Path:
-    """A path with these nodes, the nearest first."""
-    stride, xp = stride_of(problem), array_module(values, smooth, x, step)
-    zero, padding = np.zeros((), int), (0, stride.nodes - len(values))
-    values = xp.pad(xp.asarray(values, complex if any(stride.heights) else float), padding)
-    smooth = xp.pad(xp.asarray(smooth), (padding, (0, 0)))
-    return Path(
-        values, smooth, zero + stride.nodes - padding[1], xp.asarray(x), xp.asarray(step, float), zero, zero, zero
-    )
-
-
-def new_path(problem: Problem, name: str, value: Any, x: Array, step: Any) -> Path:
-    """A path that begins with the solution x at `value`."""
-    return path_through(problem, [value], [to_smooth(problem.continued(name, value), x)], x, step)
-
-
-def path_at_zero(problem: Problem, name: str) -> Path:
-    """The start of the branch that is connected to the free state. Its first step converges that state at zero."""
-    x = problem.equations.free_state().flatten()
-    path = path_through(problem, [0.0], [x], x, stride_of(problem).first * problem.model.unit(name))
-    return path._replace(length=0 * path.length)
-
-
-def correct(equations: Equations, x: Array, method: Method, tol: Any, newton_steps: Any = _CORRECTOR_STEPS) -> Result:
-    """Converge a prediction. Newton's method gets few steps, because needing more means that the prediction is poor."""
-    steps = newton_steps if isinstance(method, Newton) else method.default_max_steps
-    return method.search(equations.flat, x, None, Search(tol, steps, indices=kept_entries(equations, method)))
-
-
-def kept_entries(equations: Equations, method: Method) -> np.ndarray | None:
-    """Those of the reduced Jacobian, if the method asks for it."""
-    return equations.reduced_entries() if isinstance(method, Stabilized) and method.reduced else None
-
-
-def follow(
-    problem: Problem,
-    name: str,
-    path: Path,
-    target: Any,
-    method: Method,
-    tol: Any,
-    on_step: Callable[[Path], None] = lambda path: None,
-) -> Path:
-    """Extend the path in the parameter `name` to `target`.
-
-    A real path that does not get there is returned as far as it came. If every detour fails, it stays where it was.
-    """
-    stride, unit, host = stride_of(problem), problem.model.unit(name), on_host(problem, path, target)
-    xp = np if host else jnp
-    start, target = jax.tree.map(xp.asarray, (path, target))
-    if any(stride.heights):
-        # A step that is longer than the whole way would cut across the detour.
-        way = xp.where(start.is_at(target), np.inf, xp.abs(target - start.values[0]) + stride.smallest * unit)
-        start = start._replace(values=start.values.astype(complex), step=xp.minimum(start.step, way))
-    heights = xp.asarray(stride.heights) * xp.minimum(unit, xp.abs(target - start.values[0].real) / 2)
-
-    def attempt(path: Path, height: Any) -> Path:
-        value = xp.where(path.length == 0, path.values[0], _next_value(path, target, height))
-        equations = problem.continued(name, value)
-        prediction = polynomial(path.values, path.smooth, xp.maximum(path.length, 1), value)
-        # A polynomial through close nodes amplifies their errors, so short steps are converged further.
-        tighter = xp.clip(xp.abs(value - path.values[0]) / unit, 0.03, 1) ** 2
-        steps = xp.where(path.length == 0, _STEPS_AT_ZERO, _CORRECTOR_STEPS)
-        result = correct(equations, from_smooth(equations, prediction), method, tol * tighter, steps)
-        smooth, result = jax.tree.map(xp.asarray, (to_smooth(equations, result.state), result))
-        path = _updated(
-            path, value, prediction, smooth, result, stride, unit, tol, equations.flat.in_natural_units()[1]
-        )
-        if host:
-            on_step(path)
-        return path
-
-    def next_route(carry: tuple[Any, Path]) -> tuple[Any, Path]:
-        tried, last = carry
-
-        def unfinished(path: Path) -> Any:
-            # The last detour may creep. So may steps that are short without having failed, as the first ones are.
-            may_creep = (tried == len(heights) - 1) | (path.failures == 0)
-            least = xp.where(may_creep, 0, stride.creeping * xp.minimum(unit, xp.abs(target - path.values[0])))
-            least = xp.maximum(least, stride.smallest * unit)
-            return ~path.is_at(target) & (path.step >= least) & (path.attempts < last.attempts + stride.attempts)
-
-        again = start._replace(evaluations=last.evaluations, attempts=last.attempts)
-        return tried + 1, while_loop(unfinished, lambda path: attempt(path, heights[tried]), again, host)
-
-    _, end = while_loop(lambda c: ~c[1].is_at(target) & (c[0] < len(heights)), next_route, (0, start), host)
-    if not any(stride.heights):
-        return end
-    return either(end.is_at(target), end, start._replace(evaluations=end.evaluations, attempts=end.attempts))
-
-
-def _next_value(path: Path, target: Any, height: Any) -> Any:
-    """Along a trapezoid with sides at 45°, in equal steps to its next corner, so that no two nodes come too close."""
-    xp, here, corner = array_module(path, target, height), path.values[0], target
-    if xp.iscomplexobj(here):
-        ahead, climb, slack = target - here.real, xp.abs(height - here.imag), 0.2 * path.step
-        top = xp.where(climb > slack, here.real + xp.sign(ahead) * climb, target - xp.sign(ahead) * xp.abs(height))
-        descending = (xp.abs(ahead) <= xp.abs(here.imag) + slack) | (xp.abs(target - here) <= 0.1 * path.step)
-        corner = xp.where(descending, target, top + 1j * height)
-    steps = xp.ceil(xp.abs(corner - here) / path.step - 1e-6)
-    return xp.where(steps <= 1, corner, here + (corner - here) / xp.maximum(steps, 1))
-
-
-def _updated(
-    path: Path,
-    value: Any,
-    prediction: Any,
-    smooth: Any,
-    result: Result,
-    stride: Stride,
-    unit: Any,
-    tol: Any,
-    units: Any,
-) -> Path:
-    """The path with one more point and a step that suits its error; or, if that point is doubtful, half the step."""
-    xp = array_module(path, smooth, value)
-    taken = xp.abs(value - path.values[0])
-    with np.errstate(all="ignore"):
-        moved, corrected, size = (xp.linalg.norm((smooth - other) / units) for other in (path.smooth[0], prediction, 0))
-        error = corrected / (moved + 1e-3 * size + 1e3 * tol) / stride.trusted
-        # While the nodes are few the prediction is poor, but the steps are short.
-        young = path.length < stride.nodes - 1
-        growth = xp.where(young, 1.5, xp.clip((0.3 / (error + 1e-9)) ** (1 / (stride.nodes - 1)), 0.7, 2))
-    path = path._replace(evaluations=path.evaluations + result.evaluations, attempts=path.attempts + 1)
-    accepted = path._replace(
-        values=xp.append(value, path.values[:-1]),
-        smooth=xp.concatenate([smooth[None], path.smooth[:-1]]),
-        length=xp.minimum(path.length + 1, len(path.values)),
-        x=result.state,
-        step=xp.minimum(xp.maximum(growth * taken, xp.minimum(growth, 1) * path.step), stride.largest * unit),
-        failures=0 * path.failures,
-    )
-    rejected = path._replace(step=taken / 2, failures=path.failures + 1)
-    return either(result.converged & (error < xp.where(young, np.inf, 1)), accepted, rejected)

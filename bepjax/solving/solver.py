@@ -1,54 +1,30 @@
-"""A solve: list the attempts, make them in turn until one settles, and attach derivatives."""
+"""A solve: plan the attempts, make them in turn until one is final, and give the result its derivatives."""
 
+import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..checks import array_module, is_traced, on_host
+from ..checks import constant, is_traced, on_host
 from ..equations.base import Equations
-from ..fixedpoint.compiling import compiled_meanwhile
-from ..fixedpoint.flat import FlatMap
-from ..fixedpoint.implicit import differentiable_search
-from ..fixedpoint.loop import unstarted
+from ..fixedpoint.compiling import compiling_in_background
+from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method, Newton, Search, Stabilized, checked_search, newton_for
-from ..fixedpoint.result import Result, Status
-from ..fixedpoint.tracing import either, switch, while_loop
-from . import routes
-from .branch import Branch
-from .continuation import kept_entries, path_tolerance
-from .forward import forwards_in_one_parameter
-from .leading import STEPS_FROM_THE_GUIDE, Approach, led_from_zero
-from .problem import Problem
-from .record import JacobianPoint, Outcome, Record, Way
-from .solution import Solution, as_solution, read_off
-from .starts import Start, can_guide, fallback_start, given_start, named_start, start_label
-from .trail import Trail
-
-_SAME_SOLUTION = 1e-3  # the relative distance from the end of a path, beyond what the tolerance explains
-
-
-class Request(NamedTuple):
-    method: Method
-    search: Search
-    start: str | None  # its label; None asks for the default
-    trail: Trail
-    jacobian_at_aim: bool  # the paper's choice for Stabilized() with an exact vertex
-
-
-class Attempt(NamedTuple):
-    way: Way
-    approach: Callable[[], Approach]
-    traceable: bool = True  # under jit and vmap one path is compiled, and no second
-
-
-class _Recorded(Result):
-    record: Record
+from ..fixedpoint.result import Result
+from ..fixedpoint.tracing import either
+from ..problems.problem import Problem
+from ..results.observables import read_off
+from ..results.record import Outcome, Record, Strategy
+from ..results.solution import Origin, Solution, as_solution
+from .attempts import Attempt, Progress, Task, Trial, plan, search_from
+from .continuation import STEPS_FROM_A_PATH, Branch, kept_entries
+from .derivatives import differentiable
+from .paths import Path
+from .starts import Start, ends_a_path_for, given_start, start_label
+from .traced import try_traced
 
 
 def find_solution(
@@ -58,140 +34,100 @@ def find_solution(
     tol: float = 1e-8,
     max_steps: int | None = None,
     progress: bool | None = False,
-    trail: Trail | None = None,
     *,
-    blind: bool = False,
+    resumed: Progress | None = None,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+    jacobian_at_own_values: bool = True,
 ) -> Solution:
-    """If `blind`, Stabilized() takes J at the start even where the model has values of its own."""
-    problem, method, trail = problem.with_current_equations(), method_for(method), trail or Trail()
-    indices = kept_entries(problem.equations, method)
-    search = checked_search(method, tol, max_steps, progress=progress, indices=indices, on_chunk=trail.reach_state)
-    at_aim = isinstance(method, Stabilized) and problem.vertex == "exact" and not blind
-    request = Request(method, search, None if start is None else start_label(start), trail, at_aim)
+    """Do the work of `bepjax.solve` on one box and mesh. It issues no warnings.
 
-    def run(f: FlatMap, inputs: tuple[Problem, Array | None]) -> Result:
-        problem = inputs[0].unchanged()
-        attempts = _attempts(problem, inputs[1], request)
-        guided = attempts[0].way == Way.GUIDED_PATH
-        with compiled_meanwhile(_rehearse, problem.equations, newton_for(method)) if guided else nullcontext():
-            return _first_to_settle(problem, f, attempts, request)
+    resumed, on_progress: where to go on from, and a function that gets such a point after each step.
+    jacobian_at_own_values: False makes Stabilized() take J at the start, even if the model has values of its own.
+    """
+    problem, method = problem.prepared(), method_for(method)
+    frozen, vertex = constant(problem), problem.settings.vertex
+    equations = constant(frozen.equations)
+    search = checked_search(method, tol, max_steps, progress=progress, indices=kept_entries(equations, method))
+    at_expected = isinstance(method, Stabilized) and vertex.is_models_own and jacobian_at_own_values
+    task = Task(Branch(frozen, equations.preconditioned(), vertex.path_parameter), method, search, at_expected)
+    label = vertex.default_start(problem.model) if start is None else start_label(start)
+    given = start if start is None or isinstance(start, str) else given_start(equations, constant(start))
 
-    def solve(problem: Problem, given: Array | None) -> tuple[Any, Any]:
-        equations, precondition = problem.unchanged().equations, newton_for(method).precondition
-        result = differentiable_search((equations.flat, (problem, given)), search=run, precondition=precondition)
-        return result, read_off(equations, result.state)
+    attempts = plan(task, given, resumed)
+    result, record = (
+        _try_in_turn(attempts, task, on_progress) if on_host(task.branch, given) else try_traced(attempts, task)
+    )
+    if isinstance(method, Newton) and ends_a_path_for(start, problem):
+        record = either(result.steps <= STEPS_FROM_A_PATH, Record.of({Strategy.COARSE_PATH: Outcome.TAKEN}), record)
 
-    given = None if start is None or isinstance(start, str) else given_start(problem, start)
-    result, read = forwards_in_one_parameter(problem, given, solve=solve)
-    label, record = request.start or routes.default_start(problem), result.record
-    if isinstance(method, Newton) and can_guide(start, problem):
-        steps = array_module(result.steps).asarray(result.steps)
-        record = either(steps <= STEPS_FROM_THE_GUIDE, Record.of(Way.GUIDED_PATH), record)
-    return as_solution(problem, result, method, search.tol, search.max_steps, label, record, read)
+    solution = as_solution(frozen, result, Origin(method, search.tol, search.max_steps, label, record), equations)
+    return (
+        differentiable(problem, solution, result) if is_traced(problem) or problem.model.holds_a_function else solution
+    )
 
 
 def method_for(method: Method | None) -> Method:
-    """Newton's method unless one is given. Stabilized() mixes nonuniformly unless told otherwise."""
+    """Fill in the defaults: Newton's method, and for Stabilized() nonuniform mixing."""
     if isinstance(method, Stabilized) and method.mixing is None:
         return dataclasses.replace(method, mixing="nonuniform")
     return Newton() if method is None else method
 
 
-def _attempts(problem: Problem, given: Array | None, request: Request) -> list[Attempt]:
-    method, search, start, trail, _ = request
-    name, label = routes.leading_parameter(problem), start or routes.default_start(problem)
-
-    def from_state(x: Array) -> Approach:
-        return Approach(x, problem.exact_state().flatten() if request.jacobian_at_aim else None)
-
-    def along(guide: Callable[[], Problem], path: Any = None) -> Callable[[], Approach]:
-        return lambda: led_from_zero(Branch(problem, guide(), name), method, search, path, trail)
-
-    if trail.x is not None:  # a checkpoint holds its last search
-        way, x = trail.way or Way.REQUESTED_START, trail.x
-        return [Attempt(way, lambda: Approach(x, trail.aim) if way.is_path else from_state(x))]
-    if label != "continuation":
-        way = Way.DEFAULT_START if start is None else Way.REQUESTED_START
-        return [Attempt(way, lambda: from_state(named_start(problem, label) if given is None else given))]
-
-    guide = Branch.of(problem, name, trail.path).guide
-    attempts = [Attempt(Way.OWN_PATH if guide is problem else Way.GUIDED_PATH, along(lambda: guide, trail.path))]
-    if routes.has_a_stabler_scheme(problem):
-        stabler = along(lambda: routes.guide_in_a_stabler_scheme(problem))
-        attempts.append(Attempt(Way.PATH_IN_A_STABLER_SCHEME, stabler, traceable=False))
-    if guide is not problem:
-        attempts.append(Attempt(Way.OWN_PATH, along(lambda: problem), traceable=False))
-    if start is None and (fallback := fallback_start(problem, method)) is not None:
-        attempts.append(Attempt(Way.EXACT_VALUES, lambda: from_state(named_start(problem, fallback))))
-    return attempts
+def _try_in_turn(attempts: list[Attempt], task: Task, on_progress: Callable[[Progress], None]) -> tuple[Result, Record]:
+    """Make attempts until one is final. If none is, keep the first that converged, or else the last."""
+    trials: dict[Strategy, Trial] = {}
+    taken, is_coarse = attempts[0].strategy, attempts[0].strategy == Strategy.COARSE_PATH
+    with (
+        compiling_in_background(_compile_the_last_search, task.branch.problem.equations, newton_for(task.method))
+        if is_coarse
+        else contextlib.nullcontext()
+    ):
+        for attempt in attempts:
+            trial = trials[attempt.strategy] = _make(attempt, task, on_progress)
+            if trial.is_final or not trials[taken].result.converged:
+                taken = attempt.strategy
+            if trial.is_final:
+                break
+    best, evaluations = trials[taken], sum(np.asarray(trial.result.evaluations) for trial in trials.values())
+    record = Record.of({**dict.fromkeys(trials, Outcome.FAILED), taken: best.outcome}, best.jacobian_point, best.end)
+    return best.result.with_fields(evaluations=jax.device_put(np.asarray(evaluations))), record
 
 
-def _first_to_settle(problem: Problem, f: FlatMap, attempts: list[Attempt], request: Request) -> _Recorded:
-    """The same loop on the host and under jit, where it holds the method's search once."""
-    host, record = on_host(problem, f), Record.of(None)
-    if not host:
-        restarts = isinstance(request.method, Stabilized) and request.method.mixing == "nonuniform"
-        for way in [attempt.way for attempt in attempts if not attempt.traceable] + [Way.GENTLER_MIXING] * restarts:
-            record = record.with_outcome(way, Outcome.NOT_TRACEABLE.value)
-        attempts = [attempt for attempt in attempts if attempt.traceable]
+def _make(attempt: Attempt, task: Task, on_progress: Callable[[Progress], None]) -> Trial:
+    """Make one attempt and report its progress. A solution that looks like another branch's is not final."""
+    strategy, equations = attempt.strategy, task.branch.equations
+    with progress_bar(task.search.progress, unit="step") as bar:
 
-    def begin(attempt: Attempt) -> tuple[Any, ...]:
-        request.trail.begin(attempt.way)
-        approach = attempt.approach()
-        request.trail.aim = approach.aim if attempt.way.is_path else None
-        aim = approach.x if approach.aim is None and not host else approach.aim  # the branches need one shape
-        return approach._replace(aim=aim), np.asarray(attempt.way.value), np.asarray(attempt.way.is_path)
+        def on_step(path: Path, state: Callable[[], Array]) -> None:
+            bar.set_postfix_str(f"{task.branch.parameter} = {path.values[0]:.3g}", refresh=False)
+            bar.update()
+            if strategy != Strategy.PATH_IN_A_STABLER_SCHEME:  # only a path in the problem's own scheme can resume
+                on_progress(Progress(strategy, state, path))
 
-    def make_next(carry: tuple[Any, _Recorded, Any]) -> tuple[Any, _Recorded, Any]:
-        index, best, _ = carry
-        approach, way, on_path = switch(index, [functools.partial(begin, attempt) for attempt in attempts])
-        result, outcome, point, settled = _searched(problem, f, approach, on_path, request)
-        better = settled | array_module(best).logical_not(best.converged)
-        record = best.record.with_outcome(way, either(better, outcome, Outcome.FAILED.value))
-        new, old = _Recorded(**vars(result), record=Record(record.outcomes, point, jax.device_put(approach.end))), best
-        kept = either(better, new, dataclasses.replace(old, record=record))
-        return index + 1, kept.amended(False, 0, either(better, old.evaluations, new.evaluations)), settled
+        guess = attempt.guess(on_step)
 
-    carry = 0, _Recorded(**vars(unstarted(problem.equations.size)), record=record), np.asarray(False)
-    if len(attempts) == 1:
-        return make_next(carry)[1]
-    return while_loop(lambda carry: ~carry[2] & (carry[0] < len(attempts)), make_next, carry, host)[1]
+    def on_chunk(state: Callable[[], Array]) -> None:
+        on_progress(Progress(strategy, state, None, guess.expected if strategy.is_path else None))
+
+    if guess.arrived:
+        on_chunk(lambda: guess.x)
+    trial = search_from(
+        guess, strategy.is_path, task._replace(search=dataclasses.replace(task.search, on_chunk=on_chunk))
+    )
+    state = equations.flat.to_tree(np.asarray(trial.result.state))
+    return (
+        trial._replace(is_final=False)
+        if trial.result.converged and equations.sign_of_another_solution(state)
+        else trial
+    )
 
 
-def _searched(
-    problem: Problem, f: FlatMap, approach: Approach, on_path: Any, request: Request
-) -> tuple[Result, Any, Any, Any]:
-    """The method's own search. Also its Outcome, its JacobianPoint, and whether no other attempt could do better."""
-    method, search, xp = request.method, request.search, array_module(approach, on_path, f)
-    newton, near, judge = isinstance(method, Newton), path_tolerance(problem), problem.equations.diagnostics
-    jacobian_at = approach.aim if request.jacobian_at_aim else None
-    # Newton's method needs few steps from the end of a path. With more it could wander to another solution.
-    probation = xp.where(on_path & newton, STEPS_FROM_THE_GUIDE, np.inf), np.asarray(near)
-    limits = dataclasses.replace(search, max_steps=either(approach.arrived, search.max_steps, 0), probation=probation)
-    result = method.search(f, approach.x, jacobian_at, limits)
-    result = result.amended(xp.logical_not(approach.arrived), Status.BRANCH_ENDED.value, approach.evaluations)
+def _compile_the_last_search(equations: Equations, newton: Newton) -> None:
+    """Make the calls that follow a coarse path, with no steps, so that they are compiled while that path runs."""
 
-    xp = array_module(result)
-    state, residual, steps = f.to_tree(xp.asarray(result.state)), xp.asarray(result.residual), xp.asarray(result.steps)
-    # Another method's failure is its own, and so is a limit that the user set.
-    settled = approach.arrived & ((not newton) | result.converged | (residual <= near) | (steps == search.max_steps))
-    if not is_traced(result) and result.converged and judge.signs_of_another_solution(state):
-        settled = np.asarray(False)
+    def search(equations: Equations) -> Result:
+        return newton.search(equations.flat, jax.device_put(np.zeros(equations.size, complex)), None, Search(1.0, 0))
 
-    outcome = Outcome.TAKEN.value
-    if not newton and approach.aim is not None:
-        away = judge.distance(state, f.to_tree(xp.asarray(approach.aim)))
-        departures = [on_path & xp.isnan(away), on_path & (away > _SAME_SOLUTION + 1e3 * search.tol)]
-        outcome = xp.select(departures, [Outcome.PATH_UNFINISHED.value, Outcome.PATH_LEFT.value], outcome)
-    point: Any = (JacobianPoint.START if isinstance(method, Stabilized) else JacobianPoint.NOWHERE).value
-    if jacobian_at is not None:
-        point = xp.where(on_path, JacobianPoint.END_OF_PATH.value, JacobianPoint.OWN_VALUES.value)
-    return result, outcome, jax.device_put(xp.asarray(point, int)), xp.asarray(settled)
-
-
-def _rehearse(equations: Equations, newton: Newton) -> None:
-    """What follows a guide's path."""
-    anywhere = jax.device_put(np.zeros(equations.size, complex))
-    if newton.precondition and (smaller := equations.reduced()) is not None:
-        newton.search(smaller.flat, jax.device_put(np.zeros(smaller.size, complex)), None, Search(1.0, 0))
-    read_off(equations, newton.search(equations.flat, anywhere, None, Search(1.0, 0)).state)
+    if newton.precondition and (smaller := equations.preconditioned().reduced()) is not None:
+        search(smaller)
+    read_off(equations, search(equations.preconditioned()).state)

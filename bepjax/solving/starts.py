@@ -1,23 +1,42 @@
-"""Where a search begins."""
+"""Where a search begins: at a named state, at one that the user gives, or at the end of a path."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, is_traced, on_host, require_choice
-from ..fixedpoint.methods import Method
-from .continuation import from_smooth, polynomial, to_smooth
-from .problem import Problem
-from .record import Outcome, fallback_name
-from .solution import Solution
+from ..checks import InputError, array_module, is_traced, on_host, require_choice
+from ..equations.base import Equations, Unknowns
+from ..fixedpoint.methods import Method, Newton, Search, Stabilized, newton_for
+from ..fixedpoint.tracing import either, scan
+from ..fixedpoint.types import AnyArray, Flag, Scalar
+from ..problems.problem import Problem
+from ..results.record import NO_END, Outcome
+from ..results.solution import Solution
+from .continuation import STEPS_FROM_A_PATH, Branch, from_smooth, to_smooth
+from .paths import Path, polynomial
 
 STARTS = ("continuation", "nearby", "extrapolated", "exact", "free")
-NEARBY = 0.01  # the paper's βδU
+_NEARBY = 0.01  # the paper's βδU
+_POLISHED = 1e-6  # the tolerance of the solution at which a method other than Newton's takes over
 
-# A name from STARTS, a state, or a Solution.
-Start = Any
+Start = str | Unknowns | Solution | None  # a name from STARTS, a state, a Solution, or the default
+OnStep = Callable[
+    [Path, Callable[[], Array]], None
+]  # it gets a path, and a function that gives the path's newest state
+
+
+class Guess(NamedTuple):
+    """The state from which the chosen method searches, and what is known of the path that led there."""
+
+    x: Array
+    # Where the method should end: at the path's own last solution (NaN if there is none), or at the model's values.
+    expected: Array | None = None
+    arrived: Flag = np.True_
+    evaluations: AnyArray = np.zeros((), int)
+    end: np.ndarray = NO_END
 
 
 def start_label(start: Start) -> str:
@@ -27,53 +46,94 @@ def start_label(start: Start) -> str:
     return start
 
 
-def fallback_start(problem: Problem, method: Method) -> str | None:
-    """Where the default start is taken if continuation does not arrive."""
-    if problem.vertex != "exact" or not problem.model.closed_form:
-        return None
-    return fallback_name(method)
-
-
-def named_start(problem: Problem, name: str) -> Array:
+def named_start(problem: Problem, equations: Equations, name: str) -> Array:
     model = problem.model
     if name == "free":
-        return problem.free_state().flatten()
+        return equations.free_state().flatten()
     if name == "exact":
         return problem.exact_state().flatten()
     if not model.closed_form:
         raise InputError(f"start={name!r} needs the exact solution at another U, and {type(model).__name__} has none")
-    U, step = model.value("U"), NEARBY * model.unit("U")
+    U, step = model.value("U"), _NEARBY * model.unit("U")
+
+    def exact_at(value: Scalar) -> Array:
+        return problem.changed(model.continued("U", value)).exact_state().flatten()
+
+    def smooth_at(value: Scalar) -> Array:
+        return to_smooth(problem.equations_at("U", value, equations), exact_at(value))
+
     if name == "nearby":
-        return model.continued("U", U - step).exact_state(problem.settings).flatten()
-
-    def smooth_at(value: Any) -> Array:
-        return to_smooth(
-            problem.continued("U", value), model.continued("U", value).exact_state(problem.settings).flatten()
-        )
-
+        return exact_at(U - step)
     # Beside a divergence the state changes by its own size over δU, and other solutions lie closer than the nearby one.
     nodes = U - step * np.arange(1, 5)
     rows = np.stack([smooth_at(value) for value in nodes]) if on_host(problem) else jax.lax.map(smooth_at, nodes)
-    return from_smooth(problem.equations, polynomial(nodes, rows, len(nodes), U))
+    return from_smooth(equations, polynomial(nodes, rows, len(nodes), U))
 
 
-def given_start(problem: Problem, start: Start) -> Array:
-    if isinstance(start, Solution):
-        start = problem.equations.resampled(start.problem.equations, start.state)
-    x = problem.checked(start).flatten()
+def given_start(equations: Equations, start: Unknowns | Solution) -> Array:
+    state = equations.resampled(start.equations, start.state) if isinstance(start, Solution) else start
+    x = equations.checked(state).flatten()
     if not is_traced(x) and not np.isfinite(x).all():
         raise InputError("the starting state holds NaN or infinity")
     return x
 
 
-def can_guide(start: Start, problem: Problem) -> bool:
-    """Whether it is the end of a path for the same physics, on this or another box or mesh."""
+def ends_a_path_for(start: Start, problem: Problem) -> bool:
+    """Tell whether the start is the end of an unbroken path for the same physics, on this or another box or mesh."""
     if not isinstance(start, Solution) or is_traced(start, problem):
         return False
-    way, physics = (
-        start.record.taken,
-        [(type(each.model), each.scheme, each.vertex, each.settings.self_energy) for each in (start.problem, problem)],
+    both, taken = (start.problem, problem), start.record.taken
+    kinds = {(type(each.model), each.scheme, each.vertex, each.settings.self_energy) for each in both}
+    first, second = (jax.tree.leaves((each.model, each.settings)) for each in both)
+    same = len(kinds) == 1 and len(first) == len(second) and all(map(np.array_equal, first, second))
+    return (
+        same
+        and taken is not None
+        and taken.is_path
+        and start.record.attempts[taken] == Outcome.TAKEN
+        and start.physical
     )
-    numbers = [jax.tree.leaves((each.model, each.settings)) for each in (start.problem, problem)]
-    same = physics[0] == physics[1] and len(numbers[0]) == len(numbers[1]) and all(map(np.array_equal, *numbers))
-    return same and way is not None and way.is_path and start.record.attempts[way] == Outcome.TAKEN and start.physical
+
+
+def end_of_a_path(own: Branch, coarse: Branch, method: Method, resumed: Path | None, on_step: OnStep) -> Guess:
+    """Follow the `coarse` branch from the free state by Newton's method, and carry its end over to the `own` one.
+
+    Any other method takes over a short way before the end, as in the paper. The path then still goes on to its end,
+    which shows whether that method has stayed on the branch.
+    """
+    newton, tol, target, unit = newton_for(method), own.control.tolerance, own.target, own.unit
+    if newton.precondition and not coarse.holds(resumed):
+        coarse = coarse.reduced()
+    path = cast(Path, resumed) if coarse.holds(resumed) else coarse.path_from_zero()
+
+    def report(path: Path) -> None:
+        on_step(path, lambda: coarse.transferred(path.x, path.values[0], own, own.equations))
+
+    if isinstance(method, Newton):
+        path = coarse.follow(path, target, newton, tol, report)
+        # A real path that ends on the way leaves its state there.
+        value, equations = (
+            (target, own.equations) if own.control.makes_detours else (path.values[0], own.at(path.values[0]))
+        )
+        x = coarse.transferred(path.x, value, own, equations)
+        return Guess(x, None, path.is_at(target), path.evaluations, path.end(target, unit))
+
+    xp, host = array_module(target, unit), on_host(own)
+    stops = xp.stack([target - xp.clip(target, -_NEARBY * unit, _NEARBY * unit), target])
+
+    def solved_at(path: Path, value: Scalar) -> tuple[Path, tuple[Array, Flag]]:
+        """Extend the path, and return the problem's own solution there and whether it was reached."""
+        resumable = host and value == stops[0]  # a checkpoint's path must not pass the point of the takeover
+        path = coarse.follow(path, value, newton, tol, report if resumable else lambda _: None)
+        equations, steps = own.at(value), either(path.is_at(value), STEPS_FROM_A_PATH, 0)
+        result = newton.search(
+            equations.flat, coarse.transferred(path.x, value, own, equations), None, Search(_POLISHED, steps)
+        )
+        path = path._replace(evaluations=path.evaluations + array_module(result).asarray(result.evaluations))
+        return path, (result.state, path.is_at(value) & result.converged)
+
+    path, ((x, last), (arrived, finished)) = scan(solved_at, path, stops, host)
+    if isinstance(method, Stabilized) and own.problem.settings.vertex.is_analytic:
+        arrived &= finished  # near a pole or a crossing, only J at the end has the right unstable directions
+    expected = jax.device_put(either(finished, last, np.full(last.shape, np.nan, last.dtype)))
+    return Guess(x, expected, arrived, path.evaluations, path.end(target, unit))

@@ -6,12 +6,13 @@ import io
 import itertools
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._version import __version__
 from ..checks import InputError, is_traced
@@ -19,18 +20,20 @@ from ..data.readers.files import MAX_BYTES, file_kind, open_hdf5
 from ..equations.base import Unknowns
 from ..fixedpoint.eigenvalues import Spectrum
 from ..fixedpoint.result import Result
-from ..models.mean_field import DMFT
-from ..solving import continuation
-from ..solving.problem import Problem
-from ..solving.record import Record, Way
-from ..solving.solution import Solution, as_solution
+from ..matsubara.grid import Grid
+from ..models.registry import model_from, model_tree
+from ..problems.problem import Problem
+from ..results.dmft import DMFT
+from ..results.record import Outcome, Record, Strategy
+from ..results.solution import Origin, Solution, as_solution
+from ..solving import paths
 from ..studies.events import Event
 from ..studies.interpolation import Outer
 from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
 from .atomic import replacing
-from .settings import fields_of, method_from, method_tree, model_from, model_tree, problem_from, problem_tree
+from .settings import fields_of, method_from, method_tree, problem_from, problem_tree
 from .trees import Tree, read_tree, write_tree
 
 FORMAT_VERSION = 1
@@ -105,8 +108,14 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
     if isinstance(result, DMFT):
         if is_traced(result):
             raise InputError("a DMFT can be saved only outside grad")
-        tree = fields_of(result) | {name: model_tree(getattr(result, name)) for name in ("lattice", "impurity")}
-        return tree | {"kind": "dmft", "density": float(result.density), "doubts": result.warnings}
+        tree: Tree = {name: model_tree(getattr(result, name), Grid()) for name in ("lattice", "impurity")}
+        return tree | {
+            "kind": "dmft",
+            "residual": result.residual,
+            "steps": result.steps,
+            "density": float(result.density),
+            "doubts": result.warnings,
+        }
     if isinstance(result, Solution):
         if is_traced(result) or np.ndim(result.code):
             raise InputError("a Solution can be saved only outside jit and grad, and one at a time")
@@ -123,20 +132,26 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
         tree["eigenvalues"] = _eigenvalues_tree(result.eigenvalues)
     else:
         raise InputError(f"only a Solution, a Sweep, a Scan or a DMFT can be saved, not {type(result).__name__}")
-    return tree | {"problem": problem_tree(result.problem), "axes": result.problem.equations.axes()}
+    return tree | {"problem": problem_tree(result.problem), "axes": result.problem.axes()}
 
 
 def result_from(tree: Tree, path: Path) -> Any:
     try:
         if tree["kind"] == "dmft":
             models: tuple[Any, Any] = model_from(tree["lattice"]), model_from(tree["impurity"])
-            return DMFT(*models, np.float64(tree["density"]), tree["residual"], tree["steps"], tuple(tree["doubts"]))
+            return DMFT(
+                *models,
+                cast(Array, np.float64(tree["density"])),
+                tree["residual"],
+                tree["steps"],
+                tuple(tree["doubts"]),
+            )
         problem = problem_from(tree["problem"])
         if tree["kind"] == "solution":
-            settings = method_from(tree["method"]), tree["tol"], tree["max_steps"]
-            record = _record_from(tree)
+            problem, record = problem.prepared(), _record_from(tree)
             start = "continuation" if record.fell_back else tree["start"]
-            solution = as_solution(problem, _result_from(tree, problem), *settings, start, record)
+            origin = Origin(method_from(tree["method"]), tree["tol"], tree["max_steps"], start, record)
+            solution = as_solution(problem, _result_from(tree, problem), origin, problem.equations)
             of_the_box = {name: tree[name] for name in _OF_THE_BOX if name in tree}
             return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **of_the_box)
         if tree["kind"] == "sweep":
@@ -154,11 +169,13 @@ def result_from(tree: Tree, path: Path) -> Any:
 
 
 def _record_from(tree: Tree) -> Record:
-    """Files without one name only their start."""
+    """Read the record. Files without one name only their start."""
     if "record" in tree:
         stored = {name: jax.device_put(np.asarray(value)) for name, value in tree["record"].items()}
-        return dataclasses.replace(Record.of(None), **stored)
-    return Record.of(Way.OWN_PATH if tree["start"] == "continuation" else Way.REQUESTED_START)
+        return Record.of({}).with_fields(**stored)
+    return Record.of(
+        {Strategy.OWN_PATH if tree["start"] == "continuation" else Strategy.REQUESTED_START: Outcome.TAKEN}
+    )
 
 
 def _refined_tree(scan: Scan) -> Tree:
@@ -209,16 +226,16 @@ def _result_from(tree: Tree, problem: Problem) -> Result:
     def stored(path: tuple, _: Any) -> np.ndarray:
         return functools.reduce(lambda group, key: group[key.name], path, tree["state"])
 
-    state = problem.checked(jax.tree.map_with_path(stored, problem.equations.template()))
+    state = problem.equations.checked(jax.tree.map_with_path(stored, problem.equations.template()))
     return Result(state.flatten(), *(jnp.asarray(tree[name]) for name in _COUNTS))
 
 
-def path_tree(path: continuation.Path | None) -> Tree | None:
+def path_tree(path: paths.Path | None) -> Tree | None:
     return None if path is None else {name: np.asarray(part) for name, part in path._asdict().items()}
 
 
-def path_from(tree: Tree) -> continuation.Path | None:
-    return continuation.Path(**{k: np.asarray(v) for k, v in tree["path"].items()}) if "path" in tree else None
+def path_from(tree: Tree) -> paths.Path | None:
+    return paths.Path(**{k: np.asarray(v) for k, v in tree["path"].items()}) if "path" in tree else None
 
 
 def _sweep_tree(sweep: Sweep) -> Tree:
@@ -228,7 +245,7 @@ def _sweep_tree(sweep: Sweep) -> Tree:
             "value": point.value,
             "past_fold": point.past_fold,
             "physical": point.physical,
-            "caution": point.caution or None,
+            "caution": point.warning or None,
             "spectrum": None if point.spectrum is None else fields_of(point.spectrum),
             **_counts(point.result, flat.to_tree(np.asarray(point.result.state))),
         }

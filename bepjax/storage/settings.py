@@ -8,9 +8,9 @@ import numpy as np
 from ..checks import require_choice
 from ..fixedpoint.methods import METHODS, Method
 from ..matsubara.box import Box
-from ..models.base import Model
-from ..models.registry import MODELS, name_of
-from ..solving.problem import Problem
+from ..models.registry import model_from, model_tree
+from ..problems.names import vertex_from_stored
+from ..problems.problem import Problem
 from .trees import Tree
 
 
@@ -20,47 +20,34 @@ def fields_of(instance: Any) -> Tree:
 
 def problem_tree(problem: Problem) -> Tree:
     model, settings = problem.model, problem.settings
-    tree: Tree = {name: getattr(settings, name) for name in ("scheme", "vertex", "dyson", "self_energy")}
+    tree: Tree = {
+        "scheme": problem.scheme,
+        "vertex": problem.vertex,
+        "dyson": settings.dyson,
+        "self_energy": settings.self_energy,
+    }
     if settings.self_energy == "strongest":  # files name the channel that is meant at their U
         tree |= {"self_energy": "s" if float(model.U) < 0 else "m", "follows_the_sign": True}
-    tree["model"] = model_tree(model, settings)
+    tree["model"] = model_tree(model, settings.grid)
     if settings.density is not None:
         tree["density"] = settings.density
     if settings.box is not None:
         tree["box"] = {name: np.asarray(size) for name, size in fields_of(settings.box).items()}
-    if settings.vertex == "impurity":
-        tree["impurity"] = model_tree(settings.given_vertex, settings)
-    elif settings.given_vertex is not None:
-        tree["fixed_vertex"] = model.stored_vertex(settings.given_vertex)
-    return tree
+    return tree | settings.vertex.prepared(model).stored(model, settings.grid)
 
 
 def problem_from(tree: Tree) -> Problem:
-    model, vertex = model_from(tree["model"]), tree["vertex"]
-    if vertex == "impurity":
-        vertex = model_from(tree["impurity"])
-    elif vertex in ("custom", "dmft"):
-        vertex = model.vertex_from_stored(tree["fixed_vertex"])
     sizes = {name: tuple(size.tolist()) if size.ndim else int(size) for name, size in tree.get("box", {}).items()}
     box = Box(**sizes) if sizes else None  # type: ignore[arg-type]
     return Problem(
-        model,
+        model_from(tree["model"]),
         tree["scheme"],
-        vertex,
+        vertex_from_stored(tree),
         box,
         dyson=tree["dyson"],
         self_energy="strongest" if tree.get("follows_the_sign") else tree["self_energy"],
         density=tree.get("density"),
     )
-
-
-def model_tree(model: Model, settings: Any = None) -> Tree:
-    return {"type": name_of(model), **model.stored(settings)}
-
-
-def model_from(tree: Tree) -> Model:
-    require_choice("model", tree["type"], MODELS)
-    return MODELS[tree["type"]].from_stored(tree)
 
 
 def method_tree(method: Method) -> Tree:

@@ -3,24 +3,29 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from ..checks import InputError, MemoryLimitError, is_traced
+from ..equations.terms import band_energy
+from ..matsubara.axes import lowest
 from ..matsubara.box import Box
-from ..solving.problem import Problem
-from ..solving.solution import Solution
+from ..models.lattices.base import LatticeModel
+from ..problems.problem import Problem
+from ..problems.vertices import Custom
+from ..results.observables import strongest
+from ..results.solution import Solution
 from ..solving.solver import find_solution
 
 _GROWTH = 1.5
 _SMALLEST_N = 8
-_LARGEST_N = {"trilex": 450, "sbe": 150, "mbe": 54}
 _POWERS = np.linspace(1, 6, 51)  # with which the error may fall
 
 
 def require_enlargeable(problem: Problem) -> None:
     if is_traced(problem):
         raise InputError("box='auto' cannot run under jit, vmap or grad; use the box that it finds outside them")
-    if problem.vertex == "custom":
+    if isinstance(problem.settings.vertex, Custom):
         raise InputError("a custom vertex belongs to one box, so box='auto' cannot enlarge it")
 
 
@@ -32,15 +37,15 @@ def on_a_settled_box(first: Solution, box_tol: float, progress: bool | None) -> 
     if first.problem.box is None or not first.converged:
         return dataclasses.replace(first, box_error=0.0 if first.converged else math.nan, box_tol=box_tol)
     best, n = first, first.problem.box.n
-    values = {n: _settling(first)}
+    values = {n: _polished_and_monitored(first)}
     for smaller in (size for size in (_even(n / _GROWTH), _even(n / _GROWTH**2)) if size >= _SMALLEST_N):
         if (solution := _on_box(first, smaller, progress)) is not None:
-            values[smaller] = _settling(solution)
+            values[smaller] = _polished_and_monitored(solution)
     while not (error := _error(values)) <= box_tol:
         n = _even(n * _GROWTH)
-        if n > _LARGEST_N[first.problem.scheme] or (solution := _on_box(best, n, progress)) is None:
+        if n > first.problem.settings.scheme.largest_n or (solution := _on_box(best, n, progress)) is None:
             break
-        best, values[n] = solution, _settling(solution)
+        best, values[n] = solution, _polished_and_monitored(solution)
     return dataclasses.replace(
         best,
         first_start=first.first_start,
@@ -58,19 +63,19 @@ def _even(n: float) -> int:
 def _on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
     """None if it does not fit in memory, or does not converge to a solution as physical as `near`."""
     try:
-        problem = near.problem.on_box(Box(n))
-        solution = find_solution(problem, near.method, near, near.tol, near.max_steps, progress, blind=True)
+        problem = near.problem.changed(box=Box(n)).checked()
+        solution = find_solution(
+            problem, near.method, near, near.tol, near.max_steps, progress, jacobian_at_own_values=False
+        )
     except MemoryLimitError:
         return None
     return solution if solution.converged and solution.physical >= near.physical else None
 
 
-def _settling(solution: Solution) -> np.ndarray:
-    """Newton's method goes a little further first, so that the tolerance does not hide a small error of the box."""
+def _polished_and_monitored(solution: Solution) -> np.ndarray:
+    """Converge a little further before monitoring, so that the tolerance does not hide a small error of the box."""
     finer = find_solution(solution.problem, None, solution, solution.tol / 1000, max_steps=2)
-    return solution.problem.equations.diagnostics.settling(
-        (finer if finer.residual < solution.residual else solution).observables
-    )
+    return monitored(finer if finer.residual < solution.residual else solution)
 
 
 def _error(values: dict[int, np.ndarray]) -> float:
@@ -90,3 +95,15 @@ def _error(values: dict[int, np.ndarray]) -> float:
     turns = (np.abs(third - first) < spread) | (p == len(_POWERS))
     error = np.where(turns, spread, last_step * (c / (b - c)).take(p, mode="clip"))
     return float(np.max(error / np.maximum(np.abs(third), 1e-3)))
+
+
+def monitored(solution: Solution) -> np.ndarray:
+    """Return the numbers that judge a box: Z, n, ⟨n↑n↓⟩, and on a lattice the peak of the strongest static χ."""
+    model, values = solution.problem.model, jax.tree.map(np.asarray, solution.observables)
+    numbers = [
+        np.ravel(values[name]) for name in ("quasiparticle_weight", "density", "double_occupancy") if name in values
+    ]
+    if isinstance(model, LatticeModel):
+        peak = strongest(lowest(values["susceptibility"]).real, model.U)[1].max()
+        numbers.append(np.ravel(peak * band_energy(model.amplitudes, model.beta)))
+    return np.concatenate(numbers)

@@ -14,8 +14,9 @@ from jax import Array
 from ..checks import InputError, require_choice, require_integer, require_positive
 from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method
-from ..solving.problem import Problem
-from ..solving.solution import Solution
+from ..problems.problem import Problem
+from ..results.observables import observables_of
+from ..results.solution import Solution
 from ..solving.solver import find_solution
 from ..warning import warn
 from .roots import search_root
@@ -174,7 +175,7 @@ def _by_descent(differences: Callable, start: dict[str, float], optimizer: Any, 
 def _checked_targets(problem: Problem, targets: Mapping) -> list[tuple[Callable[[Solution], Array], np.ndarray]]:
     if not isinstance(targets, Mapping) or not targets:
         raise InputError("targets must map observables to values, such as {'double_occupancy': 0.1}")
-    checked, names = [], eqx.filter_eval_shape(problem.equations.observables, problem.free_state())
+    checked, names = [], eqx.filter_eval_shape(observables_of, problem.equations, problem.free_state())
     for observable, value in targets.items():
         if not callable(observable):
             require_choice("observable", observable, names)

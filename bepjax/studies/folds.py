@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +9,8 @@ from jax import Array
 from ..fixedpoint.flat import flat_map
 from ..fixedpoint.methods import Newton, Search
 from ..fixedpoint.module import Module
-from ..solving.continuation import Path, polynomial
-from ..solving.problem import Problem
+from ..solving.continuation import Branch
+from ..solving.paths import Path, polynomial
 
 _MOST_ARCLENGTH_STEPS = 12
 _BISECTIONS = 4
@@ -23,15 +22,14 @@ class _Bordered(Module):
     x and θ are in their natural `units`.
     """
 
-    problem: Problem
+    branch: Branch
     tangent: Array
     arclength: Array
     units: tuple[np.ndarray, np.ndarray]
-    name: str = eqx.field(static=True)
 
     def __call__(self, point: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, value = point
-        f = self.problem.unchanged().continued(self.name, value * self.units[1]).flat
+        (x, value), branch = point, self.branch
+        f = branch.problem.equations_at(branch.parameter, value * self.units[1], branch.equations).flat
         return f(x * self.units[0]) / self.units[0], value - (jnp.vdot(self.tangent, x) - self.arclength)
 
 
@@ -51,11 +49,11 @@ class Fold(NamedTuple):
         return polynomial(self.arclengths, self.states, 3, s)
 
 
-def find_fold(problem: Problem, name: str, path: Path, direction: float, newton: Newton, tol: float) -> Fold | None:
+def find_fold(branch: Branch, path: Path, direction: float, newton: Newton, tol: float) -> Fold | None:
     """The fold just ahead of a path with a perturbative vertex, or None if the branch does not turn there."""
     if int(path.length) < 3:
         return None
-    units = np.asarray(problem.equations.flat.in_natural_units()[1]), np.asarray(problem.model.unit(name))
+    units = np.asarray(branch.equations.flat.in_natural_units()[1]), np.asarray(branch.unit)
     states, values = path.smooth[:3] / units[0], path.values[:3] / units[1]
     secant = states[0] - states[2]
     length = float(jnp.linalg.norm(secant))
@@ -66,7 +64,7 @@ def find_fold(problem: Problem, name: str, path: Path, direction: float, newton:
         nonlocal evaluations
         nearest = sorted(points, key=lambda other: abs(other - s))[:3]
         guess = polynomial(np.array(nearest), jnp.stack([points[other] for other in nearest]), 3, s)
-        bordered = _Bordered(problem, tangent, jnp.asarray(s), units, name)
+        bordered = _Bordered(branch, tangent, jnp.asarray(s), units)
         result = newton.search(flat_map(bordered, (guess[:-1], guess[-1]), True), guess, None, Search(tol, 10))
         evaluations += int(result.evaluations)
         points[s] = result.state

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-Point = tuple[float, float]  # (U, δμ)
+ScanPoint = tuple[float, float]  # (U, δμ)
 Outer = tuple[np.ndarray, ...]  # the eigenvalues that matter at one point, by symmetry sector
 
 _BLUR = 0.3  # pixels; a thinner dip is drawn as wide as this, and as much paler
@@ -72,7 +72,7 @@ def in_doubt(corners: Sequence[Outer | None]) -> bool:
 
 
 def _in_a_cell(
-    quantity: str, corners: Sequence[Outer | None], u: np.ndarray, v: np.ndarray, pixel: Point
+    quantity: str, corners: Sequence[Outer | None], u: np.ndarray, v: np.ndarray, pixel: ScanPoint
 ) -> np.ndarray:
     """At the parts `u` and `v` of its sides. `pixel` is in the same units. Nearest to a corner that failed it is NaN.
 
@@ -94,7 +94,9 @@ def _in_a_cell(
     return np.exp(logarithm)
 
 
-def _smallest_cells(U: Sequence[float], dmu: Sequence[float], computed: Mapping) -> Iterator[tuple[Point, Point]]:
+def _smallest_cells(
+    U: Sequence[float], dmu: Sequence[float], computed: Mapping
+) -> Iterator[tuple[ScanPoint, ScanPoint]]:
     for (low, high), (left, right) in itertools.product(itertools.pairwise(U), itertools.pairwise(dmu)):
         halves = (low, (low + high) / 2, high), (left, (left + right) / 2, right)
         if all(point in computed for point in itertools.product(*halves)):
@@ -104,7 +106,7 @@ def _smallest_cells(U: Sequence[float], dmu: Sequence[float], computed: Mapping)
 
 
 def interpolated(
-    quantity: str, eigenvalues: Mapping[Point, Outer], U: np.ndarray, dmu: np.ndarray, pixels: int
+    quantity: str, eigenvalues: Mapping[ScanPoint, Outer], U: np.ndarray, dmu: np.ndarray, pixels: int
 ) -> np.ndarray:
     """p(c = 1) or ε at the centres of pixels × pixels equal parts of the grid, over rising (U, δμ)."""
     axes, image = (np.unique(U), np.unique(dmu)), np.full((pixels, pixels), np.nan)

@@ -2,42 +2,65 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from ..checks import MemoryLimitError
-from ..solving.problem import Problem
-from ..solving.solution import MESH_TOLERANCE, Solution
+from ..checks import InputError, MemoryLimitError, is_traced
+from ..equations.terms import band_energy
+from ..matsubara.axes import lowest
+from ..models.lattices.base import LatticeModel
+from ..problems.problem import Problem
+from ..results.evidence import MESH_TOLERANCE
+from ..results.solution import Solution
 from ..solving.solver import find_solution
+from .boxes import monitored
 
 _GROWTH, _LARGEST_L = 1.5, {1: 1024, 2: 256, 3: 48}  # by dimension
 _FAILURES = 2  # in a row. A coarse mesh can order where a fine one does not
 
 
+def mesh_should_grow(problem: Problem, asked: bool) -> bool:
+    """Tell whether L="auto" holds, which `solve` or the lattice may have `asked` for."""
+    model = problem.model
+    if asked and not isinstance(model, LatticeModel):
+        raise InputError(f"L='auto' needs a lattice, not {type(model).__name__}")
+    growing = isinstance(model, LatticeModel) and (asked or model.grows)
+    if growing and is_traced(problem):
+        raise InputError("L='auto' cannot run under jit, vmap or grad; use the L that it finds outside them")
+    return growing
+
+
 def on_a_settled_mesh(first: Solution, progress: bool | None) -> Solution:
-    """`mesh_error` is the largest relative change from the mesh before."""
+    """Solve on ever finer meshes. `mesh_error` is the largest relative change from the mesh before."""
     best, error, failures = first, math.nan, 0 if first.physical else 1
-    model: Any = first.problem.model
+    model = cast(LatticeModel, first.problem.model)
     largest = _LARGEST_L[len(model.shape)]
     while not error <= MESH_TOLERANCE and failures < _FAILURES and max(model.shape) < largest:
         model = model.on_mesh(tuple(min(4 * math.ceil(_GROWTH * L / 4), largest) for L in model.shape))
         try:
-            solution = _solved(first.problem.with_model(model), best, progress)
+            solution = _solved(first.problem.changed(model).checked(), best, progress)
         except MemoryLimitError:
             break
         failures = 0 if solution.physical else failures + 1
         if solution.physical and best.physical:
-            before, now = (s.problem.equations.diagnostics.mesh_settling(s.observables) for s in (best, solution))
+            before, now = _monitored(best), _monitored(solution)
             error = float(np.max(np.abs(now - before) / np.maximum(np.abs(now), 1e-3)))
         best = solution if solution.physical or not best.physical else best
     return dataclasses.replace(best, mesh_error=error)
 
 
 def _solved(problem: Problem, near: Solution, progress: bool | None) -> Solution:
-    """From `near` if that carries its path along, and else by a path of its own."""
+    """Solve from `near` if that hands on the evidence of its path, and otherwise by a new path."""
     for start in (near, None) if near.physical else (None,):
         solution = find_solution(problem, near.method, start, near.tol, near.max_steps, progress)
         if solution.evidence:
             break
     return dataclasses.replace(solution, first_start=near.first_start)
+
+
+def _monitored(solution: Solution) -> np.ndarray:
+    """Return the numbers by which a mesh is judged: n, ⟨n↑n↓⟩, the peak of χ, and the largest and the mean Im Σ(πT)."""
+    lattice = cast(LatticeModel, solution.problem.model)
+    sigma = lowest(np.asarray(solution.self_energy)).imag / band_energy(lattice.amplitudes, lattice.beta)
+    return np.r_[monitored(solution)[-3:], sigma.min(), sigma.mean()]

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..fixedpoint.loop import progress_bar
-from ..solving.solution import Solution
+from ..results.solution import Solution
+from ..results.summary import main_numbers
 from ..solving.solver import find_solution
 
 _CONFIDENCE = 0.95
@@ -21,12 +22,14 @@ def with_error_bars(solution: Solution, progress: bool | None) -> Solution:
     An error bar is the root mean square of the changes, times Student's factor. It is NaN if one of them has failed.
     """
     problem = solution.problem
-    if not (variants := problem.model.with_other_noise(problem.settings)):
+    if not (samples := problem.settings.vertex.noise_samples(problem.model)):
         return solution
     own, changes = _numbers(solution), []
-    with progress_bar(progress, unit="sample", desc="error bars", total=len(variants)) as bar:
-        for variant in variants:
-            other = find_solution(problem.variant(*variant), start=solution, tol=max(solution.tol, _TOLERANCE))
+    with progress_bar(progress, unit="sample", desc="error bars", total=len(samples)) as bar:
+        for model, vertex in samples:
+            other = find_solution(
+                problem.changed(model, vertex=vertex), start=solution, tol=max(solution.tol, _TOLERANCE)
+            )
             values = _numbers(other) if other.converged else dict.fromkeys(own, math.nan)
             changes.append([abs(values[name] - own[name]) for name in own])
             bar.update()
@@ -35,5 +38,5 @@ def with_error_bars(solution: Solution, progress: bool | None) -> Solution:
 
 
 def _numbers(solution: Solution) -> dict[str, complex]:
-    summary = solution.problem.equations.report.summary(solution.state, solution.observables)
+    summary = main_numbers(solution.problem.model, solution.observables)
     return {name: complex(value) for name, value in summary.items() if isinstance(value, numbers.Complex)}

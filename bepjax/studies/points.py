@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..equations.base import Unknowns
 from ..fixedpoint.eigenvalues import OUTER_RADIUS, count_unstable, distance_from_instability, joined, threshold_of
-from ..solving.problem import Problem
+from ..fixedpoint.types import Flag
+from ..problems.problem import Problem
+from ..results.stability import small_jacobian, spectra_by_sector
 from ..solving.solver import find_solution
-from ..solving.stability import small_jacobian, spectra_by_sector
 from .executors import outcomes
 from .interpolation import Outer
 
-_LARGEST_BATCHED = {"exact": 30, "perturbative": 250}  # unknowns; a batch saves most where each point needs a solve
+# The most unknowns for which points are batched. A batch saves more where each point needs a solve.
+_LARGEST_BATCHED, _LARGEST_BATCHED_AND_SOLVED = 30, 250
 _BATCH_ENTRIES = 250_000  # in the Jacobians of one batch
 
 
@@ -40,7 +43,7 @@ def stability_at(
     Unless the code is `compiled`, the first task runs alone, so that what it compiles is there for the others.
     """
     size = problem.equations.size
-    batched = size <= _LARGEST_BATCHED.get(problem.vertex, 250)
+    batched = size <= (_LARGEST_BATCHED if problem.settings.vertex.is_models_own else _LARGEST_BATCHED_AND_SOLVED)
     width = min(max(_BATCH_ENTRIES // size**2, 8), 2048) if batched else (8 if size < 1500 else 1)
     chunks = [np.arange(first, min(first + width, len(points))) for first in range(0, len(points), width)]
 
@@ -53,9 +56,9 @@ def stability_at(
             yield chunk, found or [(Row(error=failure), None)] * len(chunk)
 
 
-def _physical_state(problem: Problem) -> tuple[Any, Any]:
+def _physical_state(problem: Problem) -> tuple[Unknowns, Flag]:
     """The exact state where the vertex is exact, and otherwise the solution connected to U = 0."""
-    if problem.vertex == "exact":
+    if problem.settings.vertex.is_models_own:
         return problem.exact_state(), True
     solution = find_solution(problem)
     return solution.state, solution.converged
@@ -91,9 +94,9 @@ def _at_one_point(problem: Problem, U: float, dmu: float, reduced: bool) -> Foun
 @eqx.filter_jit
 def _jacobians(problem: Problem, U: Array, dmu: Array, reduced: bool) -> tuple[Array, Array]:
     def at(U: Array, dmu: Array) -> tuple[Array, Array]:
-        local = problem.unchanged().replace(U=U, dmu=dmu)
+        local = problem.replace(U=U, dmu=dmu)
         state, found = _physical_state(local)
-        return small_jacobian(local, state, reduced), jnp.asarray(found)
+        return small_jacobian(local.equations, state, reduced), jnp.asarray(found)
 
     return jax.vmap(at)(U, dmu)
 

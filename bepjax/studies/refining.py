@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from .interpolation import Outer, Point, in_doubt
+from .interpolation import Outer, ScanPoint, in_doubt
 from .points import Row
 
 Node = tuple[int, int]  # on the finest grid; a cell is named by its first corner
 Edge = tuple[Node, Node]
-Evaluate = Callable[[Sequence[Point]], list[Row]]
+Evaluate = Callable[[Sequence[ScanPoint]], list[Row]]
 
 _INTERPOLATED_ROUNDS = 3
 
@@ -26,7 +26,7 @@ def refined_boundary(
     levels: int,
     resolution: float,
     evaluate: Evaluate,
-    eigenvalues: Mapping[Point, Outer],
+    eigenvalues: Mapping[ScanPoint, Outer],
 ) -> list[np.ndarray]:
     """The curves between stable and unstable points. A region that lies between the given points is not seen.
 

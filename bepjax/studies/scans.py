@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..fixedpoint.loop import progress_bar
-from ..solving.problem import Problem
-from ..solving.stability import box_warnings
+from ..problems.problem import Problem
+from ..results.accuracy import small_box
 from .executors import LOST, pool_of
-from .interpolation import Outer, Point
+from .interpolation import Outer, ScanPoint
 from .points import Found, Row, stability_at
 from .refining import refined_boundary
 
@@ -46,11 +46,11 @@ class Scan:
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
     refine: int = 0
     boundary: list[np.ndarray] = field(default_factory=list)
-    added: dict[Point, Row] = field(default_factory=dict)
-    eigenvalues: dict[Point, Outer] = field(default_factory=dict)
+    added: dict[ScanPoint, Row] = field(default_factory=dict)
+    eigenvalues: dict[ScanPoint, Outer] = field(default_factory=dict)
 
     @property
-    def rows(self) -> dict[Point, Row]:
+    def rows(self) -> dict[ScanPoint, Row]:
         """Every point, of the grid and added."""
         arrays: Any = self.p_threshold, self.epsilon, self.n_unstable, self.lower_bound
         indices = np.ndindex(self.n_unstable.shape)
@@ -61,6 +61,13 @@ class Scan:
         """How many points were never computed, because their workers died. A resumed scan tries them again."""
         errors = *self.errors.values(), *(row.error or "" for row in self.added.values())
         return sum(error.startswith(LOST) for error in errors)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the box or the bath is too small, judged at the corner where U and δμ are largest."""
+        U, dmu = (axis[np.abs(axis).argmax()] for axis in (self.U, self.dmu))
+        corner = self.problem.replace(U=U, dmu=dmu)
+        return [f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in (*corner.warnings, *small_box(corner, dmu))]
 
     def __repr__(self) -> str:
         return (
@@ -88,7 +95,7 @@ def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: C
             return
         known = {point: row for point, row in scan.rows.items() if row.n_unstable >= 0 or point not in scan.added}
 
-        def evaluate(wanted: Sequence[Point]) -> list[Row]:
+        def evaluate(wanted: Sequence[ScanPoint]) -> list[Row]:
             new = [point for point in dict.fromkeys(wanted) if point not in known]
             bar.total += len(new)
             for chunk, found in stability_at(scan.problem, np.reshape(new, (-1, 2)), scan.reduced, pool, True):
@@ -112,10 +119,3 @@ def _record(scan: Scan, chunk: np.ndarray, found: list[Found]) -> None:
         scan.errors.pop((i, j), None)
         if row.error is not None:
             scan.errors[i, j] = row.error
-
-
-def cautions(scan: Scan) -> list[str]:
-    """Why the box or the bath is too small, judged at the corner where U and δμ are largest."""
-    U, dmu = (axis[np.abs(axis).argmax()] for axis in (scan.U, scan.dmu))
-    corner = scan.problem.replace(U=U, dmu=dmu)
-    return [f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in corner.doubts + box_warnings(corner)]

@@ -1,28 +1,27 @@
 """How a sweep reaches its points, and what lies between them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
 
+from ..equations.base import Equations
 from ..fixedpoint.eigenvalues import Spectrum, flat_spectrum
 from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method, newton_for
 from ..fixedpoint.result import Result
-from ..solving.branch import Branch
-from ..solving.continuation import Path, correct, new_path, path_at_zero, path_through, path_tolerance, stride_of
-from ..solving.evidence import EXACT_STARTS
-from ..solving.leading import STEPS_FROM_THE_GUIDE
-from ..solving.problem import Problem
-from ..solving.routes import leading_parameter
-from ..solving.solution import Solution
+from ..fixedpoint.types import AnyArray
+from ..results.record import EXACT_STARTS
+from ..results.solution import Solution
+from ..solving.continuation import STEPS_FROM_A_PATH, Branch, correct
+from ..solving.paths import Path
 from ..solving.solver import find_solution
 from ..solving.starts import Start
 from .events import Event, locate
 from .folds import find_fold
 from .sweeps import Point, Sweep
 
-_FIRST_STEP_FROM_A_SOLUTION = 1e-3  # one point predicts nothing, and another solution may be near
+_FIRST_STEP_FROM_A_SOLUTION = 1e-3  # with an exact vertex: one point predicts nothing, and another solution may be near
 
 
 def continue_sweep(sweep: Sweep, start: Start, progress: bool | None, on_point: Callable[[Sweep], None]) -> None:
@@ -30,161 +29,180 @@ def continue_sweep(sweep: Sweep, start: Start, progress: bool | None, on_point: 
     done = len(sweep.points) + len(sweep.skipped)
     if sweep.stop_reason is not None:
         return
+    own = Branch.of(sweep.problem, sweep.parameter)
     if sweep.path is None:
-        sweep.path = _first_path(sweep, start)
+        sweep.path = _first_path(sweep, own, start)
     if sweep.path is None:
         on_point(sweep)
         return
-    branch = _branch(sweep)
+    sweeper = _Sweeper(sweep, own, own if own.holds(sweep.path) else _coarse(sweep, own))
     with progress_bar(progress, total=len(sweep.requested), initial=done, unit="point") as bar:
         for value in map(float, sweep.requested[done:]):
             if sweep.stop_reason is not None:
                 return
-            _advance(sweep, branch, sweep.path, value)
+            sweeper.advance(sweep.path, value)
             on_point(sweep)
             bar.update()
 
 
-def _branch(sweep: Sweep) -> Branch:
-    """A cheaper problem shares an exact solution, but not the folds of an approximate one."""
-    if sweep.problem.vertex != "exact":
-        return Branch(sweep.problem, sweep.problem, sweep.parameter)
-    return Branch.of(sweep.problem, sweep.parameter, sweep.path, sweep.requested[np.abs(sweep.requested).argmax()])
+def _coarse(sweep: Sweep, own: Branch) -> Branch:
+    """Choose the branch of the path. A smaller box shares an exact solution, but not an approximation's folds."""
+    if not sweep.problem.settings.vertex.is_analytic:
+        return own
+    return own.coarse(**{sweep.parameter: sweep.requested[np.abs(sweep.requested).argmax()]})
 
 
-def _first_path(sweep: Sweep, start: Start) -> Path | None:
-    problem, name = sweep.problem, sweep.parameter
-    if isinstance(start, str) and start == "continuation" and name == leading_parameter(problem):
-        return path_at_zero(_branch(sweep).guide, name)
-    solution = find_solution(
-        problem, sweep.method, start, sweep.tol, blind=sweep.start not in (*EXACT_STARTS, "continuation")
-    )
+def _first_path(sweep: Sweep, own: Branch, start: Start) -> Path | None:
+    vertex = sweep.problem.settings.vertex
+    if isinstance(start, str) and start == "continuation" and sweep.parameter == vertex.path_parameter:
+        return _coarse(sweep, own).path_from_zero()
+    reads_own_values = sweep.start in (*EXACT_STARTS, "continuation")
+    solution = find_solution(sweep.problem, sweep.method, start, sweep.tol, jacobian_at_own_values=reads_own_values)
     if not solution.converged:
         sweep.stop_reason = f"the first point did not converge: {solution.message}"
         return None
-    step = _FIRST_STEP_FROM_A_SOLUTION if problem.vertex == "exact" else stride_of(problem).first
-    return new_path(problem, name, sweep.requested[0], solution.state.flatten(), step * problem.model.unit(name))
+    step = _FIRST_STEP_FROM_A_SOLUTION if vertex.is_analytic else own.control.first
+    return own.path_from(sweep.requested[0], solution.state.flatten(), step)
 
 
-def _path_tolerance(sweep: Sweep) -> float:
-    """Locating a fold takes accurate points. A detour needs none."""
-    return path_tolerance(sweep.problem) if sweep.problem.vertex == "exact" else sweep.tol
+@dataclass(frozen=True)
+class _Sweeper:
+    """The path runs on the `coarse` branch, and each point is then converged on the sweep's `own`."""
 
+    sweep: Sweep
+    own: Branch
+    coarse: Branch
 
-def _advance(sweep: Sweep, branch: Branch, before: Path, value: float) -> None:
-    """Reach one more value. The sweep changes only once that is settled, so an interrupt leaves it consistent."""
-    before = before._replace(evaluations=0 * before.evaluations, attempts=0 * before.attempts)
-    perturbative, previous = sweep.problem.vertex == "perturbative", sweep.points[-1] if sweep.points else None
-    astray = perturbative and previous is not None and not previous.physical
-    returned = _back_on_the_physical_branch(sweep, branch, value, []) if astray else None
-    path, events = returned or (branch.follow(before, value, sweep.method, _path_tolerance(sweep)), [])
-    if not path.is_at(value) and perturbative:
-        path, events = _past_the_end(sweep, branch, path, value)
-        returned = _back_on_the_physical_branch(sweep, branch, value, events) if previous and events else None
-        path, events = returned or (path, events)
-    problem = sweep.at(value)
-    result = _converged(branch, problem, path.x, value, sweep.method, sweep.tol) if path.is_at(value) else None
-    if result is None or not result.converged:
+    @property
+    def _path_tolerance(self) -> float:
+        """Locating a fold takes accurate points. A detour needs none."""
+        return self.own.control.tolerance if self.own.control.makes_detours else self.sweep.tol
+
+    def advance(self, before: Path, value: float) -> None:
+        """Reach one more value. The sweep changes only at the end, so an interrupt leaves it consistent."""
+        sweep, previous = self.sweep, self.sweep.points[-1] if self.sweep.points else None
+        before = before._replace(evaluations=0 * before.evaluations, attempts=0 * before.attempts)
+        path, events, has_returned = self._path_to(before, value)
+        equations = self.own.at(np.asarray(value))
+        result = self._converged(path.x, value, equations, sweep.method) if path.is_at(value) else None
+        if result is None or not result.converged:
+            self._give_up(path, value, events)
+            return
+        result = result.amended(False, 0, path.evaluations)
+        spectrum = None if sweep.resolution is None else flat_spectrum(equations.flat, result.state, None, None)
+        past_fold = not has_returned and (
+            bool(previous and previous.past_fold) or any(e.kind == "fold" for e in events)
+        )
+        verdict = (False, "it has passed a fold") if past_fold else self._verdict(sweep.solution(value, result))
+        point = Point(float(value), result, spectrum, past_fold, *verdict)
+        if previous and not events and not has_returned:
+            events = self._crossings(previous, point, before, path)
+        sweep.points, sweep.events, sweep.path = [*sweep.points, point], sweep.events + events, path
+
+    def _path_to(self, before: Path, value: float) -> tuple[Path, list[Event], bool]:
+        """Return the path, the folds that it passed, and whether it has returned to the physical branch."""
+        sweep, has_complex_branch = self.sweep, self.sweep.problem.settings.vertex.has_complex_branch
+        astray = has_complex_branch and sweep.points and not sweep.points[-1].physical
+        returned = self._back_on_the_physical_branch(value, []) if astray else None
+        path, events = returned or (self.coarse.follow(before, value, sweep.method, self._path_tolerance), [])
+        if not path.is_at(value) and has_complex_branch:
+            path, events = self._past_the_end(path, value)
+            returned = self._back_on_the_physical_branch(value, events) if sweep.points and events else None
+        return *(returned or (path, events)), returned is not None
+
+    def _give_up(self, path: Path, value: float, events: list[Event]) -> None:
+        """Skip a value that may lie on a pole of an exact vertex, unless the last was skipped too; or stop."""
+        sweep = self.sweep
         just_skipped = sweep.skipped and sweep.skipped[-1] == sweep.requested[len(sweep) + len(sweep.skipped) - 1]
         sweep.events += events
-        if sweep.problem.vertex == "exact" and not just_skipped:
-            sweep.skipped.append(value)
+        if sweep.problem.settings.vertex.is_analytic and not just_skipped:
+            sweep.skipped.append(float(value))
         else:
-            reached = path.values[0].real
-            sweep.stop_reason = f"no step, however small, converges beyond {sweep.parameter} = {reached:.5g}"
-        return
-    result = result.amended(False, 0, path.evaluations)
-    spectrum = None if sweep.resolution is None else flat_spectrum(problem.equations.flat, result.state, None, None)
-    past_fold = not returned and (bool(previous and previous.past_fold) or any(e.kind == "fold" for e in events))
-    verdict = (False, "it has passed a fold") if past_fold else _verdict(sweep, sweep.solution(value, result))
-    point = Point(value, result, spectrum, past_fold, *verdict)
-    if sweep.points and not events and not returned:
-        events = _crossings(sweep, branch, point, before, path)
-    sweep.points, sweep.events, sweep.path = [*sweep.points, point], sweep.events + events, path
+            sweep.stop_reason = (
+                f"no step, however small, converges beyond {sweep.parameter} = {path.values[0].real:.5g}"
+            )
 
+    def _converged(self, x: AnyArray, value: float, equations: Equations, method: Method) -> Result:
+        """Solve the sweep's own `equations` at `value`, from the state x of the coarse branch."""
+        start = self.coarse.transferred(x, np.asarray(value), self.own, equations)
+        return correct(equations, start, method, self.sweep.tol, STEPS_FROM_A_PATH)
 
-def _verdict(sweep: Sweep, solution: Solution) -> tuple[bool, str]:
-    """Whether a converged solution is physical, and the first reason to distrust it that the sweep does not share."""
-    findings = [finding for finding in solution.findings if finding.reason not in sweep.problem.doubts]
-    grave = [finding for finding in findings if finding.is_grave]
-    return not grave, next((finding.reason for finding in grave + findings), "")
+    def _verdict(self, solution: Solution) -> tuple[bool, str]:
+        """Return whether a solution is physical, and its first warning that the whole sweep does not share."""
+        shared = self.sweep.problem.warnings
+        warnings = [warning for warning in solution.verdict.warnings if warning.reason not in shared]
+        grave = [warning for warning in warnings if warning.is_grave]
+        return not grave, next((warning.reason for warning in grave + warnings), "")
 
+    def _back_on_the_physical_branch(self, value: float, events: list[Event]) -> tuple[Path, list[Event]] | None:
+        """Find a path to `value` from the free state, if there is one, and add the fold where its branch begins.
 
-def _back_on_the_physical_branch(
-    sweep: Sweep, branch: Branch, value: float, events: list[Event]
-) -> tuple[Path, list[Event]] | None:
-    """The path to `value` from the free state, if there is one; and `events` with the fold where that branch begins.
-
-    Following the complex branch back would arrive on either of the two real ones.
-    """
-    problem, name, newton = sweep.problem, sweep.parameter, newton_for(sweep.method)
-    if name == leading_parameter(problem):
-        if any(event.kind == "fold" and value / event.value > 1 for event in sweep.events + events):
+        Following the complex branch back would arrive on either of the two real ones.
+        """
+        sweep, branch, newton, previous = self.sweep, self.own, newton_for(self.sweep.method), self.sweep.points[-1]
+        if sweep.parameter == sweep.problem.settings.vertex.path_parameter:
+            if any(event.kind == "fold" and value / event.value > 1 for event in sweep.events + events):
+                return None
+            if not events and not previous.past_fold and value / (previous.value or value) > 1:
+                return None  # the sweep has come this very way
+            path = branch.follow(branch.path_from_zero(), value, newton, sweep.tol)
+            return (path, events) if path.is_at(value) else None
+        solution = find_solution(sweep.at(value), newton, tol=sweep.tol)
+        if not (solution.converged and solution.physical):
             return None
-        if not events and not sweep.points[-1].past_fold and value / (sweep.points[-1].value or value) > 1:
-            return None  # the sweep has come this very way
-        path = branch.follow(path_at_zero(problem, name), value, newton, sweep.tol)
-        return (path, events) if path.is_at(value) else None
-    solution = find_solution(sweep.at(value), newton, tol=sweep.tol)
-    if not (solution.converged and solution.physical):
-        return None
-    step, previous = stride_of(problem).first * problem.model.unit(name), sweep.points[-1].value
-    path = new_path(problem, name, value, solution.state.flatten(), step)
-    end = branch.follow(path, previous, newton, sweep.tol)
-    fold = None if end.is_at(previous) else find_fold(problem, name, end, np.sign(previous - value), newton, sweep.tol)
-    return path, events + ([] if fold is None else [Event(float(fold.value), "fold")])
-
-
-def _converged(branch: Branch, problem: Problem, x: Array, value: float, method: Method, tol: float) -> Result:
-    """The solution of `problem`, which lies at `value`, from the guide's state x."""
-    return correct(problem.equations, branch.carried(x, value, problem.equations), method, tol, STEPS_FROM_THE_GUIDE)
-
-
-def _past_the_end(sweep: Sweep, branch: Branch, path: Path, target: float) -> tuple[Path, list[Event]]:
-    """Where halving the step has failed: start again a little further on, on a complex branch."""
-    problem, name = branch.guide, branch.name
-    end, step = float(path.values[0]), stride_of(problem).first * float(problem.model.unit(name))
-    direction = np.sign(target - end)
-    fold = find_fold(problem, name, path, direction, newton_for(sweep.method), sweep.tol)
-    value = target if abs(target - end) < 1.5 * step else end + direction * step
-    equations = problem.replace(**{name: value}).equations
-    guess = equations.complexified(equations.flat.to_tree(path.x)).flatten() if fold is None else fold.state_at(value)
-    result = correct(equations, guess, sweep.method, sweep.tol)
-    events = [] if fold is None else [Event(float(fold.value), "fold")]
-    if not result.converged:
-        return path, events
-    spent = path.evaluations + int(result.evaluations) + (0 if fold is None else fold.evaluations)
-    restarted = new_path(problem, name, np.asarray(value), result.state, step / 2)._replace(evaluations=spent)
-    return branch.follow(restarted, target, sweep.method, sweep.tol), events
-
-
-def _crossings(sweep: Sweep, branch: Branch, point: Point, *paths: Path) -> list[Event]:
-    """The events since the last point. `paths` lead to that point and to this one."""
-    previous = sweep.points[-1]
-    if sweep.resolution is None or point.spectrum is None or previous.spectrum is None:
-        return []
-    known: dict[complex, Array] = {}
-    unit = float(sweep.problem.model.unit(sweep.parameter))
-
-    def remember(path: Path) -> None:
-        known.update(
-            zip((unit * (path.values / unit).round(10))[: int(path.length)].tolist(), path.smooth, strict=False)
+        path = branch.path_from(np.asarray(value), solution.state.flatten(), branch.control.first)
+        end = branch.follow(path, previous.value, newton, sweep.tol)
+        fold = (
+            None
+            if end.is_at(previous.value)
+            else find_fold(branch, end, np.sign(previous.value - value), newton, sweep.tol)
         )
+        return path, events + ([] if fold is None else [Event(float(fold.value), "fold")])
 
-    def spectrum_at(value: float) -> Spectrum:
-        """At the solution there; or, so near a singularity that it cannot be reached, at its estimate."""
-        if not known:
-            for path in paths:
-                remember(path)
-        nodes = sorted(known, key=lambda other: abs(other - value))[: len(paths[1].values)]
-        rows = np.stack([known[node] for node in nodes])
-        path = path_through(branch.guide, nodes, rows, rows[0], abs(value - nodes[0]))
-        path = branch.follow(path, value, newton_for(sweep.method), _path_tolerance(sweep))
-        remember(path)
-        problem, x = sweep.at(value), branch.estimate(path, value)
-        result = _converged(branch, problem, x, value, newton_for(sweep.method), sweep.tol)
-        x = result.state if result.converged else branch.carried(x, value, problem.equations)
-        return flat_spectrum(problem.equations.flat, x, None, None)
+    def _past_the_end(self, path: Path, target: float) -> tuple[Path, list[Event]]:
+        """Where halving the step has failed, start again a little further on, on a complex branch."""
+        sweep, branch, end = self.sweep, self.own, float(path.values[0])
+        step, direction = branch.control.first * float(branch.unit), np.sign(target - end)
+        fold = find_fold(branch, path, direction, newton_for(sweep.method), sweep.tol)
+        value = np.asarray(target if abs(target - end) < 1.5 * step else end + direction * step)
+        equations = branch.at(value)
+        guess = (
+            equations.complexified(equations.flat.to_tree(path.x)).flatten()
+            if fold is None
+            else fold.state_at(float(value))
+        )
+        result = correct(equations, guess, sweep.method, sweep.tol)
+        events = [] if fold is None else [Event(float(fold.value), "fold")]
+        if not result.converged:
+            return path, events
+        spent = path.evaluations + int(result.evaluations) + (0 if fold is None else fold.evaluations)
+        restarted = branch.path_from(value, result.state, branch.control.first / 2)._replace(evaluations=spent)
+        return branch.follow(restarted, target, sweep.method, sweep.tol), events
 
-    ends = (previous.value, previous.spectrum), (point.value, point.spectrum)
-    return locate(spectrum_at, *ends, sweep.resolution, unit)
+    def _crossings(self, previous: Point, point: Point, *paths: Path) -> list[Event]:
+        """Locate the events between two points. `paths` lead to the one and to the other."""
+        if self.sweep.resolution is None or point.spectrum is None or previous.spectrum is None:
+            return []
+        known: dict[complex, np.ndarray] = {}
+        unit, newton, coarse = float(self.own.unit), newton_for(self.sweep.method), self.coarse
+
+        def remember(path: Path) -> None:
+            values = unit * (path.values[: int(path.length)] / unit).round(10)
+            known.update(zip(values.tolist(), path.smooth, strict=False))
+
+        def spectrum_at(value: float) -> Spectrum:
+            """Take it at the solution; or, so near a singularity that this cannot be reached, at its estimate."""
+            nodes, at = sorted(known, key=lambda other: abs(other - value))[: coarse.control.nodes], np.asarray(value)
+            rows = np.stack([known[node] for node in nodes])
+            path = Path.through(nodes, rows, rows[0], abs(value - nodes[0]), coarse.control)
+            remember(path := coarse.follow(path, value, newton, self._path_tolerance))
+            equations, x = self.own.at(at), coarse.estimate(path, at)
+            result = self._converged(x, value, equations, newton)
+            x = result.state if result.converged else coarse.transferred(x, at, self.own, equations)
+            return flat_spectrum(equations.flat, x, None, None)
+
+        for path in paths:
+            remember(path)
+        return locate(
+            spectrum_at, (previous.value, previous.spectrum), (point.value, point.spectrum), self.sweep.resolution, unit
+        )

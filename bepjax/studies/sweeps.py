@@ -9,23 +9,23 @@ import numpy as np
 from ..fixedpoint.eigenvalues import Spectrum
 from ..fixedpoint.methods import Method, Stabilized
 from ..fixedpoint.result import Result
-from ..solving.continuation import Path
-from ..solving.evidence import NO_EVIDENCE
-from ..solving.problem import Problem
-from ..solving.record import JacobianPoint, Record, Way
-from ..solving.solution import Solution, as_solution
+from ..problems.problem import Problem
+from ..results.evidence import NO_EVIDENCE
+from ..results.record import JacobianPoint, Outcome, Record, Strategy
+from ..results.solution import Origin, Solution, as_solution
+from ..solving.paths import Path
 from .events import Event
 
 
 class Point(NamedTuple):
-    """One row of a sweep. Its result holds the state as a vector. `caution` says why it is unphysical or inaccurate."""
+    """One row of a sweep. Its result holds the state as a vector. `warning` says why it is unphysical or inaccurate."""
 
     value: float
     result: Result
     spectrum: Spectrum | None
     past_fold: bool
     physical: bool
-    caution: str = ""
+    warning: str = ""
 
 
 @dataclass(repr=False, eq=False)
@@ -71,11 +71,10 @@ class Sweep(Sequence):
     def solution(self, value: float, result: Result, past_fold: bool = False) -> Solution:
         on_path = self.start == "continuation" and not past_fold
         point = JacobianPoint.START if isinstance(self.method, Stabilized) else JacobianPoint.NOWHERE
-        record, steps = (
-            Record.of(Way.OWN_PATH if on_path else Way.REQUESTED_START, point),
-            self.method.default_max_steps,
+        record = Record.of({Strategy.OWN_PATH if on_path else Strategy.REQUESTED_START: Outcome.TAKEN}, point)
+        return as_solution(
+            self.at(value), result, Origin(self.method, self.tol, self.method.default_max_steps, self.start, record)
         )
-        return as_solution(self.at(value), result, self.method, self.tol, steps, self.start, record)
 
     @property
     def complete(self) -> bool:
@@ -100,15 +99,15 @@ class Sweep(Sequence):
         return np.array([point.physical for point in self.points], bool)
 
     @property
-    def cautions(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What is wrong with the input, and one text each for the unphysical, inaccurate and unconfirmed points."""
         unphysical = [point for point in self.points if not point.physical]
-        inaccurate = [point for point in self.points if point.physical and point.caution not in ("", NO_EVIDENCE)]
-        unsupported = [point for point in self.points if point.caution == NO_EVIDENCE]
+        inaccurate = [point for point in self.points if point.physical and point.warning not in ("", NO_EVIDENCE)]
+        unsupported = [point for point in self.points if point.warning == NO_EVIDENCE]
         groups = {"not on the physical solution": unphysical, "inaccurate": inaccurate, "unconfirmed": unsupported}
-        return self.problem.doubts + [
+        return self.problem.warnings + [
             f"the sweep is {words} at {len(points)} of its points, first at {self.parameter} = {points[0].value:g}"
-            + (points[0].caution and f", where {points[0].caution}")
+            + (points[0].warning and f", where {points[0].warning}")
             for words, points in groups.items()
             if points
         ]
@@ -119,4 +118,4 @@ class Sweep(Sequence):
         if self.skipped:
             lines.append("no convergence at " + ", ".join(f"{value:g}" for value in self.skipped))
         lines += [f"stopped early: {self.stop_reason}"] if self.stop_reason else []
-        return "\n".join(lines + [f"warning: {reason}" for reason in self.cautions])
+        return "\n".join(lines + [f"warning: {reason}" for reason in self.warnings])

@@ -181,7 +181,7 @@ def test_pomerol_archive(real_data):
     assert_allclose(
         F.T, [[-109.204666, 109.204666], [39.093269, 59.772021], [-10.371290, 10.371290]], rtol=0, atol=1e-6
     )
-    (warning,) = bj.Problem(model).doubts
+    (warning,) = bj.Problem(model).warnings
     stated, actual = float(re.search(r"is small.* (\d+)%", warning)[1]) / 100, abs(model.sigma(0) / -1.0657j - 1)
     assert actual < stated < 3 * actual
 

@@ -69,9 +69,9 @@ def test_no_noisy_set_is_blamed_on_a_convention(size, without):
 
 def test_a_spoiled_vertex_warns_only_where_it_is_used():
     model = bj.impurity_from_arrays(reconcile=False, **atom_arrays() | SPOILED["F is zero"](atom_arrays()))
-    assert "F is zero" in bj.Problem(model, "sbe").doubts[0]
-    assert "F is zero" in bj.Problem(bj.SquareLattice(1.0, 2.0, 4), "trilex", model).doubts[0]
-    assert bj.Problem(model, "trilex", "perturbative").doubts == []
+    assert "F is zero" in bj.Problem(model, "sbe").warnings[0]
+    assert "F is zero" in bj.Problem(bj.SquareLattice(1.0, 2.0, 4), "trilex", model).warnings[0]
+    assert bj.Problem(model, "trilex", "perturbative").warnings == []
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e-5, 1e-4])

@@ -129,8 +129,8 @@ def test_an_unused_two_particle_object_is_named(path):
     with archive(path) as writer:
         writer.two_particle("G2_tau", *G2_ph(), axes="ttt")
     model = bj.load_impurity(path, U=1)
-    assert "not used: G2_tau" in bj.Problem(model, "trilex").doubts[0]
-    assert bj.Problem(bj.load_impurity(path, U=1, G2="none"), "trilex").doubts == []
+    assert "not used: G2_tau" in bj.Problem(model, "trilex").warnings[0]
+    assert bj.Problem(bj.load_impurity(path, U=1, G2="none"), "trilex").warnings == []
 
 
 def test_a_magnetic_field_and_a_second_orbital(path):

@@ -12,6 +12,7 @@ import bepjax as bj
 from bepjax.cli import main
 from bepjax.equations.lattice.state import peak_bytes
 from bepjax.equations.local import map as local_map
+from bepjax.equations.local.state import TRILEX
 
 from ..helpers import perturbed, residual
 from .test_lattice import square
@@ -88,7 +89,7 @@ def test_a_coarse_mesh_warns_and_auto_refines_it(capsys):
 
 def test_gw_at_a_low_temperature_is_not_refused():
     equations = bj.Problem(bj.SquareLattice(1.5, 65.0, 16, density=0.35), "trilex", self_energy="flex").equations
-    assert peak_bytes(equations.grid, equations.zone.size, "trilex", True) < 1.5e9
+    assert peak_bytes(equations.grid, equations.zone.size, TRILEX, True) < 1.5e9
 
 
 def test_a_path_that_ends_says_where_and_why(tmp_path):

@@ -11,12 +11,12 @@ import bepjax as bj
 from benchmarks.analytic_jacobian import analytic_jacobian
 from benchmarks.numpy_map import NumpyMap
 from bepjax.equations.local.map import ward_hedin
-from bepjax.equations.settings import DYSON_FORMS, SELF_ENERGY_FORMS
 from bepjax.fixedpoint import operator
 from bepjax.fixedpoint.loop import advance, first_carry
 from bepjax.fixedpoint.mixing import Mixing
 from bepjax.fixedpoint.newton import NewtonStepper
 from bepjax.matsubara.axes import Axis, middle
+from bepjax.problems.scheme import DYSON_FORMS, SELF_ENERGY_FORMS
 
 from ..exact_diagonalisation import Impurity
 from ..helpers import SCHEMES, atom, atom_arrays, perturbed, residual

@@ -219,7 +219,7 @@ def test_one_of_several_orbitals_says_what_is_dropped(tmp_path):
     with pytest.warns(bj.SolutionWarning, match="hoppings of up to 0.05"):
         lattice = bj.Lattice.from_wannier90(tmp_path / "x_hr.dat", 1.0, L=4, orbital=2)
     assert_allclose(lattice.dispersion, 2 * band(SQUARE, (4, 4)), atol=1e-12)
-    assert "taken alone" in bj.Problem(lattice, "trilex", box=BOX).doubts[0]
+    assert "taken alone" in bj.Problem(lattice, "trilex", box=BOX).warnings[0]
 
 
 DAMAGED = {

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from benchmarks import arrival
-from bepjax.solving import continuation
+from bepjax.solving import paths
 from bepjax.solving.solver import find_solution
 
 from ..helpers import atom, atom_arrays, error
@@ -85,7 +85,7 @@ def test_a_solution_far_from_its_measured_values_warns():
 
 @pytest.fixture
 def no_detour_arrives(monkeypatch):
-    monkeypatch.setattr(continuation, "_DETOUR", continuation._DETOUR._replace(attempts=4))
+    monkeypatch.setattr(paths, "DETOUR", paths.DETOUR._replace(attempts=4))
 
 
 @pytest.mark.parametrize(("method", "name"), [(None, "extrapolated"), (bj.Stabilized(), "nearby")], ids=str)
@@ -105,14 +105,15 @@ def test_the_fallback_under_jit(no_detour_arrives):
     ]
 
 
-def test_a_blocked_detour_is_followed_by_another(monkeypatch):
+def test_a_blocked_detour_is_followed_by_another():
     """At U = δμ² the partition function vanishes, and the first detour runs through that point."""
     dmu, visited = np.sqrt(3 + 1j), []
-    monkeypatch.setattr("bepjax.solving.trail.Trail.reach_path", lambda _, path, state: visited.append(path.values[0]))
-    solution = bj.solve(bj.Problem(bj.ZeroPoint(6.0, dmu), "trilex"), start="continuation")
+    solution = find_solution(
+        bj.Problem(bj.ZeroPoint(6.0, dmu), "trilex"), start="continuation", on_progress=visited.append
+    )
     assert solution.converged
     assert error(solution) < 1e-7
-    assert {1.0, 0.4} <= set(np.imag(visited).round(9))
+    assert {1.0, 0.4} <= set(np.imag([each.path.values[0] for each in visited if each.path]).round(9))
 
 
 @slow

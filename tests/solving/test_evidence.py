@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 from benchmarks import hidden
 from bepjax.cli import main
-from bepjax.solving import continuation
+from bepjax.solving import paths
 
 from ..helpers import assert_identical, atom, error
 
@@ -45,7 +45,7 @@ def test_no_evidence_warns_but_proves_nothing():
         solution = bj.solve(atom(1.0, vertex="perturbative"), start="free")
     assert (solution.evidence, solution.physical) == ([], True)
     sweep = bj.sweep(atom(1.0, vertex="perturbative"), U=[1.0, 1.1], start="free", stability=False)
-    assert "unconfirmed at 2" in sweep.cautions[0]
+    assert "unconfirmed at 2" in sweep.warnings[0]
 
 
 @slow
@@ -79,7 +79,7 @@ def test_a_method_that_leaves_the_path_is_found_out(tmp_path):
 
 
 def test_the_fallback_warns_and_is_saved(monkeypatch, capsys, tmp_path):
-    monkeypatch.setattr(continuation, "_DETOUR", continuation._DETOUR._replace(attempts=4))
+    monkeypatch.setattr(paths, "DETOUR", paths.DETOUR._replace(attempts=4))
     with pytest.warns(bj.SolutionWarning, match="began at exact values"):
         solution = bj.solve(bj.Problem(bj.ZeroPoint(700.0), "sbe"))
     assert list(solution.attempts.values()) == ["failed", "taken"]
@@ -124,7 +124,7 @@ def test_jit_and_vmap_give_the_same_result(method):
 
 @slow
 def test_an_attempt_that_cannot_be_traced_is_named(monkeypatch):
-    monkeypatch.setattr(continuation, "_DETOUR", continuation._DETOUR._replace(attempts=2))
+    monkeypatch.setattr(paths, "DETOUR", paths.DETOUR._replace(attempts=2))
     solution = jax.jit(lambda U: bj.solve(atom(U, n=14), start="continuation"))(5.0)
     assert solution.attempts["a path on the problem's own box"] == "cannot run under jit or vmap"
     assert "cannot be tried under jit" in solution.warnings[-1]
@@ -143,7 +143,8 @@ def test_a_bath_that_jax_cannot_trace_still_passes_through_jit():
     problem = bj.Problem(model, "trilex", box=bj.Box(14))
     state, apply = problem.free_state(), eqx.filter_jit(lambda problem, state: problem.map(state))
     assert_allclose(apply(problem, state).sigma, problem.map(state).sigma, atol=1e-12)
-    assert np.isnan(apply(eqx.tree_at(lambda p: p.model.U, problem, np.asarray(2.0)), state).sigma).all()
+    edited = eqx.tree_at(lambda p: p.model.U, problem, np.asarray(2.0))
+    assert_allclose(apply(edited, state).sigma, problem.replace(U=2.0).map(state).sigma, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bepjax as bj
-from bepjax.solving.trail import Trail
+from bepjax.solving.solver import find_solution
+from bepjax.storage import resuming
 
 from ..helpers import assert_identical, atom, atom_arrays
 
@@ -78,19 +79,22 @@ def test_a_killed_sweep_resumes_to_the_same_result(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("hook", "method", "start"), [("reach_state", bj.Damped(0.02), "free"), ("reach_path", None, "continuation")]
+    ("method", "start"), [(bj.Damped(0.02), "free"), (None, "continuation")], ids=["in a search", "on a path"]
 )
-def test_a_solve_resumes_after_ctrl_c(tmp_path, monkeypatch, hook, method, start):
-    problem, calls, original = bj.Problem(bj.ZeroPoint(3.0), "sbe"), [], getattr(Trail, hook)
+def test_a_solve_resumes_after_ctrl_c(tmp_path, monkeypatch, method, start):
+    problem, calls = bj.Problem(bj.ZeroPoint(3.0), "sbe"), []
     whole = bj.solve(problem, method, start=start)
 
-    def interrupt(trail, value, *state):
-        original(trail, value, *state)
-        calls.append(value)
-        if len(calls) == 5:
-            raise KeyboardInterrupt
+    def interrupted(*arguments, on_progress, **keywords):
+        def interrupt(progress):
+            on_progress(progress)
+            calls.append(progress.path)
+            if len(calls) == 5:
+                raise KeyboardInterrupt
 
-    monkeypatch.setattr(Trail, hook, interrupt)
+        return find_solution(*arguments, on_progress=interrupt, **keywords)
+
+    monkeypatch.setattr(resuming, "find_solution", interrupted)
     with pytest.raises(KeyboardInterrupt):
         bj.solve(problem, method, start=start, checkpoint=tmp_path / "solve.h5")
     assert not bj.load(tmp_path / "solve.h5").converged

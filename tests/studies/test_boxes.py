@@ -83,7 +83,7 @@ def test_n_auto_on_the_command_line(capsys):
 
 
 def test_a_box_that_cannot_be_enlarged_far_enough_warns(monkeypatch):
-    monkeypatch.setattr("bepjax.studies.boxes._LARGEST_N", {"trilex": 18})
+    monkeypatch.setattr("bepjax.problems.scheme.BosonExchange.largest_n", 18)
     with pytest.warns(bj.SolutionWarning, match="box_error"):
         bj.solve(atom(8.0, 5.0, "trilex", n=18), box="auto", box_tol=1e-12)
     with pytest.raises(bj.InputError, match="under jit"):

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.studies.gaps import Mode, Pairing, PairingSweep
+from bepjax.results.pairing import Mode, Pairing
+from bepjax.studies.critical_temperature import PairingSweep
 
 from ..equations.test_lattice import square
 from ..helpers import atom
@@ -23,7 +24,7 @@ def dense_kernel(solution, weights):
     """−(1/β) V |G|² / N over ((k, ν), (k′, ν′)), written out entry by entry, with V = Σ_r weights_r Φ_r."""
     problem, state, L = solution.problem, solution.state, 4
     fields, spread = problem.equations.fields(state), problem.equations.zone.representative
-    W, own = np.asarray(fields.W)[spread], np.asarray(fields.anchor.leg_hedin)
+    W, own = np.asarray(fields.W)[spread], np.asarray(fields.impurity.leg_hedin)
     hedin, M = (None if part is None else np.asarray(part)[spread] for part in (state.hedin, state.M))
 
     def place(name, m, k):

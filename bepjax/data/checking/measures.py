@@ -10,7 +10,7 @@ from ...fixedpoint.compiling import rarely_run
 from ...matsubara.axes import middle
 from ...matsubara.channels import BARE
 from ...models.measured import MeasuredImpurity, density_of
-from ...solving.problem import Problem
+from ...problems.problem import Problem
 from ..cleaning import vertex
 from ..cleaning.clean import Clean, Complete, completed, lambda_U_of, used_part
 from ..cleaning.layout import Plain

@@ -53,7 +53,7 @@ def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[s
     if "W" in plain.arrays:
         estimates.insert(0, float(np.mean(plain.arrays["W"][:, -1] / BARE).real))
     elif "G0" in plain.arrays and "G" in plain.arrays:
-        from_offset = U + offset_of_sigma(raw, clean)[0] / density_of(plain.arrays["G"], beta)
+        from_offset = U + offset_of_sigma(raw, clean)[0] / float(density_of(plain.arrays["G"], beta))
         estimates[:0] = float(np.copysign(implied_U(clean.fits["G"], beta), U)), from_offset
     if "F" in plain.arrays and "W" not in plain.arrays:
         estimates += [U * factor for factor in (0.65, 0.8, 1.25, 1.5)]

@@ -5,8 +5,8 @@ from typing import Any
 
 from ...checks import InputError
 from ...fixedpoint.eigenvalues import Spectrum
-from ...solving.problem import Problem
-from ...solving.stability import spectrum
+from ...problems.problem import Problem
+from ...results.stability import spectrum
 from ..readers.files import MAX_BYTES
 from ..readers.gathering import gather
 from .examining import examine

@@ -16,7 +16,7 @@ from jax import Array
 
 from ...checks import InputError
 from ...equations.local.map import LocalMap
-from ...equations.local.state import State, state_shapes
+from ...equations.local.state import SBE, TRILEX, State, state_shapes
 from ...equations.local.vertex import FixedVertex
 from ...fixedpoint.compiling import quick_when
 from ...matsubara.axes import Axis, middle
@@ -25,7 +25,7 @@ from ...matsubara.channels import bare
 from ...matsubara.grid import Grid, grid_of
 from ...models.measured import MeasuredImpurity, density_of
 from ...models.reference import exact_state
-from ...solving.problem import Problem
+from ...problems.problem import Problem
 from .layout import Plain
 from .vertex import mean_frequencies, mean_frequency
 
@@ -47,11 +47,11 @@ def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, g
     """The SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
     dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j
     G0_inverse = dressed.G0_inverse(grid.G.indices) + hartree + grid.G.resampled(state.sigma)
-    equations = LocalMap(U, beta, G0_inverse, dressed.dmu + hartree, FixedVertex(), grid, "sbe", "recursive", "cm")
+    equations = LocalMap(U, beta, G0_inverse, dressed.dmu + hartree, FixedVertex(), grid, SBE, "recursive", "cm")
     state = dataclasses.replace(state, sigma_hartree=hartree)
     hedin = middle(equations.extended(state).leg_hedin[:3], grid.hedin.bosons, grid.legs)
     arrays = {"G0": _G0(G, U, beta, state.sigma), "W": bare(U, 1) + state.W_tilde, "hedin": hedin}
-    model = MeasuredImpurity(U, beta, arrays | {"G": G, "F": F})._with({"dmu": equations.dmu.real})
+    model = MeasuredImpurity(U, beta, arrays | {"G": G, "F": F}).with_fields(dmu=equations.dmu.real)
     points = *grid.vertex_sum.cube[:2], grid.hedin.cube[2]
     vertex = FixedVertex(lambda_U=model.lambda_U(*points) * (mean_frequency(*points) < cut))
     image = dataclasses.replace(equations, vertex=vertex)(state)
@@ -63,7 +63,7 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
     U, beta, G, F = plain.U, plain.beta, plain.arrays["G"], plain.arrays["F"]
     n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int(beta * abs(U) / 2)), _LARGEST_N)
     grid, energy = grid_of(Box(n + n % 2)), max(abs(U), 1e-3 / beta)
-    shapes: Any = state_shapes(grid, "sbe")
+    shapes: Any = state_shapes(grid, SBE)
     sizes = [math.prod(shapes[name]) for name in _UNKNOWNS]
     units = np.repeat([energy, energy, 1], sizes)
 
@@ -79,7 +79,7 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
 
     start = np.repeat([0j, 0j, 1], sizes) if near is None else as_vector(near.state)
     if {"G0", "W", "hedin"} <= set(plain.arrays):
-        start = as_vector(exact_state(MeasuredImpurity(U, beta, plain.arrays), grid, "sbe"))
+        start = as_vector(exact_state(MeasuredImpurity(U, beta, plain.arrays), grid, SBE))
     x = _by_mixing(lambda x: as_vector(step(x)[0]) - x, start, tol)
     arrays, lambda_U = jax.tree.map(np.asarray, step(x)[1:])
     return Derived(arrays | {"F": F - lambda_U * (mean_frequencies(F) >= plain.cut)}, lambda_U, as_state(x))
@@ -111,7 +111,7 @@ def from_hedin(plain: Plain) -> dict[str, Any]:
     """One TRILEX step gives W and Σ̃. It is repeated, because Σ̃ needs W, and the tail of λ needs Σ̃."""
     fixed = plain.arrays["G"], plain.U, plain.beta
     found = {"G0": _G0(*fixed, jnp.zeros(8))}
-    box = MeasuredImpurity(plain.U, plain.beta, found | plain.arrays).default_box("trilex")
+    box = MeasuredImpurity(plain.U, plain.beta, found | plain.arrays).filled_box(TRILEX)
     found["W"] = np.asarray(bare(plain.U, 1)) * np.ones(box.W)
     for _ in range(4):
         problem = Problem(MeasuredImpurity(plain.U, plain.beta, found | plain.arrays), "trilex", "exact", box)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...matsubara.axes import positive, whole_axis
 from ...matsubara.indices import fermionic
-from ...models.host import remembered
+from ...models.host import cached_by_value
 from ...models.measured import density_of
 
 _FEWEST = 16  # positive frequencies; of fewer, a fit explains any noise
@@ -110,7 +110,7 @@ class Propagator(NamedTuple):
         return np.maximum(white, np.r_[np.zeros(4), np.repeat(inherited, counts)] * squared)
 
 
-@remembered(32)
+@cached_by_value(32)
 def free_fit(data: Propagator, width: float | None = None) -> Fit:
     """With the noise that goes with it. Without a `width`, the poles spread only as far as the data ask."""
     nu, sigma = data.nu, data.reference - 1 / data.G
@@ -133,7 +133,7 @@ def weiss_fit(G0: np.ndarray, beta: float) -> Fit:
     return free_fit(Propagator.of(G0, beta))
 
 
-@remembered(32)
+@cached_by_value(32)
 def self_energy_fit(G: np.ndarray, G0: np.ndarray, U: float, beta: float) -> Fit:
     """With a free constant. `G0` is free of noise, and the poles of Σ reach three times as far as those of G.
 

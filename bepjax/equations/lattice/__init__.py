@@ -1,1 +1,1 @@
-"""The boson-exchange equations of the square lattice, as differences from an impurity."""
+"""The boson-exchange equations of a lattice, as differences from an impurity."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -23,7 +24,7 @@ def solved_M(own: OwnChannel) -> Array:
     return momenta_first(channel_by_channel(M, own))
 
 
-def solved_sums(own: OwnChannel, weights: Any) -> tuple[Array, Array]:
+def solved_sums(own: OwnChannel, weights: np.ndarray) -> tuple[Array, Array]:
     """All that the other equations need of δM: ⟨δM⟩ over (r, ω, ν, ν′), and Π δM over (r, ω, q, ν′)."""
 
     def sums(each: OwnChannel) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ Each sum over a frequency carries 1/β, and ⟨…⟩ is the average over moment
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,22 +14,23 @@ from jax import Array
 
 from ...brillouin.zone import Zone
 from ...fixedpoint.module import Module
-from ...matsubara.axes import Axis, Plane, middle, pad_to
+from ...matsubara.axes import Axis, Plane, lowest, middle, pad_to
 from ...matsubara.channels import BUBBLE_OF, bare, by_channel, mix_crossed
 from ...matsubara.grid import Grid
 from ...matsubara.indices import take
 from ..local.map import LocalMap
+from ..local.state import Iterated, State
 from ..local.vertex import FixedVertex
 from ..rows import channel_by_channel, with_bubbles
 from ..terms import bubbles, crossed_M, dmu_correction, self_energy_sum
-from .anchor import Anchor, anchor_of
+from .impurity import ImpurityArrays, impurity_arrays
 from .state import LatticeState
 
 
 class Fields(NamedTuple):
-    """What follows directly from a state. Momenta or sites are the first axis."""
+    """The propagators that follow directly from a state. Momenta or sites are the first axis of an array."""
 
-    anchor: Anchor
+    impurity: ImpurityArrays
     sigma: Array  # Σ̃(k, ν) on G's axis
     G: Array  # over (k, ν)
     sites_G: Array  # over (R, ν), switched on
@@ -39,7 +40,7 @@ class Fields(NamedTuple):
 
 
 class Kernels(NamedTuple):
-    """On λ's box, for r = c, m, s, t. Each bubble is Π/β."""
+    """What the equations for δλ and δM need, on λ's box and for r = c, m, s, t. Each bubble is Π/β."""
 
     bubble: Array  # (r, ω, q, ν)
     impurity_bubble: Array
@@ -48,7 +49,10 @@ class Kernels(NamedTuple):
 
 
 class LatticeMap(Module):
-    """With `measured` None the impurity has the lattice's local G₀ and a perturbative vertex, and is solved along."""
+    """The map f[Ψ] of a lattice.
+
+    Without a `given_impurity`, the impurity has the lattice's local G₀ and a perturbative vertex, and is solved along.
+    """
 
     U: Array
     beta: Array
@@ -56,10 +60,10 @@ class LatticeMap(Module):
     dmu: Array  # a first guess, if `density` is given
     density: Array | None
     switch: Array  # s in G = G₀ + s (G_lattice − G₀), where G₀ is the impurity's full G
-    measured: Anchor | None
+    given_impurity: ImpurityArrays | None
     zone: Zone = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
-    scheme: str = eqx.field(static=True)
+    iterated: Iterated = eqx.field(static=True)
     self_energy: str = eqx.field(static=True)
 
     def __call__(self, state: LatticeState) -> LatticeState:
@@ -74,17 +78,19 @@ class LatticeMap(Module):
 
     def without_vertices(self, state: LatticeState, fields: Fields, P: Array) -> LatticeState:
         """All of f[Ψ] but δλ and δM, with this δP."""
-        hartree, shift = self.U * self.grid.G.sum(fields.sites_G[0] - fields.anchor.G, self.beta), None
+        hartree, shift = self.U * self.grid.G.sum(fields.sites_G[0] - fields.impurity.G, self.beta), None
         if self.density is not None:
             bandwidth = 4 * jnp.sqrt(self.zone.geometry.counts @ self.hoppings**2 + 4e-12 / self.beta**2)
-            shift = state.dmu_shift + dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
+            shift = cast(Array, state.dmu_shift) + dmu_correction(
+                self.zone.average(fields.G), self.density, self.beta, bandwidth
+            )
         impurity = None if state.impurity is None else self.impurity_map(state)(state.impurity)
         return LatticeState(hartree, self.self_energy_difference(fields), P, None, None, shift, impurity)
 
     @property
     def is_gw(self) -> bool:
         """Whether λ = 1."""
-        return self.scheme == "trilex" and self.measured is None
+        return not self.iterated.hedin and self.given_impurity is None
 
     def chemical_potential(self, state: LatticeState) -> Array:
         return self.dmu if state.dmu_shift is None else self.dmu + state.dmu_shift
@@ -95,30 +101,37 @@ class LatticeMap(Module):
         return 1j * self.grid.G.nu(self.beta) + self.chemical_potential(state) - energies
 
     def impurity_map(self, state: LatticeState) -> LocalMap:
+        """Return the map of the impurity that is solved along. Its G₀ is the lattice's local G₀."""
         G0_inverse, forms = (
             1 / self.zone.average(1 / self.G0_inverse(state)),
-            (self.scheme, "inverse", self.self_energy),
+            (self.iterated, "inverse", self.self_energy),
         )
         return LocalMap(self.U, self.beta, G0_inverse, self.chemical_potential(state), FixedVertex(), self.grid, *forms)
 
     def fields(self, state: LatticeState) -> Fields:
         """1/G = iν + δμ − ε_k − Σ_H − Σ̃(k, ν) and W_r = U_r / (1 − U_r P_r)."""
         grid, zone = self.grid, self.zone
-        anchor: Any = self.measured if state.impurity is None else anchor_of(self.impurity_map(state), state.impurity)
-        sigma = anchor.sigma + grid.G.resampled(state.sigma)
-        G = 1 / (self.G0_inverse(state) - anchor.sigma_hartree - state.sigma_hartree - sigma)
-        sites_G = self.switch * zone.to_real_space(G) + (1 - self.switch) * zone.at_origin[:, None] * anchor.G
-        P = anchor.P + grid.transfer.resampled(state.P)
+        impurity = self.given_impurity or impurity_arrays(self.impurity_map(state), cast(State, state.impurity))
+        sigma = impurity.sigma + grid.G.resampled(state.sigma)
+        G = 1 / (self.G0_inverse(state) - impurity.sigma_hartree - state.sigma_hartree - sigma)
+        sites_G = self.switch * zone.to_real_space(G) + (1 - self.switch) * zone.at_origin[:, None] * impurity.G
+        P = impurity.P + grid.transfer.resampled(state.P)
         hedin = None if state.hedin is None else jnp.moveaxis(state.hedin, 0, 2)
-        return Fields(anchor, sigma, G, sites_G, P, self.screened(P), hedin)
+        return Fields(impurity, sigma, G, sites_G, P, self.screened(P), hedin)
 
     def screened(self, P: Array) -> Array:
         return bare(self.U, 1) / (1 - bare(self.U, 1) * P)
 
+    def static_screening(self, state: LatticeState) -> tuple[Array, Array]:
+        """1 − U_r P_r at ω = 0 over (q, r), and the impurity's."""
+        fields = self.fields(state)
+        lattice, impurity = ((1 - bare(self.U) * lowest(P)).real for P in (fields.P, fields.impurity.P))
+        return lattice, impurity
+
     def polarization_from_bubbles(self, fields: Fields) -> Array:
         """Σ_ν λ₀ δΠ, summed in real space, where the bubble is a product. δP is this plus Σ_ν δλ Π."""
-        grid, anchor = self.grid, fields.anchor
-        G = jnp.concatenate([anchor.G[None], fields.sites_G])
+        grid, impurity = self.grid, fields.impurity
+        G = jnp.concatenate([impurity.G[None], fields.sites_G])
         # The part with λ₀ = 1 decays slowly and takes every frequency, but it is a convolution.
         particle_hole, pair = -grid.W.convolution(G[:, ::-1], G), grid.W.convolution(G, G) / 2
         if self.is_gw:
@@ -126,7 +139,7 @@ class LatticeMap(Module):
             return ((self.zone.to_momenta(both[1:]) - both[0]) / self.beta)[:, BUBBLE_OF[:3]]
         summed = jnp.stack([particle_hole, particle_hole, pair], axis=1)
         plane = Plane(grid.W, Axis(min(2 * grid.hedin.fermions.size, grid.bubble.size)))
-        rest = (middle(anchor.bubble_hedin, *plane) - 1) * plane.in_use
+        rest = (middle(impurity.bubble_hedin, *plane) - 1) * plane.in_use
 
         def with_rest(bubble: Array, rest: Array) -> Array:
             return jnp.concatenate([bubble[:, 0] @ rest[:2].T, bubble[:, 1] @ rest[2:].T], axis=1)
@@ -139,15 +152,15 @@ class LatticeMap(Module):
 
     def self_energy_difference(self, fields: Fields) -> Array:
         """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the same sum for the impurity, which rides as a site."""
-        grid, zone, anchor = self.grid, self.zone, fields.anchor
+        grid, zone, impurity = self.grid, self.zone, fields.impurity
 
-        def on_sites(lattice: Array, impurity: Array) -> Array:
-            return jnp.concatenate([impurity[None], zone.to_real_space(lattice)])
+        def on_sites(lattice: Array, of_impurity: Array) -> Array:
+            return jnp.concatenate([of_impurity[None], zone.to_real_space(lattice)])
 
-        def exchanged(r: Any) -> Array:
-            W = on_sites(fields.W[:, r], self.screened(anchor.P)[r])[..., None]
+        def exchanged(r: int | Array) -> Array:
+            W = on_sites(fields.W[:, r], self.screened(impurity.P)[r])[..., None]
             local = np.append(1, zone.at_origin)[:, None, None]
-            own = 1 if self.is_gw else middle(jnp.asarray(anchor.leg_hedin)[r], grid.sigma)
+            own = 1 if self.is_gw else middle(jnp.asarray(impurity.leg_hedin)[r], grid.sigma)
             bracket = W * own - bare(self.U)[r] * local
             if fields.hedin is None:
                 return bracket
@@ -157,38 +170,38 @@ class LatticeMap(Module):
             return bracket + pad_to(on_sites(dressed, jnp.zeros_like(dressed[0])), grid.transfer, grid.sigma)
 
         def summed_with_G(bracket: Array) -> Array:
-            G = jnp.concatenate([anchor.G[None], fields.sites_G])
+            G = jnp.concatenate([impurity.G[None], fields.sites_G])
             if self.is_gw:
                 return grid.sigma.convolution(bracket[:, ::-1, 0], G)
             return jnp.sum(bracket * grid.sigma.shifted(G, grid.transfer), axis=-2)
 
         def second_order() -> Array:
-            return self.U**2 * on_sites(fields.P[:, 1], anchor.P[1])[..., None]
+            return self.U**2 * on_sites(fields.P[:, 1], impurity.P[1])[..., None]
 
         sigma = self_energy_sum(exchanged, second_order, summed_with_G, self.self_energy, self.U, self.beta)
         return zone.to_momenta(sigma[1:]) - sigma[0]
 
     def kernels(self, fields: Fields, crossed: Array) -> Kernels:
-        grid, anchor = self.grid, fields.anchor
-        assert anchor.T is not None
+        grid, impurity = self.grid, fields.impurity
+        assert impurity.T is not None
         (m, k), used = np.broadcast_arrays(*grid.hedin.indices), grid.hedin.in_use / self.beta
 
         def over_momenta(bubble: Array, used: Array) -> Array:
             return self.zone.to_momenta(bubble).swapaxes(0, 1) * used
 
         bubble = jnp.repeat(with_bubbles(over_momenta, fields.sites_G, grid.hedin, used).swapaxes(0, 1), 2, axis=0)
-        return Kernels(bubble, by_channel(bubbles(anchor.G, m, k, grid) * used, 4), crossed, anchor.T)
+        return Kernels(bubble, by_channel(bubbles(impurity.G, m, k, grid) * used, 4), crossed, impurity.T)
 
     def crossed(self, fields: Fields, mean_M: Array | None) -> Array:
         """δΓ, which δ⟨λWλ⟩ and ⟨δM⟩ of the crossed channels add to T."""
-        grid, zone, anchor = self.grid, self.zone, fields.anchor
+        grid, zone, impurity = self.grid, self.zone, fields.impurity
         assert fields.hedin is not None
         # δ⟨λWλ⟩ = λ₀ δ⟨W⟩ λ₀ + λ₀ ⟨W δλ⟩ + ⟨δλ W λ⟩ over (r, ω′, leg, leg). Only the last is a product over q.
-        hedin, (rows, columns), window = anchor.leg_hedin, grid.hedin.shape, grid.leg_window
+        hedin, (rows, columns), window = impurity.leg_hedin, grid.hedin.shape, grid.leg_window
         dressed = jnp.moveaxis(middle(fields.W, rows), 0, 2)[..., None] * zone.weights[:, None] * fields.hedin
         mean_dressed = take(dressed.sum(axis=2).reshape(3, -1), window.position) * window.inside
         mean_dressed = pad_to(mean_dressed, grid.transfer, grid.legs)
-        right = (zone.average(fields.W) - self.screened(anchor.P))[..., None] * hedin + mean_dressed
+        right = (zone.average(fields.W) - self.screened(impurity.P))[..., None] * hedin + mean_dressed
         pairs = window.position[:, :, None] * columns + window.position[:, None, :] % columns
         both = take((dressed.swapaxes(2, 3) @ fields.hedin).reshape(3, -1), pairs)
         both *= window.inside[:, :, None] & window.inside[:, None, :]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,13 @@ from jax import Array
 from ...fixedpoint.traits import Costs
 from ...matsubara.axes import pad_to
 from ..base import Equations, Unknowns
-from ..report import Observables
-from .block import preconditioned, symmetrised
 from .ladders import solved_M, solved_sums
 from .map import hedin_difference, momenta_first, own_channel
+from .preconditioner import preconditioned, symmetrised
 from .state import LatticeState
+
+if TYPE_CHECKING:
+    from .equations import LatticeEquations
 
 
 class ReducedState(Unknowns):
@@ -25,17 +27,17 @@ class ReducedState(Unknowns):
     """
 
     plain: LatticeState
-    crossed: Any
+    crossed: Array | None
 
 
 def _plain(state: LatticeState) -> LatticeState:
     return dataclasses.replace(state, hedin=None, M=None)
 
 
-class ReducedEquations(Equations):
-    whole: Any  # the LatticeEquations
+class ReducedEquations(Equations[ReducedState]):
+    whole: "LatticeEquations"
 
-    fenced: ClassVar[bool] = True
+    allows_long_steps: ClassVar[bool] = True
 
     def __call__(self, state: ReducedState) -> ReducedState:
         whole = self.whole
@@ -44,7 +46,7 @@ class ReducedEquations(Equations):
         if state.crossed is not None:
             kernels = whole.kernels(fields, state.crossed)
             hedin = hedin_difference(kernels)
-            if whole.scheme == "mbe":
+            if whole.iterated.M:
                 mean_M, ladder = solved_sums(own_channel(kernels, whole.grid.M), whole.zone.weights)
                 hedin += pad_to(ladder[:3], *hedin.shape[1:])
             P += whole.polarization_from_hedin(hedin, kernels)
@@ -68,12 +70,12 @@ class ReducedEquations(Equations):
             return state.plain
         whole = self.whole
         kernels = whole.kernels(whole.fields(state.plain), state.crossed)
-        M = solved_M(own_channel(kernels, whole.grid.M)) if whole.scheme == "mbe" else None
+        M = solved_M(own_channel(kernels, whole.grid.M)) if whole.iterated.M else None
         return dataclasses.replace(state.plain, hedin=momenta_first(hedin_difference(kernels, M)), M=M)
 
     def template(self) -> ReducedState:
         (rows, columns), whole = self.whole.grid.hedin.shape, self.whole.template()
-        crossed = None if whole.hedin is None else np.broadcast_to(0j, (4, rows, columns, columns))
+        crossed = None if whole.hedin is None else cast(Array, np.broadcast_to(0j, (4, rows, columns, columns)))
         return ReducedState(_plain(whole), crossed)
 
     def free_state(self) -> ReducedState:
@@ -88,15 +90,15 @@ class ReducedEquations(Equations):
         return self.whole.expected_costs()
 
     def preconditioner(self, state: ReducedState) -> Callable[[ReducedState], ReducedState] | None:
-        block, grid = self.whole.block, self.whole.grid
-        return None if block is None else lambda v: ReducedState(v.plain, preconditioned(block, grid, v.crossed))
+        if (inverse := self.whole.low_frequency_inverse) is None:
+            return None
+        return lambda v: ReducedState(v.plain, preconditioned(inverse, self.whole.grid, cast(Array, v.crossed)))
 
     def to_smooth(self, state: ReducedState) -> ReducedState:
-        """Extrapolation would amplify what the preconditioner leaves alone."""
-        return state if self.whole.block is None else ReducedState(state.plain, symmetrised(state.crossed))
+        """Symmetrise δΓ, since extrapolation would amplify the asymmetric part that GMRES leaves unsolved."""
+        if self.whole.low_frequency_inverse is None or state.crossed is None:
+            return state
+        return ReducedState(state.plain, symmetrised(state.crossed))
 
     def admissible(self, state: ReducedState) -> Array:
         return self.whole.admissible(state.plain)
-
-    def observables(self, state: ReducedState) -> Observables:
-        return self.whole.observables(self.lifted(state))

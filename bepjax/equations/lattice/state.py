@@ -1,11 +1,12 @@
 """Ψ on the lattice."""
 
 import math
-from typing import Any
+
+from jax import Array
 
 from ...matsubara.grid import Grid
 from ..base import Unknowns
-from ..local.state import State, state_shapes
+from ..local.state import Iterated, State, state_shapes
 
 
 class LatticeState(Unknowns):
@@ -18,33 +19,33 @@ class LatticeState(Unknowns):
     impurity: the impurity's own state, if the vertex is perturbative and the impurity is solved along.
     """
 
-    sigma_hartree: Any
-    sigma: Any
-    P: Any
-    hedin: Any = None
-    M: Any = None
-    dmu_shift: Any = None
+    sigma_hartree: Array
+    sigma: Array
+    P: Array
+    hedin: Array | None = None
+    M: Array | None = None
+    dmu_shift: Array | None = None
     impurity: State | None = None
 
 
-def shapes_at_one_momentum(grid: Grid, scheme: str) -> dict[str, tuple[int, ...]]:
-    local = state_shapes(grid, scheme)
+def shapes_at_one_momentum(grid: Grid, iterated: Iterated) -> dict[str, tuple[int, ...]]:
+    local = state_shapes(grid, iterated)
     shapes = {"sigma": local["sigma"], "P": local["W_tilde"], "hedin": local["hedin"], "M": local["M"]}
     return {name: shape for name, shape in shapes.items() if shape is not None}
 
 
-def entries_at_one_momentum(grid: Grid, scheme: str) -> int:
-    return sum(math.prod(shape) for shape in shapes_at_one_momentum(grid, scheme).values())
+def entries_at_one_momentum(grid: Grid, iterated: Iterated) -> int:
+    return sum(math.prod(shape) for shape in shapes_at_one_momentum(grid, iterated).values())
 
 
-def peak_bytes(grid: Grid, momenta: int, scheme: str, perturbative: bool) -> float:
-    """Of a solve by Newton's method, with its compilation. The factors are fitted to solves of up to 6 GB."""
+def peak_bytes(grid: Grid, momenta: int, iterated: Iterated, perturbative: bool) -> float:
+    """Estimate the peak memory of a solve with its compilation. The factors are fitted to solves of up to 6 GB."""
     each, local = 50 * grid.G.size, 12 * grid.W.size * grid.bubble.size
-    if scheme != "trilex" or not perturbative:
+    if iterated.hedin or not perturbative:
         each += 4 * grid.transfer.size * grid.sigma.size
-    if scheme != "trilex":
+    if iterated.hedin:
         each += 30 * math.prod(grid.hedin.shape)
         local += 260 * math.prod(grid.hedin.cube_shape)
-    if scheme == "mbe":
+    if iterated.M:
         each += 24 * math.prod(grid.M.cube_shape)
     return 5e8 + 16.0 * (momenta * each + local)

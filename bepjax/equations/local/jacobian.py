@@ -22,17 +22,8 @@ from ...fixedpoint.parts import Block, Parts
 from ...matsubara.axes import middle
 from ...matsubara.channels import mix_crossed
 from ...matsubara.grid import Grid
-from ..terms import gathered_M
-from .map import (
-    Extended,
-    LocalMap,
-    bethe_salpeter,
-    bosonic_dyson,
-    exchanges,
-    hedin_from_exchange,
-    hedin_from_vertex,
-    self_energy,
-)
+from ..terms import gathered_exchange, gathered_M
+from .map import Extended, LocalMap, bethe_salpeter, bosonic_dyson, hedin_from_exchange, hedin_from_vertex, self_energy
 from .state import State
 from .symmetry import positions
 
@@ -101,7 +92,8 @@ def _of_the_ladders(equations: LocalMap, M: Array, extended: Extended, legs: Arr
     (lambda_U, T), bubble = equations.irreducible_vertices(M, extended), equations.M_box_bubble(extended)
 
     def crossed(**changes: Array) -> list[Array]:
-        return exchanges(extended._replace(**changes), equations, grid.crossings)
+        moved = extended._replace(**changes)
+        return gathered_exchange(moved.leg_hedin, moved.W, equations.U, grid.crossings)
 
     def mixing(like: list[Array]) -> Array:
         sizes = np.cumsum([len(each) for each in like])
@@ -161,7 +153,7 @@ def _from_the_ladders(grid: Grid, slopes: dict[str, Any], at: dict[str, np.ndarr
 
 def jacobian_parts(equations: LocalMap, state: State) -> Parts:
     grid, slopes = equations.grid, jax.tree.map(np.asarray, _slopes(equations, state))
-    at, size = positions(grid, equations.scheme), len(slopes["by_sigma"])
+    at, size = positions(grid, equations.iterated), len(slopes["by_sigma"])
     W, hedin = at["W_tilde"], at["hedin"]
     blocks = [Block(0, 0, slopes["by_sigma"])]
     for column, values in ((W.min(), slopes["by_W"]), (hedin.min(), slopes["by_hedin"].T)):

@@ -3,7 +3,7 @@
 Every function is holomorphic in Ψ, and none assumes a symmetry of Ψ.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ from jax import Array
 
 from ...fixedpoint.module import Module
 from ...fixedpoint.tracing import for_each_matrix
+from ...fixedpoint.types import AnyArray
 from ...matsubara.axes import Plane, middle, pad_to
-from ...matsubara.channels import BUBBLE_OF, PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, bare, by_channel, mix, mix_crossed
-from ...matsubara.grid import Crossing, Grid
+from ...matsubara.channels import BUBBLE_OF, PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, bare, by_channel, mix
+from ...matsubara.grid import Grid
 from ...matsubara.indices import take
 from ...matsubara.vertex_tails import HedinWindow, extend_hedin, ward_tail
 from ..rows import with_bubbles
-from ..terms import bubbles, crossed_M, self_energy_sum
-from .state import State
+from ..terms import bubbles, crossed_exchange, crossed_M, self_energy_sum
+from .state import Iterated, State
 from .vertex import FixedVertex, Supplied
 
 _LARGEST_TABLE = 20_000
@@ -31,11 +32,11 @@ class Extended(NamedTuple):
     sigma: Array
     G: Array
     W: Array  # (r, ω′), bare part included
-    bubble: Any  # (ph or pp, ω, ν)
+    bubble: Array  # (ph or pp, ω, ν)
     polarization: Array  # (r, ω)
     bubble_hedin: Array  # λ_r at the points of the bubble
     leg_hedin: Array  # λ_r(ω′, ν) for c, m, s, then λ_r(−ω′, ν + ω′) for c, m
-    shifted_G: Any  # G(ν + ω′). GW on a large box forms neither this nor the bubble
+    shifted_G: Array  # G(ν + ω′). For GW on a large box this and the bubble are empty
 
 
 class LocalMap(Module):
@@ -47,7 +48,7 @@ class LocalMap(Module):
     dmu: Array  # the limit of G₀⁻¹ − iν
     vertex: FixedVertex
     grid: Grid = eqx.field(static=True)
-    scheme: str = eqx.field(static=True)
+    iterated: Iterated = eqx.field(static=True)
     dyson: str = eqx.field(static=True)
     self_energy: str = eqx.field(static=True)
 
@@ -57,7 +58,7 @@ class LocalMap(Module):
         sigma = self_energy(extended, extended.W, self.U, self)
         hartree, sigma = (None, sigma + mean_field) if self.grid.is_point else (mean_field, sigma)
         W_tilde = bosonic_dyson(extended.polarization, state.W_tilde, self.U, self.dyson)
-        if self.scheme == "trilex":
+        if not self.iterated.hedin:
             return State(hartree, sigma, W_tilde)
         hedin = 1 + hedin_from_exchange(extended, self)
         if self.vertex.lambda_U is not None:
@@ -78,7 +79,7 @@ class LocalMap(Module):
         if hedin is None:
             bubble_hedin, leg_hedin = jnp.ones((3, 1, 1)), jnp.ones((3, grid.transfer.size, grid.legs.size))
             if grid.W.size * grid.bubble.size > _LARGEST_TABLE:
-                return Extended(sigma, G, W, None, plain_polarization(G, self), bubble_hedin, leg_hedin, None)
+                return Extended(sigma, G, W, G[:0], plain_polarization(G, self), bubble_hedin, leg_hedin, G[:0])
         else:
             level = self.dmu - hartree
             ward = ward_hedin(sigma, level, grid.bubble_window, self)
@@ -100,7 +101,9 @@ class LocalMap(Module):
         if self.vertex.lambda_tilde is not None:
             lambda_U += self.vertex.lambda_tilde
         used = self.grid.M.cube_in_use
-        return lambda_U * used, (lambda_U + crossed_exchange(extended, self)) * used
+        return lambda_U * used, (
+            lambda_U + crossed_exchange(extended.leg_hedin, extended.W, self.U, self.grid.crossings)
+        ) * used
 
     def M_box_bubble(self, extended: Extended) -> Array:
         """Π_r / β on M's box, r = c, m, s, t."""
@@ -141,19 +144,19 @@ def bosonic_dyson(P: Array, W_tilde: Array, U: Array, form: str) -> Array:
     return U_r * P * (U_r / (1 - U_r * P) if form == "inverse" else U_r + W_tilde)
 
 
-def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, weights: Any = None) -> Array:
+def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, weights: AnyArray | None = None) -> Array:
     """Σ̃ by `self_energy_sum`. It is linear in W and U together, so W/U and 1 give Σ̃/U.
 
     `weights` are those of the bosons, if `extended` holds only some.
     """
     grid = equations.grid
-    plain, weights = extended.shifted_G is None, grid.transfer.weights if weights is None else weights
+    plain, weights = extended.shifted_G.size == 0, grid.transfer.weights if weights is None else weights
     hedin = jnp.ones((3, 1, 1)) if plain else middle(extended.leg_hedin, grid.sigma)
 
     def summed_with_G(bracket: Array) -> Array:
         if plain:
-            return grid.sigma.convolution((weights * bracket[:, 0])[::-1], extended.G)
-        return weights @ (bracket * middle(extended.shifted_G, grid.sigma))
+            return grid.sigma.convolution((bracket[:, 0] * weights)[::-1], extended.G)
+        return jnp.matmul(weights, bracket * middle(extended.shifted_G, grid.sigma))
 
     return self_energy_sum(
         lambda r: W[r, :, None] * hedin[r] - bare(U)[r],
@@ -165,7 +168,7 @@ def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, wei
     )
 
 
-def hedin_from_exchange(extended: Extended, equations: LocalMap, weights: Any = None) -> Array:
+def hedin_from_exchange(extended: Extended, equations: LocalMap, weights: AnyArray | None = None) -> Array:
     """The part of λ̃_r(ω, ν) = (1/β) Σ_ν″ Π_r(ω, ν″) T_r(ω, ν″, ν) that comes from the crossed ∇ − U.
 
     With A_r(ω′, ν) = G(ν + ω′) λ_r(ω′, ν), a boson ω′ that passes between the legs a and b gives
@@ -195,22 +198,6 @@ def hedin_from_vertex(lambda_U: Array, bubble: Array, weights: np.ndarray, equat
 def sum_over_channels(M: Array, grid: Grid) -> Array:
     """M of each channel plus M of its two crossed channels, which is zero beyond its box."""
     return M + crossed_M(M, grid.crossings)
-
-
-def crossed_exchange(extended: Extended, equations: LocalMap, crossings: list[Crossing] | None = None) -> Array:
-    """Σ_crossed (∇ − U), on M's box unless `crossings` are another's, with ∇_r = λ_r(ω, ν) W_r(ω) λ_r(ω, ν′)."""
-    return mix_crossed(exchanges(extended, equations, crossings or equations.grid.crossings))
-
-
-def exchanges(extended: Extended, equations: LocalMap, crossings: list[Crossing]) -> list[Array]:
-    """∇ − U at the frequencies of each crossing."""
-    hedin = extended.leg_hedin[:3].reshape(3, -1)
-    dressed = (extended.leg_hedin[:3] * extended.W[:, :, None]).reshape(3, -1)
-    U_r = bare(equations.U, 3)
-    return [
-        take(dressed[to.channels], to.left_hedin) * take(hedin[to.channels], to.right_hedin) - U_r[to.channels]
-        for to in crossings
-    ]
 
 
 def bethe_salpeter(T: Array, M: Array, bubble: Array) -> Array:

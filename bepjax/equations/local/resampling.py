@@ -9,7 +9,8 @@ from ...fixedpoint.compiling import rarely_run
 from ...matsubara.axes import Axis, Plane, at_indices, cut_or_padded, middle, pad_to
 from ...matsubara.channels import BUBBLE_OF
 from ...matsubara.vertex_tails import extend_hedin, hedin_window, ward_tail
-from .map import LocalMap, crossed_exchange, inverted_bethe_salpeter
+from ..terms import crossed_exchange
+from .map import LocalMap, inverted_bethe_salpeter
 from .state import State
 
 
@@ -30,7 +31,9 @@ def resampled(source: LocalMap, state: State, target: LocalMap, free: State) -> 
     known = source.vertex.lambda_U
     lambda_U = known + pad_to(source.irreducible_vertices(state.M, source.extended(state))[0], *known.shape[1:])
     extended = target.extended(moved)
-    T = (cut_or_padded(lambda_U, shape) + crossed_exchange(extended, target)) * used
+    T = (
+        cut_or_padded(lambda_U, shape) + crossed_exchange(extended.leg_hedin, extended.W, target.U, grid.crossings)
+    ) * used
     return dataclasses.replace(moved, M=inverted_bethe_salpeter(T, target.M_box_bubble(extended)))
 
 

@@ -1,11 +1,22 @@
 """Ψ, the quantities that a scheme iterates."""
 
 import math
+from typing import NamedTuple
 
 from jax import Array
 
 from ...matsubara.grid import Grid
 from ..base import Unknowns
+
+
+class Iterated(NamedTuple):
+    """Which vertices a boson-exchange scheme iterates, besides Σ and W."""
+
+    hedin: bool
+    M: bool
+
+
+TRILEX, SBE, MBE = Iterated(False, False), Iterated(True, False), Iterated(True, True)
 
 
 class State(Unknowns):
@@ -31,15 +42,15 @@ class State(Unknowns):
     M: Array | None = None
 
 
-def state_shapes(grid: Grid, scheme: str) -> dict[str, tuple[int, ...] | None]:
+def state_shapes(grid: Grid, iterated: Iterated) -> dict[str, tuple[int, ...] | None]:
     return {
         "sigma_hartree": None if grid.is_point else (),
         "sigma": (grid.sigma.size,),
         "W_tilde": (3, grid.W.size),
-        "hedin": None if scheme == "trilex" else (3, *grid.hedin.shape),
-        "M": (4, *grid.M.cube_shape) if scheme == "mbe" else None,
+        "hedin": (3, *grid.hedin.shape) if iterated.hedin else None,
+        "M": (4, *grid.M.cube_shape) if iterated.M else None,
     }
 
 
-def state_size(grid: Grid, scheme: str) -> int:
-    return sum(math.prod(shape) for shape in state_shapes(grid, scheme).values() if shape is not None)
+def state_size(grid: Grid, iterated: Iterated) -> int:
+    return sum(math.prod(shape) for shape in state_shapes(grid, iterated).values() if shape is not None)

@@ -15,13 +15,13 @@ import numpy as np
 from ...fixedpoint.subspaces import Sector, Subspace, invariant_under
 from ...matsubara.axes import Plane, middle
 from ...matsubara.grid import Grid
-from .state import state_shapes, state_size
+from .state import Iterated, state_shapes, state_size
 
 
-def positions(grid: Grid, scheme: str) -> dict[str, np.ndarray]:
+def positions(grid: Grid, iterated: Iterated) -> dict[str, np.ndarray]:
     """Where each entry of each field lies in the flat state."""
     tables, offset = {}, 0
-    for name, shape in state_shapes(grid, scheme).items():
+    for name, shape in state_shapes(grid, iterated).items():
         if shape is not None:
             tables[name] = np.arange(offset, offset + np.prod(shape, dtype=int)).reshape(shape)
             offset += tables[name].size
@@ -29,10 +29,10 @@ def positions(grid: Grid, scheme: str) -> dict[str, np.ndarray]:
 
 
 @lru_cache(maxsize=32)
-def reversal(grid: Grid, scheme: str) -> np.ndarray:
+def reversal(grid: Grid, iterated: Iterated) -> np.ndarray:
     """For each entry, the one with all frequencies negated; −1 for the unused ones. Physically they are conjugates."""
     partners = []
-    for name, position in positions(grid, scheme).items():
+    for name, position in positions(grid, iterated).items():
         if name in ("hedin", "M"):
             plane = grid.hedin if name == "hedin" else grid.M
             m, k = plane.indices
@@ -48,7 +48,7 @@ def reversal(grid: Grid, scheme: str) -> np.ndarray:
     return np.concatenate(partners)
 
 
-def reduced_entries(grid: Grid, scheme: str) -> np.ndarray:
+def reduced_entries(grid: Grid, iterated: Iterated) -> np.ndarray:
     """The entries whose frequencies lie within M's box: the rows and columns of the paper's reduced Jacobian."""
     bosons, fermions = grid.M.shape
     kept = {
@@ -58,7 +58,7 @@ def reduced_entries(grid: Grid, scheme: str) -> np.ndarray:
         "hedin": lambda position: middle(position, bosons, fermions)[:, grid.M.in_use],
         "M": lambda position: position[:, grid.M.cube_in_use],
     }
-    return np.concatenate([kept[name](position).ravel() for name, position in positions(grid, scheme).items()])
+    return np.concatenate([kept[name](position).ravel() for name, position in positions(grid, iterated).items()])
 
 
 class _Symmetries(NamedTuple):
@@ -74,8 +74,8 @@ class _Symmetries(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _symmetries(grid: Grid, scheme: str) -> _Symmetries:
-    at, size = positions(grid, scheme), state_size(grid, scheme)
+def _symmetries(grid: Grid, iterated: Iterated) -> _Symmetries:
+    at, size = positions(grid, iterated), state_size(grid, iterated)
     reversed_time, crossing, first, second = (np.arange(size) for _ in range(4))
     parity, used = np.ones(size), np.ones(size, bool)
     for name in set(at) & {"W_tilde", "hedin", "M"}:
@@ -100,27 +100,27 @@ def _mirrored(plane: Plane) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def symmetric_subspace(grid: Grid, scheme: str) -> Subspace:
+def symmetric_subspace(grid: Grid, iterated: Iterated) -> Subspace:
     """The states that have every symmetry."""
-    s = _symmetries(grid, scheme)
+    s = _symmetries(grid, iterated)
     legs = (s.first_leg, s.parity), (s.second_leg, s.parity)
     return invariant_under([*legs, (s.crossing, 1), (s.time_reversal, 1)], s.used)
 
 
 @lru_cache(maxsize=32)
-def sectors(grid: Grid, scheme: str) -> list[Sector]:
+def sectors(grid: Grid, iterated: Iterated) -> list[Sector]:
     """Four orthogonal subspaces. J maps each into itself and those before it, so each has its own eigenvalues.
 
     A crossed channel sees time reversal as crossing, so only their product has the same meaning in all channels.
     """
-    s = _symmetries(grid, scheme)
+    s = _symmetries(grid, iterated)
     index = np.arange(len(s.used))
     in_M, in_pair_M = np.isin(index, s.M) & s.used, np.isin(index, s.M[2:]) & s.used
     product = np.where(in_pair_M, s.second_leg, s.crossing[s.time_reversal])
     right_first_leg = s.first_leg, s.parity
     odd_product = invariant_under([right_first_leg, (product, -s.parity)], s.used)
-    found = [Sector(symmetric_subspace(grid, scheme)), Sector(odd_product)]
-    if scheme != "mbe":
+    found = [Sector(symmetric_subspace(grid, iterated)), Sector(odd_product)]
+    if not iterated.M:
         return found
     both_odd = [right_first_leg, (s.second_leg, s.parity), (product, s.parity), (s.time_reversal, -1)]
     # No crossed channel feeds a first leg of the wrong parity. What is left of J is δM ↦ ½ δM Π Γ̃, for each row of M.

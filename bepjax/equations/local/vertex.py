@@ -8,7 +8,7 @@ from jax import Array
 from ...checks import InputError, is_traced
 from ...fixedpoint.module import Module
 from ...matsubara.grid import Grid
-from .state import state_shapes
+from .state import Iterated, state_shapes
 
 
 class Supplied(Module):
@@ -36,11 +36,11 @@ class FixedVertex(Module):
     outer_leg_hedin: Supplied | None = None
 
 
-def checked_vertex(vertex: FixedVertex, grid: Grid, scheme: str) -> FixedVertex:
+def require_fitting_vertex(vertex: FixedVertex, grid: Grid, iterated: Iterated) -> None:
     expected = {
-        "hedin": (3, *grid.hedin.shape) if scheme == "trilex" else None,
-        "lambda_U": None if scheme == "trilex" else (4, *grid.vertex_sum.shape, grid.hedin.fermions.size),
-        "lambda_tilde": state_shapes(grid, scheme)["M"],
+        "hedin": (3, *grid.hedin.shape) if not iterated.hedin else None,
+        "lambda_U": (4, *grid.vertex_sum.shape, grid.hedin.fermions.size) if iterated.hedin else None,
+        "lambda_tilde": state_shapes(grid, iterated)["M"],
     }
     for name, shape in expected.items():
         value = getattr(vertex, name)
@@ -48,4 +48,3 @@ def checked_vertex(vertex: FixedVertex, grid: Grid, scheme: str) -> FixedVertex:
             raise InputError(f"the fixed vertex's {name} has shape {jnp.shape(value)}; this problem takes {shape}")
     if not is_traced(vertex) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(vertex)):
         raise InputError("the fixed vertex holds NaN or infinity")
-    return vertex

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ...brillouin.geometry import Geometry, Path, Vector, nested, point_group
+from ...brillouin.geometry import Geometry, MomentumPath, Vector, nested, point_group
 from ...checks import InputError, array_module, is_traced, parameter, require_integer
 
 _SAME = 1e-13  # relative
@@ -107,7 +107,7 @@ def in_their_own_space(vectors: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(vectors @ vectors.T)
 
 
-def _path(path: Any, dimension: int) -> Path | None:
+def _path(path: Any, dimension: int) -> MomentumPath | None:
     if path is None:
         return None
     pairs = list(path.items()) if isinstance(path, Mapping) else path

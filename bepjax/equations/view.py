@@ -1,0 +1,125 @@
+"""One view of a state, whatever the scheme: G, Σ, W, λ, M and Φ as whole functions.
+
+A scheme's unknowns may be differences from an impurity, on irreducible momenta and short boxes. Its equations put them
+together here, and everything in `results/` reads only this view.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..brillouin.zone import Zone
+from ..fixedpoint.types import Scalar
+from ..matsubara.axes import Axis, Plane, at_indices
+from ..matsubara.channels import bare
+from ..matsubara.grid import Grid
+from ..matsubara.indices import Index, take
+
+
+@dataclass(frozen=True)
+class Function:
+    """A quantity on named axes: a momentum "k" or "q", perhaps the channel "r", and then Matsubara frequencies.
+
+    Call it with the Matsubara indices, or with an Axis, of each frequency. The result runs over the irreducible
+    momenta, the channels and those indices. The axis of momenta has one entry if the function is local.
+    """
+
+    axes: tuple[str, ...]
+    evaluate: Callable[..., Array]
+
+    def __call__(self, *frequencies: Index | Axis) -> Array:
+        return self.evaluate(*frequencies)
+
+    @classmethod
+    def of(cls, values: Array, *axes: str) -> "Function":
+        """Make a function of one frequency from its values. Beyond them it follows the fitted tail."""
+        return cls(axes, lambda at: at.resampled(values) if isinstance(at, Axis) else at_indices(values, at))
+
+
+class ImpurityView(NamedTuple):
+    """The impurity around which a lattice is expanded. `dmu` is None if it is solved along with the lattice."""
+
+    G: Function
+    sigma_hartree: Array
+    sigma: Function
+    dmu: Scalar | None  # the δμ at which its G should be the lattice's local G
+
+
+@dataclass(frozen=True)
+class View:
+    """A state as whole functions. Only λ, M and T may be left out: they then count as 1, 0 and unknown."""
+
+    U: Array
+    beta: Array
+    dmu: Array
+    grid: Grid
+    G: Function
+    sigma_hartree: Array
+    sigma: Function  # Σ̃ = Σ − Σ_H
+    susceptibility: Function  # χ_r for r = c, m, s
+    zone: Zone | None = None  # None for one site
+    dispersion: Array | None = None  # ε_k
+    hedin: Function | None = None  # λ_r(ω, ν) for r = c, m, s
+    M: Function | None = None  # M_r(ω, ν, ν′) for r = c, m, s, t
+    T: Function | None = None  # T_r = F_r − λWλ on M's box, for r = c, m, s, t
+    impurity: ImpurityView | None = None
+    excess_double_occupancy: Array | None = None  # ⟨n↑n↓⟩ − n², if the equations know better than to divide Σ̃ by U
+
+    @property
+    def W(self) -> Function:
+        """W_r = U_r + U_r² χ_r"""
+
+        def evaluate(m: Index | Axis) -> Array:
+            chi = self.susceptibility(m)
+            return bare(self.U, chi.ndim - 2) + bare(self.U, chi.ndim - 2) ** 2 * chi
+
+        return Function(("q", "r", "omega"), evaluate)
+
+    @property
+    def exchange(self) -> Function:
+        """∇_r = λ_r(ω, ν) W_r(ω) λ_r(ω, ν′) for r = c, m, s."""
+
+        def evaluate(m: Index, k: Index, q: Index) -> Array:
+            m, k, q = np.broadcast_arrays(m, k, q)
+            return self.W(m) if self.hedin is None else self.hedin(m, k) * self.W(m) * self.hedin(m, q)
+
+        return Function(VERTEX_AXES, evaluate)
+
+    @property
+    def Phi(self) -> Function:
+        """The vertex that is reducible in the channel r = c, m, s: Φ_r = ∇_r − U_r + M_r."""
+
+        def evaluate(m: Index, k: Index, q: Index) -> Array:
+            exchange = self.exchange(m, k, q)
+            return exchange - bare(self.U, exchange.ndim - 2) + (0 if self.M is None else self.M(m, k, q)[:, :3])
+
+        return Function(VERTEX_AXES, evaluate)
+
+    def local(self, values: Array) -> Array:
+        """Average over the momenta."""
+        return values[0] if self.zone is None or len(values) == 1 else self.zone.average(values)
+
+    def on_mesh(self, values: Array) -> Array:
+        """Spread the irreducible momenta over the whole mesh. For one site that axis is dropped."""
+        if self.zone is None:
+            return values[0]
+        return jnp.broadcast_to(values, (self.zone.size, *values.shape[1:]))[self.zone.representative]
+
+
+HEDIN_AXES, VERTEX_AXES = ("q", "r", "omega", "nu"), ("q", "r", "omega", "nu", "nu_prime")
+
+
+def on_plane(vertex: Array, plane: Plane, m: Index, *legs: Index) -> Array:
+    """Look up a vertex that is stored over (q, r, the plane) at any frequencies. It is zero beyond the plane."""
+    position, inside = plane.flat_position(*np.broadcast_arrays(m, *legs))
+    return take(jnp.reshape(vertex, (*vertex.shape[:2], -1)), position) * inside
+
+
+def on_legs(leg_hedin: Array, grid: Grid, m: Index, k: Index) -> Array:
+    """Look up a local λ that is stored over (r, ω′, leg), and give it an axis of momenta."""
+    position = grid.transfer.position(m) * grid.legs.size + grid.legs.position(k)
+    return take(jnp.reshape(leg_hedin[:3], (1, 3, -1)), np.asarray(position, np.int32))

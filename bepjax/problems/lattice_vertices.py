@@ -1,0 +1,139 @@
+"""The vertices that a lattice takes from an impurity: one that the user gives, or that of the built-in DMFT."""
+
+from typing import Any, ClassVar, Self, cast
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..baths import loop
+from ..checks import InputError, array_module, is_traced, known
+from ..equations.local.state import Iterated
+from ..matsubara.grid import Grid
+from ..models.base import Model, Stored
+from ..models.embedding import Bath, Embedding
+from ..models.lattices.base import LatticeModel
+from ..models.registry import model_from, model_tree
+from ..models.solved import SolvedModel
+from ..models.tabulated import TableSizes, Tabulated, tables_of
+from .vertices import Vertex
+
+
+class _FromAnImpurity(Vertex):
+    """Its path switches the lattice on, from s = 0 to 1, since a direct start can lie beyond the pole of W."""
+
+    path_parameter: ClassVar[str] = "switch"
+
+    @property
+    def supplies_tails(self) -> bool:
+        return True
+
+
+class GivenImpurity(_FromAnImpurity):
+    """An impurity that stays as it is, so the lattice must have its U and β."""
+
+    model: SolvedModel
+
+    name: ClassVar[str] = "impurity"
+
+    def check(self, model: Model, grid: Grid, iterated: Iterated) -> None:
+        self.require_changeable(model)
+        self.model.require_vertex(iterated)
+
+    def require_changeable(self, model: Model) -> None:
+        for name in ("U", "beta"):
+            own, given = known(getattr(model, name)), known(getattr(self.model, name))
+            if own is not None and given is not None and not np.isclose(own, given, rtol=1e-6, atol=0):
+                raise InputError(f"the impurity has {name} = {given:g}, and the lattice {name} = {own:g}")
+
+    def impurity(self, lattice: LatticeModel, grid: Grid, iterated: Iterated) -> SolvedModel:
+        shared = {name: _shared(getattr(lattice, name), getattr(self.model, name)) for name in ("U", "beta")}
+        return self.model.for_a_lattice(grid, iterated).with_fields(**shared)
+
+    def filled(self, lattice: LatticeModel) -> LatticeModel:
+        return lattice.replace(density=self.model.density.real)
+
+    def warnings(self, model: Model) -> list[str]:
+        return self.model.warnings(with_vertex=True)
+
+    def summary(self, model: Model) -> dict[str, Any]:
+        return self.model.summary()
+
+    def noise_samples(self, model: Model) -> list[tuple[Model, Vertex]]:
+        """If the lattice has the impurity's density, each sample brings its own."""
+        lattice, samples = cast(LatticeModel, model), [GivenImpurity(each) for each in self.model.noise_samples()]
+        follows = samples and lattice.density is not None and abs(lattice.density - self.model.density) < 1e-12
+        return [(sample.filled(lattice) if follows else lattice, sample) for sample in samples]
+
+    def stored(self, model: Model, grid: Grid) -> Stored:
+        return {"impurity": model_tree(self.model, grid)}
+
+    @classmethod
+    def from_stored(cls, stored: Stored) -> Self:
+        return cls(cast(SolvedModel, model_from(stored["impurity"])))
+
+
+@eqx.filter_custom_jvp
+def _shared(of_lattice: Array, of_impurity: Array) -> Array:
+    """Return the impurity's U or β. Under jit no error can be raised if the lattice's differs, so it is then NaN."""
+    xp = array_module(of_lattice, of_impurity)
+    return xp.where(xp.isclose(of_lattice, of_impurity, rtol=1e-6, atol=0), of_impurity, np.nan)
+
+
+@_shared.def_jvp
+def _refuse_the_lattice_alone(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if tangents[1] is None:
+        raise InputError("the impurity's vertex belongs to one U and beta, so there is no derivative in these")
+    return _shared(*primals), tangents[1]
+
+
+class Dmft(_FromAnImpurity):
+    """The impurity of the built-in DMFT, which follows the lattice's parameters.
+
+    `start` fixes the number of bath sites and the choice between metal and insulator. It is the bath from which the
+    loop starts, or else the lattice with which the problem was made, whose own solution is then that bath.
+    """
+
+    start: Bath | Embedding
+
+    name: ClassVar[str] = "dmft"
+
+    def depends_on(self, parameter: str) -> bool:
+        return parameter != self.path_parameter
+
+    def _first_bath(self) -> Bath:
+        if isinstance(self.start, Bath):
+            return self.start
+        bath = self.start.converged_bath(None)
+        if not is_traced(bath) and not bath.residual <= loop.TOLERANCE:
+            raise InputError(self.start.warnings(bath)[0])
+        return bath
+
+    def prepared(self, model: Model) -> Self:
+        return self.with_fields(start=Embedding.of(model).converged_bath(self._first_bath()))
+
+    def impurity(self, lattice: LatticeModel, grid: Grid, iterated: Iterated) -> SolvedModel:
+        sizes = TableSizes.of(grid, iterated, everywhere=True)
+        tables = Embedding.of(lattice).differentiable(
+            lambda result: tables_of(result.site, sizes), sizes.like(), self._first_bath()
+        )
+        return Tabulated(lattice.U, lattice.beta, tables, is_input=True)
+
+    def warnings(self, model: Model) -> list[str]:
+        return Embedding.of(model).warnings(self._first_bath())
+
+    def summary(self, model: Model) -> dict[str, Any]:
+        bath = self._first_bath()
+        phase = loop.phase_of(bath.site(model.U, model.beta))
+        return {"baths": int(bath.sites), "bath_error": float(bath.error), "phase": phase}
+
+    def stored(self, model: Model, grid: Grid) -> Stored:
+        """The number of sites and the phase tell solutions apart. The seed is the end of a loop, and no setting."""
+        summary, bath = self.summary(model), self._first_bath()
+        seed = {name: np.asarray(getattr(bath, name)) for name in ("sites", "levels", "couplings", "dmu")}
+        return {"fixed_vertex": {"sites": summary["baths"], "phase": summary["phase"], "seed": seed}}
+
+    @classmethod
+    def from_stored(cls, stored: Stored) -> Self:
+        seed = {name: np.asarray(values) for name, values in stored["fixed_vertex"]["seed"].items()}
+        return cls(Bath(**seed, error=np.zeros(()), residual=np.zeros(())))

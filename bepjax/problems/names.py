@@ -1,0 +1,83 @@
+"""From the names and objects that users pass, to schemes and vertices. Nothing else in the package parses a name."""
+
+from typing import Any, Protocol, runtime_checkable
+
+from ..checks import InputError, constant, require_choice
+from ..equations.local.state import MBE, SBE, TRILEX
+from ..equations.local.vertex import FixedVertex
+from ..models.base import Model, Stored
+from ..models.embedding import Embedding
+from ..models.impurity import Impurity
+from ..models.lattices.base import LatticeModel
+from ..models.solved import SolvedModel
+from .lattice_schemes import LatticeScheme
+from .lattice_vertices import Dmft, GivenImpurity
+from .scheme import ModelsOwnEquations, Scheme
+from .site_schemes import SiteScheme
+from .vertices import Custom, Exact, Measured, Perturbative, Vertex
+
+PAPERS_SCHEMES = {"trilex": TRILEX, "sbe": SBE, "mbe": MBE}
+
+# A name may have one entry for each kind of model. Saved files hold these names, so they never change.
+SCHEMES: list[Scheme] = [
+    *(SiteScheme(name, iterated) for name, iterated in PAPERS_SCHEMES.items()),
+    *(LatticeScheme(name, iterated) for name, iterated in PAPERS_SCHEMES.items()),
+]
+VERTICES = ("exact", "perturbative", "dmft")
+
+
+@runtime_checkable
+class GivesAVertex(Protocol):
+    """A result that can be the vertex of a problem, as that of `bj.dmft` can."""
+
+    def as_vertex(self) -> Vertex: ...
+
+
+def scheme_names() -> list[str]:
+    return list(dict.fromkeys(scheme.name for scheme in SCHEMES))
+
+
+def parse_scheme(name: str, model: Model) -> Scheme:
+    require_choice("scheme", name, scheme_names())
+    if hasattr(model, "equations"):
+        return ModelsOwnEquations(name)
+    for scheme in SCHEMES:
+        if scheme.name == name and isinstance(model, scheme.model_type):
+            return scheme
+    suitable = ", ".join(scheme.name for scheme in SCHEMES if isinstance(model, scheme.model_type))
+    raise InputError(f"the scheme {name!r} does not apply to {type(model).__name__}; choose from {suitable}")
+
+
+def parse_vertex(given: object, model: Model) -> Vertex:
+    """`given` is None for the model's default, one of VERTICES, arrays for one site, or an impurity for a lattice."""
+    given = model.default_vertex if given is None else given
+    if isinstance(given, Vertex):
+        return given
+    if isinstance(given, str):
+        return _named_vertex(given, model)
+    if isinstance(given, FixedVertex) and isinstance(model, Impurity):
+        return Custom(given)
+    if not isinstance(model, LatticeModel):
+        raise InputError(f"{type(model).__name__} cannot take {type(given).__name__} as its vertex")
+    if isinstance(given, GivesAVertex):
+        return given.as_vertex()
+    if isinstance(given, SolvedModel) and given.has_box and given.has_exact_state:
+        return GivenImpurity(given)
+    raise InputError(f"a lattice's vertex is 'dmft', 'perturbative' or an impurity with a known vertex, not {given!r}")
+
+
+def _named_vertex(name: str, model: Model) -> Vertex:
+    require_choice("vertex", name, VERTICES)
+    if name == "perturbative":
+        return Perturbative()
+    if name == "dmft":
+        return Dmft(constant(Embedding.of(model)))
+    if isinstance(model, LatticeModel):
+        raise InputError("a lattice has no exact vertex; use 'dmft', 'perturbative', or an impurity")
+    return Exact() if model.closed_form else Measured()
+
+
+def vertex_from_stored(stored: Stored) -> Vertex | str:
+    """Return what `parse_vertex` needs in order to give a saved problem's vertex again."""
+    with_data: dict[str, Any] = {kind.name: kind for kind in (Custom, GivenImpurity, Dmft)}
+    return with_data[stored["vertex"]].from_stored(stored) if stored["vertex"] in with_data else stored["vertex"]

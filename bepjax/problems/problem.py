@@ -1,0 +1,188 @@
+"""A model joined to a scheme, a vertex and a box."""
+
+from typing import Self
+
+import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._config import follow_cache_settings
+from ..checks import InputError, is_traced, parameter, require_choice, require_x64
+from ..equations.base import Equations, StateT, Unknowns
+from ..equations.local.state import State
+from ..fixedpoint.module import Module, cached
+from ..fixedpoint.types import PyTree, Scalar
+from ..matsubara.box import Box
+from ..models.base import Model
+from ..models.impurity import Impurity
+from ..models.lattices.base import LatticeModel, require_one_filling
+from .names import parse_scheme, parse_vertex
+from .scheme import DYSON_FORMS, SELF_ENERGY_FORMS, Settings
+from .vertices import Vertex
+
+
+class Problem(Module):
+    """The equations Ψ = f[Ψ] for one model. It is plain data: the work begins when it is solved.
+
+    model: such as HubbardAtom(U=2), a SquareLattice, or what `load_impurity` returns.
+    scheme: "trilex" iterates Σ and W, "sbe" also λ, and "mbe" also M.
+    vertex: what is not iterated: "exact", "perturbative" (λ = 1, Λ^U = 0 or Λ = U), or a changed copy of another
+        problem's `fixed_vertex`. The default is exact where the model has one. A lattice takes "perturbative",
+        "dmft", what `bj.dmft` returned, or an impurity such as `load_impurity` gives.
+    box: the frequency boxes; the model chooses by default. The zero-point model has none.
+    dyson: "inverse", W = U / (1 − UP), or "recursive", W = U + UPW.
+    self_energy: the channel of the self-energy equation, "c", "m" or "s", or "cm" for the mean of c and m; or
+        "flex", with GW. The default is "cm", and on a lattice "strongest": m, or s where U is negative.
+    density: hold the density per spin at this value. δμ is then found, and the model's own is only its start.
+
+    >>> bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8)).replace(U=3.0)
+    Problem(HubbardAtom(U=3, dmu=0, beta=1), sbe, exact vertex, n=8)
+    """
+
+    model: Model
+    settings: Settings
+
+    def __init__(
+        self,
+        model: Model,
+        scheme: str = "sbe",
+        vertex: object = None,
+        box: Box | None = None,
+        *,
+        dyson: str = "inverse",
+        self_energy: str | None = None,
+        density: ArrayLike | None = None,
+    ) -> None:
+        require_x64()
+        follow_cache_settings()
+        if not isinstance(model, Model):
+            raise InputError(f"the model must be one such as HubbardAtom(U=2), not {model!r}")
+        if box is not None and not isinstance(box, Box):
+            raise InputError(f"box must be a Box, such as Box(n=14), not {box!r}; solve(problem, box='auto') finds one")
+        self_energy = model.default_self_energy if self_energy is None else self_energy
+        require_choice("dyson form", dyson, DYSON_FORMS)
+        require_choice("self_energy form", self_energy, SELF_ENERGY_FORMS)
+        own_scheme, own_vertex = parse_scheme(scheme, model), parse_vertex(vertex, model)
+        box = box or own_scheme.default_box(model, own_vertex) if model.has_box else None
+        self.model, held = _with_filling(model, own_vertex, density)
+        self.settings = Settings(own_scheme, own_vertex, box, dyson, self_energy, held)
+        own_scheme.check(self.model, self.settings)
+        if model.holds_a_function:  # call it now, before the variables that it closes over can change
+            _ = self.equations
+
+    @property
+    def scheme(self) -> str:
+        return self.settings.scheme.name
+
+    @property
+    def vertex(self) -> str:
+        """The name of the vertex: "exact", "perturbative", "dmft", or for one that was given "custom" or "impurity"."""
+        return self.settings.vertex.name
+
+    @property
+    def box(self) -> Box | None:
+        return self.settings.box
+
+    @property
+    def frequencies(self) -> dict[str, tuple[Array, ...]]:
+        """The frequencies of each array of a State: (ν,), (ω,), (ω, ν) and (ω, ν). The last two ν have a row per ω."""
+        return {name: tuple(axes.values()) for name, axes in self.axes().items()}
+
+    def axes(self) -> dict[str, dict[str, Array]]:
+        """Return `frequencies` with the name of each axis. A lattice has its momenta too."""
+        momenta = self.model.momentum_axes() if isinstance(self.model, LatticeModel) else {}
+        return self.settings.grid.frequencies(self.model.beta) | momenta
+
+    @cached
+    def equations(self) -> Equations:
+        """The map f[Ψ]. Building it computes the fixed vertex, and runs DMFT if that is the vertex."""
+        return self.settings.scheme.equations(self.model, self.settings)
+
+    @property
+    def fixed_vertex(self) -> PyTree:
+        """The arrays that are held fixed, as a pytree."""
+        return self.equations.fixed_vertex
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is known to be wrong with the input, whatever the solution."""
+        vertex = self.settings.vertex
+        return self.model.warnings(vertex.is_models_own) + vertex.prepared(self.model).warnings(self.model)
+
+    def map(self, state: StateT) -> StateT:
+        """f[Ψ]"""
+        return _apply(equations := self.equations, equations.checked(state))
+
+    def exact_state(self) -> State:
+        """Return the model's exact or measured values of the iterated quantities."""
+        return self.settings.scheme.exact_state(self.model, self.settings)
+
+    def free_state(self) -> Unknowns:
+        """Return the solution at U = 0."""
+        return self.equations.free_state()
+
+    def replace(self, **parameters: ArrayLike) -> Self:
+        """Return the same problem at other values of the model's parameters, such as U, or of a held density."""
+        settings = self.settings
+        if settings.density is not None and "dmu" in parameters:
+            raise InputError("dmu follows from the density that this problem holds, so it cannot be set")
+        if settings.density is not None and "density" in parameters:
+            settings = settings.with_fields(density=parameter("density", parameters.pop("density")))
+        model = self.model.replace(**parameters)
+        settings.vertex.require_changeable(model)
+        return self.with_fields(model=model, settings=settings)
+
+    def changed(self, model: Model | None = None, **settings: object) -> Self:
+        """Return the problem with another model, or with other fields of its Settings. Nothing is checked."""
+        return self.with_fields(model=model or self.model, settings=self.settings.with_fields(**settings))
+
+    def checked(self) -> Self:
+        """Raise an error if the scheme cannot solve the problem, for instance for lack of memory."""
+        self.settings.scheme.check(self.model, self.settings)
+        return self
+
+    def prepared(self) -> Self:
+        """Return the problem as a solution keeps it: if the vertex is DMFT's, with the converged bath."""
+        vertex = self.settings.vertex.prepared(self.model)
+        return self if vertex is self.settings.vertex else self.changed(vertex=vertex)
+
+    def continued(self, name: str, value: Scalar) -> Self:
+        """Return the problem at a complex value of one parameter of the model."""
+        self.settings.vertex.require_changeable(self.model)
+        return self.with_fields(model=self.model.continued(name, value))
+
+    def equations_at(self, name: str, value: Scalar, own: Equations) -> Equations:
+        """Return the equations at another value of one parameter. The problem's `own` are reused where they can be."""
+        vertex = self.settings.vertex
+        if name in own.direct_parameters and not (vertex.depends_on(name) or vertex.is_frozen):
+            return own.with_parameter(name, value)
+        return self.continued(name, value).equations.preconditioned()
+
+    def __repr__(self) -> str:
+        box = "" if self.box is None else f", n={self.box.n}"
+        held = "" if self.settings.density is None or is_traced(self) else f", density={self.settings.density}"
+        return f"Problem({self.model!r}, {self.scheme}, {self.vertex} vertex{box}{held})"
+
+
+def _with_filling(model: Model, vertex: Vertex, density: ArrayLike | None) -> tuple[Model, Array | None]:
+    """Return the model and the density that the settings hold. A lattice takes the density as its own parameter."""
+    if not isinstance(model, LatticeModel):
+        if density is not None and not (isinstance(model, Impurity) and model.has_box):
+            raise InputError(f"the density of {type(model).__name__} cannot be held")
+        return model, None if density is None else parameter("density", density)
+    require_one_filling(model.dmu, density)
+    if density is not None:
+        return model.replace(density=density), None
+    return vertex.filled(model) if model.dmu is None and model.density is None else model, None
+
+
+def require_problem(problem: object) -> None:
+    require_x64()
+    follow_cache_settings()
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, such as Problem(HubbardAtom(U=2)), not {problem!r}")
+
+
+@eqx.filter_jit
+def _apply(equations: Equations[StateT], state: StateT) -> StateT:
+    return equations(state)

@@ -1,0 +1,104 @@
+"""What a scheme must be able to do, and the settings from which it builds its equations."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import equinox as eqx
+from jax import Array
+
+from ..checks import InputError
+from ..equations.base import Equations
+from ..equations.local.state import MBE, SBE, TRILEX, Iterated, State
+from ..fixedpoint.module import Module
+from ..matsubara.box import Box
+from ..matsubara.grid import Grid, grid_of
+from ..models.base import Model
+from .vertices import Perturbative, Vertex
+
+ModelT = TypeVar("ModelT", bound=Model)
+
+DYSON_FORMS = ("inverse", "recursive")
+SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex", "strongest")
+
+
+class Settings(Module):
+    """The choices of a Problem besides its model, checked and with their defaults filled in."""
+
+    scheme: "Scheme" = eqx.field(static=True)
+    vertex: Vertex
+    box: Box | None = eqx.field(static=True)
+    dyson: str = eqx.field(static=True)
+    self_energy: str = eqx.field(static=True)
+    density: Array | None  # at which one site is held. A lattice has its density as a parameter
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self.box)
+
+
+@dataclass(frozen=True)
+class Scheme(abc.ABC, Generic[ModelT]):
+    """A self-consistent approximation for one kind of model. A subclass must supply `equations`."""
+
+    name: str
+
+    model_type: ClassVar[type[Model]] = Model
+
+    @abc.abstractmethod
+    def equations(self, model: ModelT, settings: Settings) -> Equations:
+        """Build the map f[Ψ]. The parameters of the model may be traced, and along a path complex."""
+
+    def default_box(self, model: ModelT, vertex: Vertex) -> Box | None:
+        return Box()
+
+    @property
+    def largest_n(self) -> int:
+        """The box parameter up to which box="auto" goes."""
+        return 150
+
+    def check(self, model: ModelT, settings: Settings) -> None:
+        """Raise an error if the settings do not suit the scheme, or will not fit in memory."""
+
+    def exact_state(self, model: ModelT, settings: Settings) -> State:
+        """Return the model's exact or measured values of the iterated quantities."""
+        raise InputError(f"{type(model).__name__} has no exact solution")
+
+    def coarser(self, model: ModelT, settings: Settings) -> tuple[ModelT, Box] | None:
+        """Return a smaller mesh and box on which a path can run to save time, if there are any."""
+        return None
+
+    def stabler(self, vertex: Vertex) -> "Scheme | None":
+        """Return another scheme whose solution can start this one, should this one's own path go astray."""
+        return None
+
+
+@dataclass(frozen=True)
+class BosonExchange(Scheme[ModelT]):
+    """TRILEX, SBE or MBE, which differ in what is `iterated`."""
+
+    iterated: Iterated
+
+    @property
+    def largest_n(self) -> int:
+        return {TRILEX: 450, SBE: 150, MBE: 54}[self.iterated]
+
+    def check(self, model: ModelT, settings: Settings) -> None:
+        if settings.self_energy == "flex" and (self.iterated.hedin or not isinstance(settings.vertex, Perturbative)):
+            raise InputError(
+                "FLEX is GW with another self-energy, so it needs scheme='trilex' and vertex='perturbative'"
+            )
+        settings.vertex.check(model, settings.grid, self.iterated)
+
+
+class ModelsOwnEquations(Scheme):
+    """For a model that is neither an impurity nor a lattice, and has a method `equations(settings)` instead."""
+
+    def equations(self, model: Any, settings: Settings) -> Equations:
+        return model.equations(settings)
+
+    def default_box(self, model: Model, vertex: Vertex) -> None:
+        return None
+
+    def check(self, model: Model, settings: Settings) -> None:
+        settings.vertex.check(model, settings.grid, TRILEX)

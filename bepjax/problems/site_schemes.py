@@ -1,0 +1,89 @@
+"""TRILEX, SBE and MBE on one site."""
+
+import math
+
+from ..checks import InputError, is_traced, require_memory
+from ..equations.base import Equations
+from ..equations.local.equations import ImpurityEquations, LocalEquations
+from ..equations.local.filling import AtDensity
+from ..equations.local.state import MBE, SBE, TRILEX, State, state_size
+from ..matsubara.box import Box
+from ..models.impurity import Impurity
+from ..models.measured import MeasuredImpurity
+from ..models.solved import SolvedModel
+from .scheme import BosonExchange, Settings
+from .vertices import Vertex
+
+_DEFAULT_N = {TRILEX: (18, 32, 48, 64, 96, 128, 192), SBE: (18, 32, 48, 64), MBE: (14, 24)}  # the usual one first
+_SMALLEST_COARSE_N = 8
+
+
+class SiteScheme(BosonExchange[Impurity]):
+    model_type = Impurity
+
+    def equations(self, model: Impurity, settings: Settings) -> Equations:
+        grid, vertex, density = settings.grid, settings.vertex, settings.density
+        model, fixed = vertex.on_a_site(model, grid, self.iterated, density)
+        equations = (LocalEquations if grid.is_point else ImpurityEquations)(
+            U=model.U,
+            beta=model.beta,
+            G0_inverse=model.G0_inverse(grid.G.indices),
+            dmu=model.dmu,
+            vertex=fixed,
+            grid=grid,
+            iterated=self.iterated,
+            dyson=settings.dyson,
+            self_energy=settings.self_energy,
+            symmetric=not vertex.is_frozen,
+        )
+        # The model's own vertex already belongs to the δμ that gives the density.
+        return equations if density is None or vertex.is_models_own else AtDensity(equations, density)
+
+    def exact_state(self, model: Impurity, settings: Settings) -> State:
+        if not isinstance(model, SolvedModel):
+            return super().exact_state(model, settings)
+        return model.exact_state(settings.grid, self.iterated, settings.density)
+
+    def default_box(self, model: Impurity, vertex: Vertex) -> Box:
+        """End at about four times the energy scale, unless that takes more than about a minute to solve.
+
+        Measured data get the box that they fill. A perturbative vertex does not need them to, so its box may be larger.
+        """
+        wanted, (usual, *larger) = 0.6 * model.reduced_energy_scale(), _DEFAULT_N[self.iterated]
+        n = usual if wanted <= 1.2 * usual else next((n for n in larger if n >= 0.9 * wanted), larger[-1])
+        if not isinstance(model, MeasuredImpurity):
+            return Box(n)
+        filled = model.filled_box(self.iterated)
+        return Box(n) if not vertex.is_frozen and n > max(filled.n, 18) else filled
+
+    def check(self, model: Impurity, settings: Settings) -> None:
+        self._require_memory(settings)
+        super().check(model, settings)
+        if settings.density is not None and settings.vertex.is_frozen:
+            raise InputError(
+                "a measured or custom vertex belongs to one density; use vertex='perturbative' to hold another"
+            )
+
+    def _require_memory(self, settings: Settings) -> None:
+        """The factors are fitted to the peak memory of solves with 3 to 8 GB, to which compiling adds 1 GB."""
+        grid = settings.grid
+        entries = 64 * state_size(grid, self.iterated) + 22 * grid.W.size * grid.bubble.size
+        if self.iterated.hedin:
+            entries += 60 * grid.transfer.size * grid.legs.size
+            entries += 100 * math.prod(grid.hedin.cube_shape) * settings.vertex.is_models_own
+        if entries > 1e7:
+            require_memory(16 * entries, f"{self.name} on this box", "Use a smaller n.")
+
+    def coarser(self, model: Impurity, settings: Settings) -> tuple[Impurity, Box] | None:
+        """With a perturbative vertex, the usual box has nearly the same Σ at low ν as a much larger one.
+
+        With an exact vertex, a small box is close to the limit as soon as it reaches past the energy scales.
+        """
+        if settings.box is None or settings.vertex.is_frozen:
+            return None
+        if not settings.vertex.is_analytic:
+            usual = _DEFAULT_N[self.iterated][0]
+            return (model, Box(usual)) if settings.box.n >= 1.7 * usual else None
+        scale = 0 if is_traced(model) else float(model.beta) * (abs(float(model.U)) / 2 + abs(float(model.dmu)))
+        enough = max(_SMALLEST_COARSE_N, 4 * math.ceil(scale / 10))
+        return (model, Box(enough)) if self.iterated.hedin and 4 * settings.box.n > 5 * enough else None

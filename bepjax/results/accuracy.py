@@ -1,0 +1,107 @@
+"""The signs that a box or a mesh is too small, or that an impurity does not belong to its lattice."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ..brillouin.zone import Zone
+from ..matsubara.axes import Axis, lowest, middle, positive
+from ..matsubara.channels import CHANNEL_NAMES
+from ..matsubara.indices import fermionic
+from ..models.lattices.base import LatticeModel
+from ..problems.problem import Problem
+from ..warning import Grade, GradedWarning
+from .observables import Observables, strongest
+
+_SITE_BOX_ERROR, _LATTICE_BOX_ERROR = 1.5e-3, 5e-3  # of ⟨n↑n↓⟩; the second is well below that of the s-wave form factor
+_MESH_ERROR = 0.04
+_MISMATCH = 0.02  # between an impurity's G and the lattice's local G
+_FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lattice of DMFT
+
+
+def inaccuracies(problem: Problem, observables: Observables) -> Iterator[GradedWarning]:
+    model, values = problem.model, jax.tree.map(np.asarray, observables)
+    if model.has_box:
+        yield from small_box(problem, complex(values["dmu"])) or _short_tail(problem, values)
+    if isinstance(model, LatticeModel):
+        yield from _foreign_impurity(model, values) if "impurity_dmu" in values else ()
+        yield from _small_mesh(model, values)
+
+
+def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
+    """The tails of Σ̃ can be fitted only well past the largest energy."""
+    model, half_U = problem.model, abs(float(problem.model.U)) / 2
+    if problem.box is None:
+        return []
+    scale, name = half_U + abs(dmu), "|U|/2 + |δμ|"
+    if isinstance(model, LatticeModel):
+        scale, name = max(model.geometry.half_bandwidth(model.amplitudes), half_U) + abs(dmu), "the edge of the band"
+    if (reach := problem.settings.grid.sigma.nu(float(model.beta))[-1]) > 1.5 * scale:
+        return []
+    reason = f"the box ends at ν = {reach:.3g}, too near {name} = {scale:.3g} for the tails; use a larger n"
+    return [GradedWarning(Grade.INACCURATE, reason)]
+
+
+def _short_tail(problem: Problem, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
+    """⟨n↑n↓⟩ sums G Σ̃/U beyond the box. Fitting that tail to the box's inner 3/4 changes it by about its error."""
+    U, beta, on_a_lattice = float(problem.model.U), float(problem.model.beta), isinstance(problem.model, LatticeModel)
+    sigma, G = _local(values["self_energy"]) - values["sigma_hartree"], _local(values["G"])
+    size, inner = len(sigma), 2 * (3 * len(sigma) // 8)
+    if inner < 10 or abs(beta * U) < 1e-3 or (problem.settings.vertex.supplies_tails and not on_a_lattice):
+        return
+    if problem.settings.vertex.supplies_tails:  # only the difference from the impurity has a fitted tail
+        sigma = sigma - (values["impurity_self_energy"] - values["impurity_sigma_hartree"])
+    wide = Axis(8 * size)
+    nu = positive(wide.nu(beta))[size // 2 - 1 :]
+    G = np.r_[positive(G), 1 / (1 / G[-1] + 1j * (nu[1:] - nu[0]))]
+    change = wide.resampled(middle(sigma, inner), xp=np) - wide.resampled(sigma, xp=np)
+    error = abs(2 * (G @ positive(change)).real / beta / U)
+    if error > (_LATTICE_BOX_ERROR if on_a_lattice else _SITE_BOX_ERROR) * max(float(values["double_occupancy"]), 0.07):
+        reason = f"the box is too small for the double occupancy, whose error is about {error:.1g}"
+        yield GradedWarning(Grade.SHORT_TAIL, f"{reason}; use a larger n, or box='auto' (--n auto)")
+
+
+def _local(values: np.ndarray) -> np.ndarray:
+    """Average over every axis but the last."""
+    return values.reshape(-1, values.shape[-1]).mean(axis=0)
+
+
+def _small_mesh(lattice: LatticeModel, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
+    L, length = lattice.L, float(values["correlation_length"])
+    if length > min((size for size in lattice.shape if size > 1), default=np.inf) / 4:
+        name = CHANNEL_NAMES[int(strongest(lowest(values["susceptibility"]).real, lattice.U)[0])]
+        reason = f"the {name} correlation length {length:.2g} is near the size L = {L}; use a larger L"
+        yield GradedWarning(Grade.INACCURATE, reason)
+    elif (change := _change_of_the_bubble(lattice, values)) > _MESH_ERROR:
+        reason = f"the mesh L = {L} is too coarse for this temperature: a finer one changes the bubble by {change:.0%}"
+        yield GradedWarning(Grade.INACCURATE, f"{reason}; use a larger L, or L='auto' (--L auto)")
+
+
+def _change_of_the_bubble(lattice: LatticeModel, values: dict[str, np.ndarray]) -> float:
+    """Return how much the static −(1/β) Σ_ν ⟨G G⟩ changes at any q on twice the mesh, with Σ interpolated."""
+    zone = lattice.zone
+    sigma = zone.to_real_space(positive(values["self_energy"])[..., :6][tuple(zone.momenta.points.T)])
+    free = 1j * fermionic(np.arange(sigma.shape[-1]), float(lattice.beta)) + float(values["dmu"])
+
+    def bubble(mesh: Zone) -> np.ndarray:
+        G = 1 / (free - mesh.dispersion(np.asarray(lattice.amplitudes))[:, None] - zone.series(sigma, mesh))
+        return mesh.series(np.sum(mesh.to_real_space(G) ** 2, axis=-1).real, zone)
+
+    finer = bubble(zone.on(tuple(2 * L if L > 1 else 1 for L in zone.shape)))
+    return float(np.abs(bubble(zone) - finer).max() / np.abs(finer).max())
+
+
+def _foreign_impurity(lattice: LatticeModel, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
+    """Test DMFT's condition G₀ = ⟨1/(iν + δμ − ε_k − Σ₀)⟩, which may have been met on this mesh or on a fine one."""
+    G, hoppings, dimension = values["impurity_G"], np.asarray(lattice.amplitudes), len(lattice.shape)
+    offset = 1j * Axis.of(G).nu(float(lattice.beta)) + values["impurity_dmu"] - values["impurity_self_energy"]
+    zones = lattice.zone, lattice.zone.on((_FINE_L[dimension],) * dimension)
+    local = (zone.average(1 / (offset - zone.dispersion(hoppings)[:, None])) for zone in zones)
+    mismatch = min(np.abs(each - G).max() for each in local) / np.abs(G).max()
+    own_density = 0.5 + values["impurity_sigma_hartree"].real / (float(lattice.U) or np.nan)
+    if mismatch > _MISMATCH:
+        reason = f"the impurity's G differs from this lattice's local G by {mismatch:.0%}"
+        yield GradedWarning(Grade.INACCURATE, f"{reason}; check the hoppings and the filling")
+    elif lattice.density is not None and abs(float(lattice.density) - own_density) > _MISMATCH / 2:
+        yield GradedWarning(Grade.INACCURATE, f"the impurity's G belongs to another filling, n = {own_density:.4f}")

@@ -1,0 +1,206 @@
+"""DMFT as users call it, and what it returns."""
+
+import dataclasses
+import math
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._config import follow_cache_settings
+from ..baths import loop
+from ..baths.exact import Site
+from ..baths.sites import require_sites
+from ..brillouin.zone import in_pi
+from ..checks import InputError, constant, is_traced, known, require_choice, require_integer
+from ..equations.lattice.dmft_susceptibility import dmft_susceptibility
+from ..equations.local.state import SBE
+from ..matsubara.axes import lowest
+from ..matsubara.channels import CHANNELS, channel_index
+from ..matsubara.grid import Grid, grid_of
+from ..models.anderson import AndersonImpurity
+from ..models.base import Model
+from ..models.embedding import Bath, Embedding, not_converged
+from ..models.host import shaped
+from ..models.lattices.base import LatticeModel
+from ..problems.lattice_schemes import lattice_box, lattice_equations
+from ..problems.lattice_vertices import Dmft
+from ..warning import warn
+from .summary import pretty
+
+_ORDERS = dict(zip(CHANNELS, ("charge ordering", "Néel", "pairing"), strict=False))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DMFT:
+    """What `dmft` returns. Pass it to `Problem` as the vertex of the same lattice.
+
+    impurity: an AndersonImpurity with the fitted bath and its exact vertex.
+    converged, residual, steps, bath_error, baths, warnings: whether to trust it.
+    phase: "metal", "insulator", or "incoherent" if the temperature is too high to tell.
+    density, dmu, double_occupancy, G, self_energy, susceptibility(r): the observables, which are differentiable.
+    frequencies: those of the arrays, ν under "sigma" and ω under "W_tilde".
+
+    >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0), baths=3)
+    >>> print(local.phase, f"{local.double_occupancy:.3f}")
+    metal 0.201
+    """
+
+    lattice: LatticeModel
+    impurity: AndersonImpurity
+    density: Array
+    residual: float = dataclasses.field(metadata={"static": True})
+    steps: int = dataclasses.field(metadata={"static": True})
+    warning_texts: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= loop.TOLERANCE
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.warning_texts)
+
+    @property
+    def bath_error(self) -> float | None:
+        """max |G − G_local| / max |G|, between the impurity and the lattice."""
+        return self.impurity.bath_error
+
+    @property
+    def baths(self) -> int:
+        return len(self.impurity.site.levels)
+
+    @property
+    def phase(self) -> str:
+        return loop.phase_of(self.impurity.site)
+
+    @property
+    def dmu(self) -> Array:
+        return self.impurity.dmu
+
+    @property
+    def double_occupancy(self) -> Array:
+        return self.impurity.double_occupancy
+
+    @property
+    def frequencies(self) -> dict[str, tuple[Array, ...]]:
+        grid, beta = self._grid, self.lattice.beta
+        return {"sigma": (grid.sigma.nu(beta),), "W_tilde": (grid.W.omega(beta),)}
+
+    @property
+    def _grid(self) -> Grid:
+        return grid_of(lattice_box(self.lattice, SBE))
+
+    @property
+    def G(self) -> Array:
+        """The impurity's, over ν."""
+        return self.impurity.G(self._grid.sigma.indices)
+
+    @property
+    def self_energy(self) -> Array:
+        """Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀."""
+        return self.impurity.sigma_hartree() + self.impurity.sigma(self._grid.sigma.indices)
+
+    def _susceptibilities(self) -> Array:
+        dense, grid = self.lattice.on_mesh(Embedding.of(self.lattice).dense_mesh(6)).replace(dmu=self.dmu), self._grid
+        equations = lattice_equations(dense, self.impurity.for_a_lattice(grid, SBE), grid, SBE, "m")
+        return dmft_susceptibility(equations, self.lattice.zone)
+
+    def as_vertex(self) -> Dmft:
+        """Return the vertex that follows a lattice's parameters from this bath."""
+        if not self.converged:
+            raise InputError(self.warnings[0])
+        return Dmft(Bath.of(self.impurity.site))
+
+    def susceptibility(self, channel: str) -> Array:
+        """χ_r over the lattice's mesh and ω, for r = "c", "m" or "s". Past an instability it warns."""
+        chi = self._susceptibilities()[channel_index(channel)]
+        warn([] if known(chi) is None else _instability(channel, np.asarray(known(chi))))
+        return chi
+
+    def _values(self) -> dict[str, Any]:
+        numbers = {name: float(getattr(self, name)) for name in ("density", "dmu", "double_occupancy")}
+        status = {name: getattr(self, name) for name in ("converged", "residual", "steps", "phase", "baths")}
+        return status | numbers | {"sigma": complex(self.impurity.sigma(0)), "bath_error": self.bath_error}
+
+    def summary(self) -> dict[str, Any]:
+        """Plain numbers, with Σ̃ at πT and the largest static χ_m, which is NaN past the Néel temperature."""
+        chi = np.asarray(self._susceptibilities())
+        unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
+        peak = math.nan if unstable["m"] else float(lowest(chi[1]).real.max())
+        return self._values() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "DMFT (traced)"
+        values = self._values()
+        numbers = {name: pretty(values[name]) for name in ("sigma", "density", "dmu", "double_occupancy")}
+        outcome = "converged" if self.converged else "not converged"
+        lines = (
+            f"DMFT of {self.lattice!r}: {self.phase}",
+            f"{outcome} after {self.steps} steps; {self.baths} bath sites, bath error {self.bath_error:.1e}",
+            "Σ̃(πT) = {sigma}, n = {density}, δμ = {dmu}, ⟨n↑n↓⟩ = {double_occupancy}".format(**numbers),
+        )
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def _instability(channel: str, chi: np.ndarray) -> list[str]:
+    static = lowest(chi).real
+    if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
+        return []
+    where = in_pi(2 * np.pi * np.divide(np.unravel_index(static.argmin(), static.shape), static.shape))
+    return [
+        f"T lies below DMFT's {_ORDERS[channel]} temperature: χ_{channel} has passed its pole and is negative at "
+        f"q = {where}, so it means nothing there"
+    ]
+
+
+def dmft(
+    lattice: Model,
+    baths: int | None = None,
+    *,
+    start: "str | DMFT" = "metal",
+    max_steps: int = loop.MAX_STEPS,
+    progress: bool | None = None,
+) -> DMFT:
+    """Paramagnetic DMFT by exact diagonalisation, at the dmu or the density of `lattice`; with neither, at dmu = 0.
+
+    baths: the number of bath sites, up to six. By default it is four, or more if `bath_error` asks for that.
+    start: "metal", "insulator", or an earlier result. It matters only where both solutions exist.
+    max_steps: of the loop.
+    progress: whether to show a bar; by default only on a terminal.
+
+    Returns a DMFT, converged or not. Each reason to distrust it is issued as a SolutionWarning.
+
+    >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0, density=0.4), baths=3)
+    >>> print(f"{local.dmu:.2f}")
+    -0.73
+    """
+    follow_cache_settings()
+    embedding = Embedding.of(lattice)
+    if baths is not None:
+        require_sites(baths)
+    if not isinstance(start, DMFT):
+        require_choice("start", start, loop.STARTS)
+    require_integer("max_steps", max_steps, 0)
+    if is_traced(constant(embedding)):
+        raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
+    origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
+    result = embedding.solve(baths, origin, max_steps, progress)
+    values = _values(result)
+    if result.converged and is_traced(lattice):
+        like = {name: shaped(*np.shape(value), dtype=float) for name, value in values.items()}
+        values = embedding.differentiable(_values, like, Bath.of(result.site))
+    density, warnings = np.float64(0) + values.pop("density"), [not_converged(result.steps, result.residual)]
+    if result.converged:
+        warnings = embedding.warnings(Bath.of(result.site, result.bath_error))
+    impurity = AndersonImpurity.discrete(lattice.U, beta=lattice.beta, **values).fitted_with(result.bath_error)
+    warn(warnings)
+    return DMFT(cast(LatticeModel, lattice), impurity, density, result.residual, result.steps, tuple(warnings))
+
+
+def _values(result: loop.LoopResult) -> dict[str, Any]:
+    poles = {name: np.array(getattr(result.site, name)) for name in ("levels", "couplings")}
+    return poles | {"dmu": result.site.dmu, "density": result.density}

@@ -1,0 +1,65 @@
+"""The signs that a state is not physical. The tolerances leave room for the error of a finite box."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ..matsubara.axes import lowest, positive
+from ..matsubara.channels import CHANNELS
+from ..models.base import Model
+from ..warning import Grade, GradedWarning
+from .observables import Observables
+
+
+def unphysical_signs(model: Model, observables: Observables) -> Iterator[GradedWarning]:
+    values, beta = jax.tree.map(np.asarray, observables), float(model.beta)
+    sigma = values["self_energy"] - values["sigma_hartree"]
+    if not model.has_box:
+        if sigma[0].imag * float(model.U) * complex(model.dmu).imag > 1e-9:
+            yield GradedWarning(Grade.UNPHYSICAL, f"Im Σ = {sigma[0].imag:+.4g} has the sign of U Im δμ")
+        return
+    yield from _acausal(sigma, beta)
+    yield from _not_positive(lowest(values["susceptibility"]), beta)
+    yield from _impossible_density(complex(values["complex_density"]))
+    yield from _impossible_double_occupancy(float(values["double_occupancy"]), float(values["density"]))
+
+
+def _acausal(sigma: np.ndarray, beta: float) -> Iterator[GradedWarning]:
+    """Im Σ̃ must not be positive at ν > 0. A lattice's momenta are its leading axes."""
+    largest = positive(sigma.imag.reshape(-1, sigma.shape[-1]).max(axis=0))
+    wrong = np.flatnonzero(largest > 1e-3 * np.abs(sigma).max() + 1e-7 / beta)
+    if len(wrong):
+        frequency = "πT" if wrong[0] == 0 else f"{2 * wrong[0] + 1}πT"
+        reason = f"Im Σ̃({frequency}) = {largest[wrong[0]]:+.4g} is positive, which is acausal"
+        yield GradedWarning(Grade.UNPHYSICAL, reason + _somewhere(sigma))
+
+
+def _not_positive(static: np.ndarray, beta: float) -> Iterator[GradedWarning]:
+    """The static susceptibilities, over c, m, s and any momenta, must be real and not negative."""
+    slack = 1e-4 * np.abs(static).max() + 1e-6 * beta
+    for channel, chi in zip(CHANNELS, static.reshape(3, -1), strict=False):
+        name = f"the static susceptibility χ_{channel}"
+        if np.abs(chi.imag).max() > slack:
+            yield GradedWarning(
+                Grade.UNPHYSICAL, f"{name} = {chi[np.abs(chi.imag).argmax()]:.4g} is complex{_somewhere(static)}"
+            )
+        elif chi.real.min() < -slack:
+            yield GradedWarning(Grade.UNPHYSICAL, f"{name} = {chi.real.min():.4g} is negative{_somewhere(static)}")
+
+
+def _somewhere(values: np.ndarray) -> str:
+    return " (at the worst momentum)" if values.ndim > 1 else ""
+
+
+def _impossible_density(density: complex) -> Iterator[GradedWarning]:
+    if abs(density.imag) > 1e-4 or not -1e-5 <= density.real <= 1 + 1e-5:
+        yield GradedWarning(Grade.UNPHYSICAL, f"the density {np.real_if_close(density, 1e8):.4g} is outside [0, 1]")
+
+
+def _impossible_double_occupancy(double_occupancy: float, density: float) -> Iterator[GradedWarning]:
+    """max(0, 2n − 1) ≤ ⟨n↑n↓⟩ ≤ n. At strong coupling an approximation can break that, and still be causal."""
+    low = max(0.0, 2 * density - 1)
+    if 0 <= density <= 1 and not low - 1e-3 <= double_occupancy <= density + 1e-3:
+        reason = f"the double occupancy {double_occupancy:.3g} is outside its possible range [{low:.3g}, {density:.3g}]"
+        yield GradedWarning(Grade.UNPHYSICAL, f"{reason}, so the approximation or its box fails at this coupling")

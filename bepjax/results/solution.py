@@ -1,0 +1,238 @@
+"""What `solve` returns."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..checks import InputError, is_traced
+from ..equations.base import Equations
+from ..fixedpoint.methods import Method
+from ..fixedpoint.module import cached
+from ..fixedpoint.result import Result, Status
+from ..fixedpoint.types import Scalar
+from ..matsubara.channels import channel_index
+from ..problems.problem import Problem
+from .evidence import Verdict, verdict_on, why_the_path_ended
+from .observables import Observables, full_vertex, read_off
+from .record import JacobianPoint, Record, fallback_start
+from .summary import columns, described, main_numbers
+
+
+class Solution(Result):
+    """What `solve` returns: a state, how it was reached, and its observables.
+
+    converged, status, message, residual, warnings, physical, evidence, deviation, reached: whether to trust it.
+    density, dmu, double_occupancy, quasiparticle_weight, G, self_energy, susceptibility(r), full_vertex(r): the
+        observables, which are differentiable. A lattice also has energy and correlation_length.
+    state, problem, method, start, attempts, jacobian_at, steps, evaluations, history: what was solved, and how.
+    box_error: after solve(box="auto"), the estimated relative error from the finite box.
+    mesh_error: after solve(L="auto"), the relative change from the mesh before.
+    error_bars: on a lattice around a noisy impurity, the 95% error of each number in `summary()`.
+
+    Arrays run over `problem.frequencies`. On a lattice their first axes are the mesh, over `model.momenta`.
+
+    >>> solution = bj.solve(bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8)))
+    >>> (nu,) = solution.problem.frequencies["sigma"]
+    >>> print(solution.warnings, f"{solution.self_energy[nu > 0][0].imag:.3f}")
+    [] -1.989
+    """
+
+    problem: Problem
+    equations: Equations  # with the fixed vertex, or the impurity, that the solve used
+    method: Method = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    first_start: str = eqx.field(static=True)
+    record: Record
+    observables: Observables
+    box_error: float | None = eqx.field(static=True, default=None)  # these two after solve(box="auto")
+    box_tol: float | None = eqx.field(static=True, default=None)
+    mesh_error: float | None = eqx.field(static=True, default=None)
+    noise: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())
+
+    @property
+    def error_bars(self) -> dict[str, float]:
+        return dict(self.noise)
+
+    @property
+    def start(self) -> str:
+        """Where the search began. If continuation did not arrive, this names the start that took its place."""
+        names, fell_back = (self.first_start, fallback_start(self.method)), self.record.fell_back
+        return " or ".join(names[index] for index in np.unique(False if fell_back is None else fell_back).astype(int))
+
+    @property
+    def reached(self) -> float | None:
+        """If the path has ended on the way: at which U, or at which s between the impurity and the lattice."""
+        value = float(np.asarray(self.record.end)[0])
+        return value if self.status == Status.BRANCH_ENDED and np.isfinite(value) else None
+
+    @property
+    def message(self) -> str:
+        if self.reached is None:
+            return self.status.message
+        return why_the_path_ended(self)
+
+    @property
+    def attempts(self) -> dict[str, str]:
+        """What the solver tried, in order, and how each attempt ended."""
+        return {strategy.words: outcome.words for strategy, outcome in self.record.attempts.items()}
+
+    @property
+    def jacobian_at(self) -> str | None:
+        """Where Stabilized() took the Jacobian."""
+        return JacobianPoint(int(self.record.jacobian_point)).words
+
+    def observable(self, name: str) -> Array:
+        if name not in self.observables:
+            raise InputError(f"{type(self.problem.model).__name__} has no {name}; it has {', '.join(self.observables)}")
+        return self.observables[name]
+
+    @property
+    def density(self) -> Array:
+        """n per spin. It is complex for the zero-point model, as the double occupancy is."""
+        return self.observable("density")
+
+    @property
+    def double_occupancy(self) -> Array:
+        """⟨n↑n↓⟩, by the Galitskii-Migdal formula."""
+        return self.observable("double_occupancy")
+
+    def susceptibility(self, channel: str) -> Array:
+        """χ_r = (W_r − U_r)/U_r² over ω, for r = "c", "m" or "s"."""
+        return self.observable("susceptibility")[channel_index(channel)]
+
+    @property
+    def G(self) -> Array:
+        """G over ν."""
+        return self.observable("G")
+
+    @property
+    def self_energy(self) -> Array:
+        """Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀."""
+        return self.observable("self_energy")
+
+    @property
+    def quasiparticle_weight(self) -> Array:
+        """Z ≈ 1 / (1 − Im Σ(πT) / πT)"""
+        return self.observable("quasiparticle_weight")
+
+    @property
+    def dmu(self) -> Array:
+        """δμ = μ − U/2: the model's own, or the one that was found for a given density."""
+        return self.observable("dmu")
+
+    @property
+    def energy(self) -> Array:
+        """A lattice's kinetic and interaction energy per site."""
+        return self.observable("energy")
+
+    @property
+    def correlation_length(self) -> Array:
+        """A lattice's magnetic one, in lattice spacings."""
+        return self.observable("correlation_length")
+
+    def full_vertex(self, channel: str) -> Array:
+        """F_r over (ω, ν, ν′) on M's box, for r = "c", "m", "s" or "t". On a lattice the mesh of q comes first."""
+        return full_vertex(self.equations, self.state, channel_index(channel, triplet=True))
+
+    @property
+    def deviation(self) -> Scalar | None:
+        """The distance from the model's exact or measured values, or None unless the vertex is the model's own.
+
+        It is the largest difference in any iterated quantity, relative to the largest entry of that quantity.
+        """
+        if not self.problem.settings.vertex.is_models_own:
+            return None
+        distance = self.equations.distance(self.state, self.problem.exact_state())
+        return distance if is_traced(distance) else float(distance)
+
+    @property
+    def has_meaningful_state(self) -> bool:
+        """False if the path has ended between the impurity and the lattice, where the state belongs to neither."""
+        return self.reached is None or self.problem.settings.vertex.path_parameter == "U"
+
+    @cached
+    def verdict(self) -> Verdict:
+        return verdict_on(self)
+
+    @property
+    def evidence(self) -> list[str]:
+        """What shows that this is the physical solution: a path, the model's own values, or an identity."""
+        return list(self.verdict.evidence)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason not to trust the result."""
+        return [str(warning) for warning in self.verdict.warnings]
+
+    @property
+    def physical(self) -> bool:
+        """False if it has not converged, has an impossible value, or is shown to be another solution."""
+        return not any(warning.is_grave for warning in self.verdict.warnings)
+
+    def summary(self) -> dict[str, Any]:
+        """Return plain numbers: the status, and each quantity at ω = 0 and ν = πT."""
+        model, numbers = self.problem.model, main_numbers(self.problem.model, self.observables)
+        status = {"converged": self.converged, "status": str(self.status), "residual": float(self.residual)}
+        status |= {"steps": int(self.steps), "evaluations": int(self.evaluations), "start": self.start}
+        status |= _present(reached=self.reached, jacobian_at=self.jacobian_at)
+        status |= {name: getattr(self, name) for name in ("physical", "evidence", "warnings", "deviation")}
+        if self.box_error is not None:
+            status |= {"n": getattr(self.problem.box, "n", None), "box_error": self.box_error}
+        if self.mesh_error is not None:
+            status |= {"L": getattr(model, "L", None), "mesh_error": self.mesh_error}
+        status |= _present(error_bars=self.error_bars or None) | self._bath()
+        return status | (numbers if self.has_meaningful_state else jax.tree.map(lambda _: math.nan, numbers))
+
+    def _bath(self) -> dict[str, Any]:
+        return self.problem.model.summary() | self.problem.settings.vertex.summary(self.problem.model)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.code):
+            return f"Solution of {self.problem.scheme} (traced or batched)"
+        numbers, evidence = main_numbers(self.problem.model, self.observables), self.evidence
+        lines = [f"{self.problem!r} by {type(self.method).__name__}, from {self.start}", self.outcome()]
+        if self.reached is None:
+            lines += described(self.problem, numbers)
+        if self.noise:
+            errors = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in columns(self.problem, numbers).items())
+            lines.append("from the noise of the impurity, at 95%: " + ", ".join(errors))
+        if bath := self._bath():
+            phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
+            lines.append(f"{phase}{bath['baths']} bath sites, bath error {bath['bath_error']:.1e}")
+        if self.jacobian_at is not None:
+            lines.append(f"the Jacobian was taken at {self.jacobian_at}")
+        if evidence:
+            lines.append("evidence: " + "; ".join(evidence))
+        if self.box_error is not None:
+            lines.append(f"relative error from the box: {self.box_error:.1e}")
+        if self.mesh_error is not None:
+            lines.append(f"relative change from the mesh before: {self.mesh_error:.1e}")
+        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+
+
+def _present(**values: object) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+class Origin(NamedTuple):
+    """How a solution was searched for: the fields of the same names in a Solution."""
+
+    method: Method
+    tol: float
+    max_steps: int
+    first_start: str
+    record: Record
+
+
+def as_solution(problem: Problem, result: Result, origin: Origin, equations: Equations | None = None) -> Solution:
+    """Make a Solution of a result whose state is a vector. `equations` are the problem's, if they are at hand."""
+    problem = problem if equations else problem.prepared()
+    equations = equations or problem.equations
+    state, observables = read_off(equations, result.state)
+    fields = vars(result) | origin._asdict() | {"state": state}
+    return Solution(**fields, problem=problem, equations=equations, observables=observables)

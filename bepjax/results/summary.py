@@ -1,0 +1,80 @@
+"""A solution's main results as plain numbers, and as lines of text."""
+
+from typing import Any
+
+import numpy as np
+
+from ..brillouin.zone import Zone, in_pi
+from ..matsubara.axes import lowest
+from ..models.base import Model
+from ..models.lattices.base import LatticeModel
+from ..problems.problem import Problem
+from .observables import Observables, lowest_frequency_values
+
+_FERMI_POINTS = {"sigma_antinode": (np.pi, 0.0), "sigma_node": (np.pi / 2, np.pi / 2)}
+
+
+def main_numbers(model: Model, observables: Observables) -> dict[str, Any]:
+    """Return each quantity at ω = 0 and ν = πT. Equations without a view give every observable that is one number."""
+    if "self_energy" not in observables:
+        return {name: value.item() for name, value in observables.items() if value.ndim == 0}
+    names = "density", "double_occupancy", "dmu", "energy", "correlation_length"
+    values = lowest_frequency_values(observables, complex(model.U))
+    values |= {name: observables[name].item() for name in names if name in observables}
+    return values | _at_special_momenta(model.zone, observables) if isinstance(model, LatticeModel) else values
+
+
+def _at_special_momenta(zone: Zone, observables: Observables) -> dict[str, Any]:
+    """Return the largest static χ_m, and on a square lattice χ_m(π, π) and Σ̃(πT) at the node and the antinode."""
+    sigma = lowest(np.asarray(observables["self_energy"])) - complex(observables["sigma_hartree"])
+    chi, values = lowest(np.asarray(observables["susceptibility"]))[1].real, dict[str, Any]()
+    if zone.geometry.is_square:
+        values |= {name: complex(zone.at_momentum(sigma, k)) for name, k in _FERMI_POINTS.items()}
+        values["chi_m_pi_pi"] = float(zone.at_momentum(chi, (np.pi, np.pi)).real)
+    peak = np.argmax(chi[tuple(zone.momenta.points.T)])
+    return values | {"chi_m_max": float(chi.max()), "q_max": zone.k[peak].tolist()}
+
+
+def columns(problem: Problem, numbers: dict[str, Any]) -> dict[str, str]:
+    """Return the headings of a sweep's table, each with its key in `numbers`."""
+    if "chi_m_pi_pi" in numbers:
+        return {"Σ̃(antinode, πT)": "sigma_antinode", "χ_m(π, π)": "chi_m_pi_pi", "⟨n↑n↓⟩": "double_occupancy"}
+    if "chi_m_max" in numbers:
+        return {"local Σ̃(πT)": "sigma", "largest χ_m": "chi_m_max", "⟨n↑n↓⟩": "double_occupancy"}
+    held = {} if problem.settings.density is None else {"δμ": "dmu"}
+    return {"Σ̃(πT)": "sigma", "⟨n↑n↓⟩": "double_occupancy"} | held if "sigma" in numbers else {}
+
+
+def described(problem: Problem, numbers: dict[str, Any]) -> list[str]:
+    """Write the result of `main_numbers` as lines of text."""
+    texts = {name: pretty(value) for name, value in numbers.items() if not isinstance(value, dict | list)}
+    if "sigma" not in numbers:
+        return [", ".join(f"{name} = {text}" for name, text in texts.items())]
+    if "chi_m_max" in numbers:
+        return [line.format(**texts) for line in _lattice_lines(texts, in_pi(numbers["q_max"]))]
+    W, hedin = (", ".join(f"{r} {pretty(x)}" for r, x in numbers[name].items()) for name in ("W_tilde", "hedin"))
+    lines = [
+        "Σ_H = {sigma_hartree}, Σ̃(πT) = {sigma}",
+        f"W̃(0):      {W}",
+        f"λ(0, πT):  {hedin}",
+        "n = {density}, ⟨n↑n↓⟩ = {double_occupancy}",
+    ]
+    return [line.format(**texts) for line in lines + ["δμ = {dmu}"] * (problem.settings.density is not None)]
+
+
+def _lattice_lines(texts: dict[str, str], q_max: str) -> list[str]:
+    sigma, chi = "local Σ̃(πT) = {sigma}", f"largest χ_m = {{chi_m_max}} at {q_max}"
+    if "chi_m_pi_pi" in texts:
+        elsewhere = texts["chi_m_max"] != texts["chi_m_pi_pi"]
+        sigma = "Σ̃(πT): antinode {sigma_antinode}, node {sigma_node}, local {sigma}"
+        chi = "χ_m(π, π) = {chi_m_pi_pi}" + f", largest {{chi_m_max}} at {q_max}" * elsewhere
+    rest = "n = {density}, δμ = {dmu}, Σ_H = {sigma_hartree}, ⟨n↑n↓⟩ = {double_occupancy}, energy {energy}"
+    return [sigma, chi + ", correlation length {correlation_length}", rest]
+
+
+def pretty(value: complex) -> str:
+    """Write a number with six decimals, and without a real or imaginary part that rounds to zero."""
+    real, imag = round(value.real, 6) + 0.0, round(value.imag, 6) + 0.0
+    if imag == 0:
+        return f"{real:.6f}"
+    return f"{imag:+.6f}i" if real == 0 else f"{real:.6f}{imag:+.6f}i"

@@ -1,0 +1,66 @@
+"""The derivatives of a solution. They come from the equations at the fixed point, and not from the search."""
+
+import functools
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..equations.base import Equations, Unknowns
+from ..fixedpoint.implicit import with_derivative
+from ..fixedpoint.methods import newton_for
+from ..fixedpoint.result import Result
+from ..problems.problem import Problem
+from ..results.observables import Observables, read_off
+from ..results.solution import Solution
+
+Values = tuple[Equations, Unknowns, Observables]  # the parts of a Solution that have derivatives
+
+
+def differentiable(problem: Problem, solution: Solution, result: Result) -> Solution:
+    """Turn the solution of a constant copy of `problem` into a function of the problem's parameters."""
+    values, precondition = (
+        (solution.equations, solution.state, solution.observables),
+        newton_for(solution.method).precondition,
+    )
+    if problem.model.holds_a_function:  # what that closes over cannot pass through a custom derivative
+        values = _at_the_fixed_point(problem, result, precondition)
+    else:
+        values = _with_tangents(problem, result, values, precondition=precondition)
+    return solution.with_fields(problem=problem, equations=values[0], state=values[1], observables=values[2])
+
+
+def _at_the_fixed_point(problem: Problem, result: Result, precondition: bool) -> Values:
+    equations = problem.equations
+    f = (equations.preconditioned() if precondition else equations).flat
+    state, observables = read_off(equations, with_derivative(f, result.state, result.code, precondition=precondition))
+    return equations, state, observables
+
+
+@eqx.filter_custom_jvp
+def _with_tangents(problem: Problem, result: Result, values: Values, *, precondition: bool) -> Values:
+    """Return the `values` of `_at_the_fixed_point`, which are known already. Only their tangents need the function."""
+    return values
+
+
+@_with_tangents.def_jvp
+def _tangents(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[Values, Values]:
+    """The derivative in one real number is taken forwards, even under `jax.grad`.
+
+    It costs one linear solve either way, and the forward program takes half as long to compile as its transpose.
+    """
+    (problem, result, _), change = primals, tangents[0]
+    function, steps = (
+        functools.partial(_at_the_fixed_point, result=result, precondition=precondition),
+        jax.tree.leaves(change),
+    )
+    if len(steps) != 1 or np.ndim(steps[0]) or np.iscomplexobj(steps[0]):
+        return eqx.filter_jvp(function, (problem,), (change,))
+    values, slopes = eqx.filter_jvp(function, (problem,), (jax.tree.map(lambda _: np.ones(()), change),))
+    return values, _scaled(slopes, steps[0])
+
+
+@jax.jit
+def _scaled(slopes: Values, step: Array) -> Values:
+    return jax.tree.map(lambda slope: slope * step, slopes)

@@ -1,0 +1,99 @@
+"""A solve that keeps a checkpoint, and the settings that tie a checkpoint to its solve, sweep or scan.
+
+Each list of settings holds today's, and then those that the first release wrote for the same call, whose defaults
+differed. A checkpoint with either resumes.
+"""
+
+import dataclasses
+import os
+
+import numpy as np
+
+from ..equations.base import Unknowns
+from ..fixedpoint.methods import Damped, Method, Search, Stabilized, checked_search
+from ..problems.problem import Problem
+from ..results.record import Outcome, Record, Strategy, fallback_start
+from ..results.solution import Origin, Solution, as_solution
+from ..solving.attempts import Progress
+from ..solving.solver import find_solution, method_for
+from ..solving.starts import Start, start_label
+from ..studies.sweeps import Sweep
+from .checkpoints import Checkpoint
+from .results import path_from, path_tree, result_tree
+from .settings import method_tree, problem_tree
+from .trees import Tree
+
+
+def solve_with_checkpoint(
+    path: str | os.PathLike,
+    problem: Problem,
+    asked: Method | None,
+    start: Start,
+    tol: float,
+    max_steps: int | None,
+    progress: bool | None,
+) -> Solution:
+    """Run `find_solution` from where the file left off, and write each step to the file."""
+    method, vertex = method_for(asked), problem.settings.vertex
+    search, chosen = (
+        checked_search(method, tol, max_steps),
+        vertex.default_start(problem.model) if start is None else start,
+    )
+    first_releases_start = fallback_start(method) if start is None and vertex.is_analytic else chosen
+    choices = (method, chosen), (_first_releases_method(problem, asked), first_releases_start)
+    file, resumed = Checkpoint(path, lambda: [_settings("solve", problem, m, tol, s) for m, s in choices]), None
+    if file.stored is not None:
+        so_far = file.restored()
+        strategy = so_far.record.taken or Strategy.REQUESTED_START
+        resumed = Progress(strategy, so_far.state.flatten, path_from(file.stored), file.stored.get("aim"))
+        start = start if start is not None or so_far.first_start == chosen else so_far.first_start
+    expected = None
+
+    def unfinished(now: Progress) -> Tree:
+        result = Damped().search(problem.equations.flat, now.state(), None, Search(search.tol, 0))
+        origin = Origin(
+            method, search.tol, search.max_steps, start_label(chosen), Record.of({now.strategy: Outcome.TAKEN})
+        )
+        return result_tree(as_solution(problem, result, origin, problem.equations)) | {
+            "path": path_tree(now.path),
+            "aim": now.expected,
+        }
+
+    def keep(now: Progress) -> None:
+        nonlocal expected
+        expected = now.expected
+        file.update(lambda: unfinished(now))
+
+    with file.kept():
+        solution = find_solution(problem, method, start, tol, max_steps, progress, resumed=resumed, on_progress=keep)
+        if solution.converged:
+            file.update(lambda: result_tree(solution) | {"aim": expected})
+    return solution
+
+
+def sweep_settings(sweep: Sweep, asked: Method | None, start: Start) -> list[Tree]:
+    extras = {sweep.parameter: sweep.requested, "resolution": sweep.resolution}
+    methods = sweep.method, _first_releases_method(sweep.problem, asked)
+    return [_settings("sweep", sweep.problem, method, sweep.tol, start) | extras for method in methods]
+
+
+def scan_settings(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, refine: int) -> list[Tree]:
+    settings = {"run": "scan", "problem": problem_tree(problem), "U": U, "dmu": dmu, "reduced": reduced}
+    return [settings | ({"refine": refine} if refine else {})]
+
+
+def _settings(run: str, problem: Problem, method: Method, tol: float, start: Start) -> Tree:
+    state = start.state if isinstance(start, Solution) else start
+    origin = state.flatten() if isinstance(state, Unknowns) else str(state)
+    return {"run": run, "problem": problem_tree(problem), "method": method_tree(method), "tol": tol, "start": origin}
+
+
+def _first_releases_method(problem: Problem, method: Method | None) -> Method:
+    """There Stabilized() mixed uniformly by default in MBE, and with a perturbative vertex."""
+    if (
+        isinstance(method, Stabilized)
+        and method.mixing is None
+        and (problem.scheme == "mbe" or problem.vertex == "perturbative")
+    ):
+        return dataclasses.replace(method, mixing="uniform")
+    return method_for(method)
