@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..matsubara.channels import BARE
+from ..matsubara.filling import find_dmu
 from ..matsubara.indices import Index, fermionic
 from .correlators import Correlators
 from .eigenstates import Eigenstates
@@ -43,16 +44,13 @@ class Site(NamedTuple):
 
     def dmu_at(self, density: Any) -> Any:
         """The δμ that gives this density. For complex parameters the search starts from the real parts."""
-        from scipy.optimize import brentq, newton  # slow to import
+        from scipy.optimize import newton  # slow to import
 
         def excess(dmu: Any, site: Site, wanted: Any) -> Any:
             return site._replace(dmu=dmu).eigenstates().mean(_UP) - wanted
 
         real = self._replace(U=self.U.real, beta=self.beta.real)
-        reach = abs(self.U) + 1 / real.beta + np.abs([*self.levels, *self.couplings]).sum()
-        while excess(-reach, real, density.real) > 0 or excess(reach, real, density.real) < 0:
-            reach *= 4
-        dmu = brentq(excess, -reach, reach, (real, density.real), xtol=1e-14 / real.beta)
+        dmu = find_dmu(lambda dmu: excess(dmu, real, density.real), 0.0, real.beta)
         if real == self and not density.imag:
             return dmu
         second = dmu + 0.01j / real.beta

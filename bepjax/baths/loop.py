@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..fixedpoint.anderson import History
+from ..matsubara.filling import find_dmu
 from ..matsubara.indices import fermionic
 from .exact import Site, solution_of
 from .fit import INDICES, Target
@@ -51,17 +53,10 @@ class Medium(NamedTuple):
         return float(0.5 - np.tanh(self.beta * level / 2) / 2 + 2 * _SPACING @ rest.real / self.beta)
 
     def dmu_for(self, sigma: np.ndarray, guess: float) -> float:
-        from scipy.optimize import brentq  # slow to import
-
-        def excess(dmu: float) -> float:
-            return self.density_at(dmu, sigma) - (self.density or 0)
-
-        if self.density is None or self.is_symmetric:
+        """Return the lattice's own δμ, or else the one that gives its density with this Σ."""
+        if (density := self.density) is None or self.is_symmetric:
             return self.dmu or 0.0
-        step = -np.copysign(0.01 / self.beta, excess(guess))
-        while excess(guess + step) * step < 0:
-            guess, step = guess + step, 4 * step
-        return brentq(excess, guess, guess + step, xtol=1e-13 / self.beta)
+        return float(find_dmu(lambda dmu: self.density_at(dmu, sigma) - density, guess, self.beta))
 
     def target(self, dmu: float, sigma: np.ndarray) -> Target:
         """Δ = iν + δμ − Σ − 1/G = ⟨ε G_k⟩ / ⟨G_k⟩. The second form keeps its digits at high frequencies."""
@@ -104,7 +99,7 @@ def iterate(
     medium: Medium, site: Site, max_steps: int = MAX_STEPS, on_step: Callable[[LoopResult], None] = lambda step: None
 ) -> LoopResult:
     """Iterate the fitted Δ and δμ. A site that is a solution already comes back unchanged."""
-    scale, history, far = np.pi / medium.beta + medium.width, list[tuple[np.ndarray, np.ndarray]](), False
+    scale, far = np.pi / medium.beta + medium.width, False
 
     def unknowns(site: Site) -> np.ndarray:
         return np.append(site.hybridisation(INDICES).view(float), site.dmu)
@@ -114,6 +109,7 @@ def iterate(
         poles = target.searched(len(site.levels), poles) if search else target.fitted(poles)
         return Site.of(site.U, dmu, site.beta, *poles)
 
+    history, last = History.empty(_HISTORY, unknowns(site)), None
     for step in range(max_steps + 1):
         sigma, G = _self_energy(site), solution_of(site).G(INDICES)
         dmu = site.dmu if _in_the_gap(medium, site, sigma) else medium.dmu_for(sigma, site.dmu)
@@ -127,8 +123,9 @@ def iterate(
         if not result.residual > TOLERANCE:
             break
         far = result.residual > _FAR
-        history = [*history[-_HISTORY:], (unknowns(site), change)]
-        x = _mixed(history)
+        x = unknowns(site)
+        history, last = history if last is None else history.extended(x - last[0], change - last[1]), (x, change)
+        x = x + _guarded(history.step(change, 1.0), change, x)
         site = with_bath(following, target._replace(delta=x[:-1].view(complex)), x[-1])
     return result
 
@@ -145,16 +142,13 @@ def _in_the_gap(medium: Medium, site: Site, sigma: np.ndarray) -> bool:
     )
 
 
-def _mixed(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Anderson's step, or the plain one if that goes against it: then it aims at a solution that is unstable, such
-    as the one between the metal and the insulator."""
-    points, changes = map(np.array, zip(*history, strict=True))
-    slopes = np.diff(changes, axis=0).T
-    weights = np.linalg.lstsq(slopes, changes[-1], rcond=1e-8)[0]
-    step = changes[-1] - (np.diff(points, axis=0).T + slopes) @ weights
-    longest = max(np.abs(changes[-1]).max(), 0.1 * np.abs(points[-1]).max())
-    step = step * min(1, longest / np.abs(step).max()) if step @ changes[-1] > 0 else changes[-1]
-    return points[-1] + step
+def _guarded(step: np.ndarray, change: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Limit the length of Anderson's step, and take the plain `change` in its place if it goes against that.
+
+    Such a step aims at an unstable solution, such as the one between the metal and the insulator.
+    """
+    longest = max(np.abs(change).max(), 0.1 * np.abs(x).max())
+    return step * min(1, longest / np.abs(step).max()) if step @ change > 0 else change
 
 
 def phase_of(site: Site) -> str:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ..checks import array_module
-from ..fixedpoint.tracing import on_host, while_loop
+from ..fixedpoint.tracing import on_host
 from ..fixedpoint.types import AnyArray, Scalar
 from ..matsubara.axes import Axis
 from ..matsubara.channels import bare, mix_crossed
+from ..matsubara.filling import find_dmu
 from ..matsubara.grid import Crossing, Grid
 from ..matsubara.indices import take
 
@@ -26,18 +27,14 @@ def dmu_correction(G: Array, density: Array, beta: Array, bandwidth: Array | flo
 
 
 def dmu_shift_for(density: Array, G_inverse: Array, average: Callable[[Array], Array], beta: Array) -> Array:
-    """The shift of δμ that gives 1/(G_inverse + shift) this density. Bisection finds it across a gap too."""
-    host = on_host(density, G_inverse, beta)
-    xp = np if host else jnp
+    """Find the shift of δμ with which the average of 1/(G_inverse + shift) has this density."""
+    xp = np if on_host(density, G_inverse, beta) else jnp
     density, G_inverse, beta = xp.asarray(density).real, xp.asarray(G_inverse), xp.asarray(beta).real
 
-    def halve(carry: tuple) -> tuple:
-        shift, step, count = carry
-        excess = 0.5 + Axis.of(G_inverse).sum(average(1 / (G_inverse + shift)), beta).real - density
-        return shift - step * xp.sign(excess) * (xp.abs(excess) > 1e-12), step / 2, count + 1
+    def excess(shift: Array) -> Array:
+        return 0.5 + Axis.of(G_inverse).sum(average(1 / (G_inverse + shift)), beta).real - density
 
-    reach = G_inverse.shape[-1] * np.pi / beta / 4  # the tail of the sum is good up to here
-    return while_loop(lambda carry: carry[2] < 40, halve, (0 * reach, reach / 2, 0), host)[0] + 0j
+    return xp.asarray(find_dmu(excess, 0.0, beta), complex)
 
 
 def bubbles(G: Array, m: np.ndarray, k: np.ndarray, grid: Grid) -> Array:

@@ -1,6 +1,6 @@
 """Anderson acceleration, guarded against an ill-conditioned history and against steps that blow up."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,39 +9,53 @@ from jax import Array
 
 from .flat import FlatMap
 from .loop import Step, Stepper
+from .tracing import array_module, either
+from .types import AnyArray, ArrayT, Scalar
 
 _LARGEST_CONDITION = 1e6
 _LARGEST_GROWTH = 10.0
 
 
 class History(NamedTuple):
-    """Rows of differences between successive iterates and residuals, newest first; unused rows are zero."""
+    """Rows of differences between successive iterates and between their residuals, newest first. Unused rows are zero.
 
-    dx: Array
-    dr: Array
+    It holds Anderson's formula for the jitted loop, and with NumPy arrays for the loops that run on the host.
+    """
+
+    dx: np.ndarray
+    dr: np.ndarray
+
+    @classmethod
+    def empty(cls, depth: int, x: AnyArray) -> "History":
+        return cls(*np.zeros((2, depth, len(x)), x.dtype))
+
+    def step(self, residual: ArrayT, p: Scalar) -> ArrayT:
+        """Return p r − (ΔX + p ΔR) γ, where γ minimises |r − ΔR γ|."""
+        xp, gram = array_module(self, residual), self.dr.conj() @ self.dr.T
+        gamma = xp.linalg.pinv(gram, rtol=_LARGEST_CONDITION**-2, hermitian=True) @ (self.dr.conj() @ residual)
+        return p * residual - gamma @ (self.dx + p * self.dr)
+
+    def extended(self, dx: AnyArray, dr: AnyArray) -> "History":
+        """Add the newest differences, scaled so that |dr| = 1, and drop the oldest."""
+        xp = array_module(self, dx, dr)
+        scale = xp.maximum(xp.linalg.norm(dr), np.finfo(float).tiny)
+        return History(
+            *(xp.concatenate([new[None] / scale, rows[:-1]]) for new, rows in zip((dx, dr), self, strict=True))
+        )
 
 
 class AndersonStepper(Stepper):
-    """x + p r − (ΔX + p ΔR) γ, where γ minimises |r − ΔR γ|."""
-
-    p: Array | np.ndarray
+    p: AnyArray
     depth: int = eqx.field(static=True)
 
     def first_memory(self, x: Array) -> History:
-        empty: Any = np.zeros((self.depth, len(x)), x.dtype)
-        return History(empty, empty)
+        return History.empty(self.depth, x)
 
     def step(self, f: FlatMap, x: Array, residual: Array, memory: History, tol: Array, workspace: None) -> Step:
-        gram = memory.dr.conj() @ memory.dr.T
-        gamma = jnp.linalg.pinv(gram, rtol=_LARGEST_CONDITION**-2, hermitian=True) @ (memory.dr.conj() @ residual)
-        x_new = x + self.p * residual - gamma @ (memory.dx + self.p * memory.dr)
+        x_new = x + memory.step(residual, self.p)
         residual_new = f(x_new) - x_new
         # A rejected step clears the history, so the next one is plain damping, which is never rejected.
-        accept = (jnp.linalg.norm(residual_new) < _LARGEST_GROWTH * jnp.linalg.norm(residual)) | (gram[0, 0] == 0)
-        scale = jnp.maximum(jnp.linalg.norm(residual_new - residual), jnp.finfo(float).tiny)
-        dx, dr = (
-            jnp.where(accept, jnp.concatenate([difference[None] / scale, rows[:-1]]), 0)
-            for difference, rows in ((x_new - x, memory.dx), (residual_new - residual, memory.dr))
-        )
-        x, residual = jnp.where(accept, x_new, x), jnp.where(accept, residual_new, residual)
-        return Step(x, residual, f.misfit(x, residual), History(dx, dr))
+        accept = (jnp.linalg.norm(residual_new) < _LARGEST_GROWTH * jnp.linalg.norm(residual)) | ~jnp.any(memory.dr[0])
+        memory = either(accept, memory.extended(x_new - x, residual_new - residual), History.empty(self.depth, x))
+        x, residual = either(accept, (x_new, residual_new), (x, residual))
+        return Step(x, residual, f.misfit(x, residual), memory)

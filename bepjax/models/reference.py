@@ -1,7 +1,7 @@
 """A solved model's values on a grid: its exact state, and the vertex that a scheme holds fixed."""
 
 from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -20,34 +20,19 @@ from ..matsubara.indices import Index
 from ..matsubara.vertex_tails import HedinWindow
 from .host import linear_combination
 
-
-class KnownValues(Protocol):
-    """What is read here of a `SolvedModel`, which says what each means."""
-
-    parameters: ClassVar[tuple[str, ...]]
-
-    @property
-    def beta(self) -> Array: ...
-    def sigma_hartree(self) -> Array: ...
-    def sigma(self, k: Index) -> Array: ...
-    def G(self, k: Index) -> Array: ...
-    def W_tilde(self, m: Index) -> Array: ...
-    def W(self, m: Index) -> Array: ...
-    def hedin(self, m: Index, k: Index) -> Array: ...
-    def F(self, m: Index, k: Index, q: Index) -> Array: ...
-    def lambda_U(self, m: Index, k: Index, q: Index) -> Array: ...
-    def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict: ...
+if TYPE_CHECKING:
+    from .solved import SolvedModel
 
 
 @rarely_run
-def exact_state(model: KnownValues, grid: Grid, iterated: Iterated) -> State:
+def exact_state(model: "SolvedModel", grid: Grid, iterated: Iterated) -> State:
     hartree = None if grid.is_point else model.sigma_hartree().astype(complex)
     hedin = model.hedin(*grid.hedin.indices) if iterated.hedin else None
     M = _exact_M(model, grid) if iterated.M else None
     return State(hartree, model.sigma(grid.sigma.indices), model.W_tilde(grid.W.indices), hedin, M)
 
 
-def T_and_bubble(model: KnownValues, plane: Plane) -> tuple[Array, Array]:
+def T_and_bubble(model: "SolvedModel", plane: Plane) -> tuple[Array, Array]:
     """T_r = F_r − ∇_r and Π_r / β on a centred box, r = c, m, s, t."""
     m, k = plane.indices
     hedin = model.hedin(m, k)
@@ -57,12 +42,12 @@ def T_and_bubble(model: KnownValues, plane: Plane) -> tuple[Array, Array]:
     return T * plane.cube_in_use, (bubble * plane.in_use / model.beta)[BUBBLE_OF]
 
 
-def _exact_M(model: KnownValues, grid: Grid) -> Array:
+def _exact_M(model: "SolvedModel", grid: Grid) -> Array:
     return inverted_bethe_salpeter(*T_and_bubble(model, grid.M))
 
 
 @rarely_run
-def exact_vertex(model: KnownValues, grid: Grid, iterated: Iterated) -> FixedVertex:
+def exact_vertex(model: "SolvedModel", grid: Grid, iterated: Iterated) -> FixedVertex:
     """In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within it."""
     outer = model.beyond_the_boxes(grid, iterated)
     if not iterated.hedin:
@@ -78,7 +63,7 @@ def exact_vertex(model: KnownValues, grid: Grid, iterated: Iterated) -> FixedVer
 
 
 @eqx.filter_custom_jvp
-def closed_form_vertex(model: KnownValues, grid: Grid, iterated: Iterated) -> FixedVertex:
+def closed_form_vertex(model: "SolvedModel", grid: Grid, iterated: Iterated) -> FixedVertex:
     """`exact_vertex`, differentiated forwards in each of its few parameters: its transpose is slow to compile."""
     return exact_vertex(model, grid, iterated)
 
@@ -92,7 +77,7 @@ def _vertex_jvp(primals: tuple, tangents: tuple) -> tuple[FixedVertex, FixedVert
 
 
 @rarely_run
-def _slope(model: KnownValues, grid: Grid, iterated: Iterated, name: str) -> FixedVertex:
+def _slope(model: "SolvedModel", grid: Grid, iterated: Iterated, name: str) -> FixedVertex:
     def vertex(value: Array) -> FixedVertex:
         moved = eqx.tree_at(lambda m: getattr(m, name), model, value)
         return eqx.filter(exact_vertex(moved, grid, iterated), eqx.is_inexact_array)
@@ -101,7 +86,7 @@ def _slope(model: KnownValues, grid: Grid, iterated: Iterated, name: str) -> Fix
 
 
 def supplied_hedin(
-    model: KnownValues, grid: Grid, iterated: Iterated, usable: Callable[[Index, Index], Index] = lambda m, k: True
+    model: "SolvedModel", grid: Grid, iterated: Iterated, usable: Callable[[Index, Index], Index] = lambda m, k: True
 ) -> dict[str, Supplied]:
     """The model's λ on both windows of the equations, wherever it is `usable` and is not iterated."""
 

@@ -18,6 +18,7 @@ from ...checks import InputError
 from ...equations.local.map import LocalMap
 from ...equations.local.state import SBE, TRILEX, State, state_shapes
 from ...equations.local.vertex import FixedVertex
+from ...fixedpoint.anderson import History
 from ...fixedpoint.compiling import quick_when
 from ...matsubara.axes import Axis, middle
 from ...matsubara.box import Box
@@ -86,19 +87,17 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
 
 
 def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol: float) -> np.ndarray:
-    """Anderson's method in NumPy."""
-    points, residuals = list[np.ndarray](), list[np.ndarray]()
-    sizes: list[float] = []
+    """Iterate by Anderson's method until the residual is within `tol`."""
+    history, now, sizes = History.empty(_HISTORY, x), residual(x), list[float]()
     for _ in range(_MOST_STEPS):
-        points, residuals = [*points[-_HISTORY:], x], [*residuals[-_HISTORY:], residual(x)]
-        sizes.append(np.abs(residuals[-1]).max())
+        sizes.append(np.abs(now).max())
         if sizes[-1] <= tol:
             return x
         if not sizes[-1] < 1e6 or min(sizes) > min(sizes[: -2 * _HISTORY], default=np.inf) / 2:  # it has stalled
             break
-        moves, changes = np.diff(points, axis=0).T, np.diff(residuals, axis=0).T
-        weights = np.linalg.lstsq(changes / (norms := np.linalg.norm(changes, axis=0)), residuals[-1])[0] / norms
-        x = x - moves @ weights + _MIXING * (residuals[-1] - changes @ weights)
+        step = history.step(now, _MIXING)
+        x, before, now = x + step, now, residual(x + step)
+        history = history.extended(step, now - before)
     raise InputError("W and λ cannot be derived from this G and F")
 
 
