@@ -16,7 +16,7 @@ import pytest
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.problems.names import scheme_names
+from bepjax.problems.names import SCHEMES, scheme_names
 
 from .helpers import atom_arrays
 
@@ -59,6 +59,7 @@ def blocks(page, language):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bepjax.problems.names.SCHEMES", list(SCHEMES))  # code-map.md adds one
     np.savez("impurity.npz", **atom_arrays())
     namespace = {}
     for code in blocks(page, "python"):

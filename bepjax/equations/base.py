@@ -1,7 +1,7 @@
 """What the solver, the studies and storage ask of a map f[Ψ]."""
 
 import abc
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jax import Array
 from ..checks import InputError, array_module, require_x64
 from ..fixedpoint.flat import FlatMap, flat_map, flatten, unflatten
 from ..fixedpoint.module import Module
-from ..fixedpoint.types import Flag, PyTree, Scalar
+from ..fixedpoint.traits import Map
+from ..fixedpoint.types import PyTree, Scalar
 from .view import View
 
 
@@ -33,21 +34,17 @@ class Unknowns(Module):
 StateT = TypeVar("StateT", bound=Unknowns)
 
 
-class Equations(Module, Generic[StateT]):
+class Equations(Map[StateT]):
     """A holomorphic map f[Ψ], whose leaves are all the numbers that it depends on.
 
     A subclass supplies the map, its `template`, and the `view` from which results are read. The other methods have
-    defaults that suit a map without structure. A subclass may also add any of `fixedpoint.traits`.
+    defaults that suit a map without structure. So have those of `fixedpoint.traits.Map`.
     """
 
     # The parameters that are fields of this class, so that `with_parameter` can set them.
     direct_parameters: ClassVar[tuple[str, ...]] = ()
     # Whether `admissible` keeps a path on its branch, so that the steps of the path can be long and rough.
     allows_long_steps: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def __call__(self, state: StateT) -> StateT:
-        """f[Ψ]"""
 
     @abc.abstractmethod
     def template(self) -> StateT:
@@ -117,10 +114,6 @@ class Equations(Module, Generic[StateT]):
         """Return the same equations, with any preconditioner that is built once for many Newton steps."""
         return self
 
-    def reduced(self) -> "Equations | None":
-        """Return equations with the same solutions and fewer unknowns, if there are any. See `traits.Reducible`."""
-        return None
-
     def to_smooth(self, state: StateT) -> StateT:
         """Change to variables that have no poles, in which a path is extrapolated."""
         return state
@@ -135,10 +128,6 @@ class Equations(Module, Generic[StateT]):
     def at_fixed_dmu(self, state: Unknowns) -> tuple["Equations", Unknowns]:
         """Return a site's equations with δμ given and not unknown, and their form of the state."""
         return self, state
-
-    def admissible(self, state: StateT) -> Flag:
-        """Return False beyond a pole of the map that the physical solution never crosses. No path steps there."""
-        return True
 
     def complexified(self, state: StateT) -> StateT:
         """Return a start for the complex branch that lies past the end of a real one."""

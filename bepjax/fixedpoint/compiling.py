@@ -54,7 +54,7 @@ rarely_run = quick_when(lambda *_: True)
 
 def quick_below(work: int) -> Callable[[Callable], Callable]:
     """For a function whose first argument is a FlatMap."""
-    return quick_when(lambda f, *_: f.costs.work < work)
+    return quick_when(lambda f, *_: f.function.expected_costs().work < work)
 
 
 _compiled_in_background: set[Any] = set()

@@ -111,10 +111,9 @@ def sector_spectra(
     x, size = times(x, 1 / units), len(x if indices is None else indices)
     dense = size <= DENSE_LIMIT if dense is None else dense
     # A small matrix gains nothing from being split.
-    split = (
-        size > _SMALLEST_SPLIT and f.sectors is not None and f.subspace is not None and f.subspace.holds(np.asarray(x))
-    )
-    sectors = (split and f.sectors) or [Sector(whole_space(len(x)))]
+    subspace = f.function.symmetric_subspace()
+    split = size > _SMALLEST_SPLIT and subspace is not None and subspace.holds(np.asarray(x))
+    sectors = (split and f.function.sectors()) or [Sector(whole_space(len(x)))]
     parts = side_by_side(lambda sector: _sector_spectrum(f, x, sector, indices, dense, max_dimension), sectors)
     found = joined(parts)
     missing, real = size - len(found.eigenvalues), found.eigenvalues.real

@@ -15,9 +15,8 @@ from .arguments import require_x64
 from .errors import InputError
 from .module import Module
 from .parts import Parts
-from .subspaces import Sector, Subspace
 from .tracing import array_module, on_host
-from .traits import Costed, Costs, Dimensional, Preconditioned, Reducible, Restricted, Reversible, Structured, Symmetric
+from .traits import Map, UsersMap
 
 _LARGE = 3000  # natural units; below this, rounding leaves a residual under 10⁻⁹
 
@@ -44,7 +43,7 @@ class FlatMap(Module):
     If it is `scaled`, the vectors hold each leaf in its natural unit, so nothing depends on the user's units.
     """
 
-    function: Callable
+    function: Map
     leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     holomorphic: bool = eqx.field(static=True)
@@ -56,7 +55,10 @@ class FlatMap(Module):
     def to_vector(self, tree: Any) -> Array:
         parts = [jnp.asarray(leaf, like.dtype) for leaf, like in zip(jax.tree.leaves(tree), self.leaves, strict=True)]
         if self.scaled:
-            parts = [part * (1 / unit) for part, unit in zip(parts, self._leaf_units(), strict=True)]
+            parts = [
+                part * (1 / unit)
+                for part, unit in zip(parts, jax.tree.leaves(self.function.natural_units()), strict=True)
+            ]
         if not self.holomorphic:
             parts = [jnp.stack([part.real, part.imag]) if jnp.iscomplexobj(part) else part for part in parts]
         return flatten(parts)
@@ -69,18 +71,15 @@ class FlatMap(Module):
         ]
         parts = [p[0] + 1j * p[1] if pair else p for p, pair in zip(unflatten(shapes, x), split, strict=True)]
         if self.scaled:
-            parts = [part * unit for part, unit in zip(parts, self._leaf_units(), strict=True)]
+            parts = [
+                part * unit for part, unit in zip(parts, jax.tree.leaves(self.function.natural_units()), strict=True)
+            ]
         return jax.tree.unflatten(self.structure, parts)
-
-    def _leaf_units(self) -> list[Any]:
-        assert isinstance(self.function, Dimensional)
-        return jax.tree.leaves(self.function.natural_units())
 
     def in_natural_units(self) -> tuple["FlatMap", Any]:
         """The same map on the vectors x / units, and those units."""
-        if self.scaled or not (self.holomorphic and isinstance(self.function, Dimensional)):
+        if self.scaled or not (units := jax.tree.leaves(self.function.natural_units())):
             return self, 1.0
-        units = self._leaf_units()
         xp = array_module(units)
         rows = [xp.full(math.prod(like.shape), unit) for like, unit in zip(self.leaves, units, strict=True)]
         return dataclasses.replace(self, scaled=True), xp.concatenate(rows)
@@ -99,44 +98,25 @@ class FlatMap(Module):
         return jnp.where(jnp.all(sizes < jnp.inf), sizes.max(), jnp.nan)
 
     @property
-    def costs(self) -> Costs:
-        return self.function.expected_costs() if isinstance(self.function, Costed) else Costs()
-
-    @property
-    def subspace(self) -> Subspace | None:
-        return self.function.symmetric_subspace() if self.holomorphic and isinstance(self.function, Symmetric) else None
-
-    @property
-    def sectors(self) -> list[Sector] | None:
-        return self.function.sectors() if self.holomorphic and isinstance(self.function, Symmetric) else None
-
-    @property
-    def reversal(self) -> np.ndarray | None:
-        known = self.holomorphic and isinstance(self.function, Reversible)
-        return self.function.frequency_reversal() if known else None  # type: ignore[attr-defined]
-
-    @property
     def reduced(self) -> "FlatMap | None":
-        smaller = self.function.reduced() if self.holomorphic and isinstance(self.function, Reducible) else None
+        smaller = self.function.reduced()
         return None if smaller is None else flat_map(smaller, smaller.template(), True)
 
     def jacobian_parts(self, x: Array) -> Parts | None:
         """Only on the host, and only for a holomorphic map that knows its structure."""
-        if not (self.holomorphic and isinstance(self.function, Structured) and on_host(self, x)):
+        if not on_host(self, x):
             return None
         plain = dataclasses.replace(self, scaled=False)
         units = plain.in_natural_units()[1] if self.scaled else 1.0
         parts = self.function.jacobian_parts(plain.to_tree(np.asarray(x) * units))
-        return parts.in_units(units) if parts and self.scaled else parts
+        return parts.in_units(np.asarray(units)) if parts and self.scaled else parts
 
     def admissible(self, x: Array) -> Array:
-        return jnp.asarray(
-            self.function.admissible(self.to_tree(x)) if isinstance(self.function, Restricted) else True, bool
-        )
+        return jnp.asarray(self.function.admissible(self.to_tree(x)), bool)
 
     def preconditioner(self, x: Array) -> Callable[[Array], Array]:
         """v ≈ (1 − J)⁻¹ v from the map's own, or the identity if it has none."""
-        apply = self.function.preconditioner(self.to_tree(x)) if isinstance(self.function, Preconditioned) else None
+        apply = self.function.preconditioner(self.to_tree(x))
         return (lambda v: v) if apply is None else (lambda v: self.to_vector(apply(self.to_tree(v))))
 
 
@@ -153,7 +133,7 @@ def flat_map(function: Callable, example: Any, holomorphic: bool) -> FlatMap:
     if not isinstance(function, eqx.Module):
         state = jax.tree.unflatten(structure, [jnp.zeros(like.shape, like.dtype) for like in likes])
         function = eqx.filter_closure_convert(function, state)
-    return FlatMap(function, likes, structure, holomorphic)
+    return FlatMap(function if isinstance(function, Map) else UsersMap(function), likes, structure, holomorphic)
 
 
 def checked_flat_map(function: Callable, example: Any, holomorphic: bool) -> FlatMap:

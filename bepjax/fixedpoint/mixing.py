@@ -44,7 +44,7 @@ class Mixing(Stepper):
         return self.p * residual + (correction if jnp.iscomplexobj(residual) else correction.real)
 
     def step(self, f: FlatMap, x: Array, residual: Array, memory: Any, tol: Array, workspace: None) -> Step:
-        subspace = None if self.columns is None else f.subspace
+        subspace = None if self.columns is None else f.function.symmetric_subspace()
         if subspace is None:
             x = x + memory * self(residual)
         else:
@@ -73,7 +73,7 @@ def build_stabilizer(
 
     The iteration never leaves the map's symmetric subspace, so the eigenvalues outside it do not matter.
     """
-    subspace = f.subspace or whole_space(len(x))
+    subspace = f.function.symmetric_subspace() or whole_space(len(x))
     coordinates = np.arange(len(subspace.kept)) if indices is None else np.flatnonzero(np.isin(subspace.kept, indices))
     dense = len(coordinates) <= DENSE_LIMIT if dense is None else dense
     recipe = recipe._replace(radius=_DENSE_RADIUS if dense else _MATRIX_FREE_RADIUS)
@@ -126,7 +126,7 @@ class _OnSubspace(Module):
     f: FlatMap
 
     def __call__(self, y: Array) -> Array:
-        subspace = self.f.subspace
+        subspace = self.f.function.symmetric_subspace()
         return self.f(y) if subspace is None else subspace.restrict(self.f(subspace.expand(y)))
 
 

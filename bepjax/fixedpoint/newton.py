@@ -55,11 +55,12 @@ class NewtonStepper(Stepper):
         return np.zeros(_REMEMBERED)
 
     def workspace(self, f: FlatMap, x: Array) -> Space:
-        size = len(x if f.subspace is None or not self.symmetric else f.subspace.kept)
-        return empty_space(size, x.dtype, self.dimension or default_dimension(size, f.costs.krylov))
+        subspace = f.function.symmetric_subspace() if self.symmetric else None
+        size = len(x if subspace is None else subspace.kept)
+        return empty_space(size, x.dtype, self.dimension or default_dimension(size, f.function.expected_costs().krylov))
 
     def step(self, f: FlatMap, x: Array, residual: Array, memory: Array, tol: Array, workspace: Space) -> Step:
-        subspace = f.subspace if self.symmetric else None
+        subspace = f.function.symmetric_subspace() if self.symmetric else None
         restrict, expand = (_identity, _identity) if subspace is None else (subspace.restrict, subspace.expand)
         memory = jnp.append(memory[1:], jnp.linalg.norm(residual))
 

@@ -50,7 +50,10 @@ class Operator:
         self.subspace = subspace or whole_space(len(x))
         self._counts: list[int] = []  # two threads may add to it
         self.dtype, self._paired = x.dtype, False
-        partners, wanted = f.reversal, np.isin(self.subspace.kept, np.arange(len(x)) if indices is None else indices)
+        partners, wanted = (
+            f.function.frequency_reversal(),
+            np.isin(self.subspace.kept, np.arange(len(x)) if indices is None else indices),
+        )
         self.coordinates = np.flatnonzero(wanted if partners is None else wanted & (partners[self.subspace.kept] >= 0))
         self.size = len(self.coordinates)
         columns = self.subspace.matrix()[:, self.coordinates]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .flat import FlatMap
 from .loop import unstarted
 from .result import Result, Status
 from .tracing import on_host, while_loop
+from .traits import ReducedMap
 
 _MARGIN = 0.7  # the two residuals differ by a factor of order one
 
@@ -21,14 +22,14 @@ _compiled = quick_when(lambda f, _: sum(leaf.size for leaf in f.leaves) < 2_000_
 
 
 def lowered(f: FlatMap, x: Array) -> Array:
-    smaller: Any = f.reduced
-    return smaller.to_vector(smaller.function.lowered(f.to_tree(x)))
+    smaller = cast(FlatMap, f.reduced)
+    return smaller.to_vector(cast(ReducedMap, smaller.function).lowered(f.to_tree(x)))
 
 
 @_compiled
 def lifted(f: FlatMap, y: Array) -> Array:
-    smaller: Any = f.reduced
-    return f.to_vector(smaller.function.lifted(smaller.to_tree(y)))
+    smaller = cast(FlatMap, f.reduced)
+    return f.to_vector(cast(ReducedMap, smaller.function).lifted(smaller.to_tree(y)))
 
 
 @_compiled

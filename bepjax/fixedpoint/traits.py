@@ -1,61 +1,16 @@
-"""What a map may say about itself, beyond being callable. Each trait is optional, and a map has it by its method."""
+"""What a map may say about itself, beyond being callable."""
 
+import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Generic, NamedTuple
 
 import numpy as np
 
+from .module import Module
 from .parts import Parts
 from .subspaces import Sector, Subspace
-
-
-@runtime_checkable
-class Preconditioned(Protocol):
-    def preconditioner(self, state: Any) -> Callable[[Any], Any] | None:
-        """A linear function ≈ (1 − J)⁻¹ on states."""
-
-
-@runtime_checkable
-class Reducible(Protocol):
-    def reduced(self) -> Any:
-        """A holomorphic map with the same fixed points on fewer unknowns, or None.
-
-        It has `template()`, a state of its own; `lowered(state)`, which leads to those; and `lifted`, which leads back.
-        """
-
-
-@runtime_checkable
-class Structured(Protocol):
-    def jacobian_parts(self, state: Any) -> Parts | None:
-        """The Jacobian of a holomorphic map, for less than a product with each column."""
-
-
-@runtime_checkable
-class Restricted(Protocol):
-    def admissible(self, state: Any) -> Any:
-        """Whether the state lies on the wanted side of the map's poles."""
-
-
-@runtime_checkable
-class Dimensional(Protocol):
-    def natural_units(self) -> Any:
-        """A state whose leaves are positive numbers: the unit in which each array is of order one."""
-
-
-@runtime_checkable
-class Symmetric(Protocol):
-    def symmetric_subspace(self) -> Subspace | None:
-        """An invariant subspace that holds the wanted solutions."""
-
-    def sectors(self) -> list[Sector] | None:
-        """Subspaces, that one among them, in which J is block triangular at any of its points."""
-
-
-@runtime_checkable
-class Reversible(Protocol):
-    def frequency_reversal(self) -> np.ndarray:
-        """For each entry, the one at the opposite frequencies, or −1 if the map never reads it."""
+from .types import Flag, PyTree, T
 
 
 class Costs(NamedTuple):
@@ -63,6 +18,74 @@ class Costs(NamedTuple):
     krylov: int | None = None  # the most GMRES iterations that a linear solve is expected to need
 
 
-@runtime_checkable
-class Costed(Protocol):
-    def expected_costs(self) -> Costs: ...
+class Map(Module, Generic[T]):
+    """A function from states to states. The defaults of the other methods suit a map without structure."""
+
+    @abc.abstractmethod
+    def __call__(self, state: T) -> T: ...
+
+    def preconditioner(self, state: T) -> Callable[[T], T] | None:
+        """Return a linear function ≈ (1 − J)⁻¹ on states, for Newton's method and for derivatives."""
+        return None
+
+    def admissible(self, state: T) -> Flag:
+        """Return False beyond a pole of the map that the wanted solution never crosses. No step goes there."""
+        return True
+
+    def expected_costs(self) -> Costs:
+        return Costs()
+
+    # Only a holomorphic map may override what follows.
+
+    def natural_units(self) -> T | None:
+        """Return a state whose leaves are positive numbers: the unit in which each array is of order one."""
+        return None
+
+    def reduced(self) -> "ReducedMap | None":
+        """Return a map with the same fixed points and fewer unknowns."""
+        return None
+
+    def jacobian_parts(self, state: T) -> Parts | None:
+        """Build the Jacobian from the map's structure, for less than a product with each column."""
+        return None
+
+    def symmetric_subspace(self) -> Subspace | None:
+        """Return an invariant subspace that holds the wanted solutions."""
+        return None
+
+    def sectors(self) -> list[Sector] | None:
+        """Return subspaces, the symmetric one among them, in which J is block triangular at any symmetric state."""
+        return None
+
+    def frequency_reversal(self) -> np.ndarray | None:
+        """Return, for each entry, the one at the opposite frequencies, or −1 if the map never reads it."""
+        return None
+
+
+class ReducedMap(Map[T]):
+    """A map on fewer unknowns, with the way to and from the states of the whole map."""
+
+    @abc.abstractmethod
+    def template(self) -> T:
+        """Return a state of the right shapes."""
+
+    @abc.abstractmethod
+    def lowered(self, state: PyTree) -> T: ...
+
+    @abc.abstractmethod
+    def lifted(self, state: T) -> PyTree: ...
+
+
+class UsersMap(Map):
+    """Any function. If it is an Equinox module, it may have the methods `preconditioner` and `admissible`."""
+
+    function: Callable
+
+    def __call__(self, state: PyTree) -> PyTree:
+        return self.function(state)
+
+    def preconditioner(self, state: PyTree) -> Callable | None:
+        return self.function.preconditioner(state) if hasattr(self.function, "preconditioner") else None
+
+    def admissible(self, state: PyTree) -> Flag:
+        return self.function.admissible(state) if hasattr(self.function, "admissible") else True

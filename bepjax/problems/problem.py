@@ -105,9 +105,8 @@ class Problem(Module):
 
     @property
     def warnings(self) -> list[str]:
-        """What is known to be wrong with the input, whatever the solution."""
-        vertex = self.settings.vertex
-        return self.model.warnings(vertex.is_models_own) + vertex.prepared(self.model).warnings(self.model)
+        """What is known to be wrong with the input, whatever the solution. For DMFT, ask a `prepared` problem."""
+        return self.model.warnings(self.settings.vertex.is_models_own) + self.settings.vertex.warnings(self.model)
 
     def map(self, state: StateT) -> StateT:
         """f[Ψ]"""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -129,5 +130,5 @@ def _compile_the_last_search(equations: Equations, newton: Newton) -> None:
         return newton.search(equations.flat, jax.device_put(np.zeros(equations.size, complex)), None, Search(1.0, 0))
 
     if newton.precondition and (smaller := equations.preconditioned().reduced()) is not None:
-        search(smaller)
+        search(cast(Equations, smaller))
     read_off(equations, search(equations.preconditioned()).state)

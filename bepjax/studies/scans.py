@@ -67,7 +67,9 @@ class Scan:
         """Why the box or the bath is too small, judged at the corner where U and δμ are largest."""
         U, dmu = (axis[np.abs(axis).argmax()] for axis in (self.U, self.dmu))
         corner = self.problem.replace(U=U, dmu=dmu)
-        return [f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in (*corner.warnings, *small_box(corner, dmu))]
+        return [
+            f"at U = {U:g} and dmu = {dmu:g}, {text}" for text in (*corner.prepared().warnings, *small_box(corner, dmu))
+        ]
 
     def __repr__(self) -> str:
         return (

@@ -129,7 +129,7 @@ class _Sweeper:
 
     def _verdict(self, solution: Solution) -> tuple[bool, str]:
         """Return whether a solution is physical, and its first warning that the whole sweep does not share."""
-        shared = self.sweep.problem.warnings
+        shared = self.sweep.problem.prepared().warnings
         warnings = [warning for warning in solution.verdict.warnings if warning.reason not in shared]
         grave = [warning for warning in warnings if warning.is_grave]
         return not grave, next((warning.reason for warning in grave + warnings), "")

@@ -105,7 +105,7 @@ class Sweep(Sequence):
         inaccurate = [point for point in self.points if point.physical and point.warning not in ("", NO_EVIDENCE)]
         unsupported = [point for point in self.points if point.warning == NO_EVIDENCE]
         groups = {"not on the physical solution": unphysical, "inaccurate": inaccurate, "unconfirmed": unsupported}
-        return self.problem.warnings + [
+        return self.problem.prepared().warnings + [
             f"the sweep is {words} at {len(points)} of its points, first at {self.parameter} = {points[0].value:g}"
             + (points[0].warning and f", where {points[0].warning}")
             for words, points in groups.items()

@@ -32,6 +32,8 @@ def test_without_hopping_it_is_the_atom(scheme):
     assert_allclose(lattice.self_energy[1, 2], site.self_energy, atol=1e-7)
     assert_allclose(lattice.susceptibility("s")[3, 0], site.susceptibility("s"), atol=1e-7)
     assert_allclose(lattice.double_occupancy, site.double_occupancy, atol=1e-6)
+    for channel in "cmst":
+        assert_allclose(lattice.full_vertex(channel)[2, 1], site.full_vertex(channel), atol=1e-6)
     assert set(site.summary()) < set(lattice.summary())
 
 
@@ -71,6 +73,15 @@ def test_second_order_against_a_direct_sum(scheme):
     assert_allclose(sigma / 4e-6, second_order(problem.model, np.pi), rtol=2e-3)
 
 
+def test_the_full_vertex_in_second_order_against_lindhards_sum():
+    """At ν′ = ν + 2πT only the direct channel depends on q: F_m(q) − ⟨F_m⟩ = U² (χ₀(q) − ⟨χ₀⟩)."""
+    solution = bj.solve(square(1e-3, "sbe", tp=-0.2, dmu=0.3), tol=1e-13)
+    F, chi = solution.full_vertex("m")[..., 5, 3, 4], lindhard(solution.problem.model)
+    assert_allclose(F.mean(), 1e-3, rtol=1e-3)
+    assert_allclose((F - F.mean()) / 1e-6, chi - chi.mean(), atol=1e-4)
+    assert np.ptp(chi.real) > 0.03
+
+
 def test_the_ladders_bubbles_against_a_direct_sum():
     """They first enter Σ at fourth order, so the test above cannot see a wrong q in them."""
     problem = square(1e-9, "sbe", tp=-0.2, dmu=0.3)
@@ -86,15 +97,19 @@ def test_the_ladders_bubbles_against_a_direct_sum():
         assert_allclose(found[..., channel, row, column], direct, atol=1e-8)
 
 
-def test_the_susceptibility_at_each_momentum_against_lindhards_sum():
-    """χ(q, ω) = ⟨(f(k) − f(k + q)) / (ξ(k + q) − ξ(k) + iω)⟩. Doping and t′ leave no symmetry to hide a wrong q."""
-    solution = bj.solve(square(1e-6, tp=-0.2, dmu=0.3))
-    x = np.cos(solution.problem.model.momenta)
-    xi = -2 * (x[:, None] + x) + 0.8 * x[:, None] * x - 0.3
+def lindhard(lattice):
+    """χ(q, ω = 2πT) = ⟨(f(k) − f(k + q)) / (ξ(k + q) − ξ(k) + iω)⟩ at β = 1 and L = 4."""
+    x = np.cos(lattice.momenta)
+    xi = np.asarray(-2 * (x[:, None] + x) - 4 * lattice.tp * x[:, None] * x - lattice.dmu)
     a, b, c, d = np.ix_(*[np.arange(4)] * 4)
     here, there = xi[c, d], xi[(a + c) % 4, (b + d) % 4]
-    lindhard = ((1 / (np.exp(here) + 1) - 1 / (np.exp(there) + 1)) / (there - here + 2j * np.pi)).mean(axis=(2, 3))
-    assert_allclose(solution.susceptibility("m")[..., 13], lindhard, atol=2e-5)
+    return ((1 / (np.exp(here) + 1) - 1 / (np.exp(there) + 1)) / (there - here + 2j * np.pi)).mean(axis=(2, 3))
+
+
+def test_the_susceptibility_at_each_momentum_against_lindhards_sum():
+    """Doping and t′ leave no symmetry to hide a wrong q."""
+    solution = bj.solve(square(1e-6, tp=-0.2, dmu=0.3))
+    assert_allclose(solution.susceptibility("m")[..., 13], lindhard(solution.problem.model), atol=2e-5)
 
 
 @pytest.mark.parametrize("scheme", ["trilex", pytest.param("mbe", marks=slow)])

@@ -117,6 +117,27 @@ def test_the_impurity_follows_the_parameters_through_files_and_checkpoints(tmp_p
         )
 
 
+def test_dmft_runs_in_the_solve_and_the_solution_keeps_its_bath(monkeypatch):
+    def refuse(*_):
+        pytest.fail("the DMFT loop ran")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("bepjax.baths.loop.iterate", refuse)
+        problem = bj.Problem(square(U=2.1, beta=1.0, L=4, tp=-0.1, dmu=0.3), "trilex", "dmft", bj.Box(8)).replace(U=2.2)
+        assert (len(problem.frequencies["sigma"][0]), problem.vertex) == (16, "dmft")
+    solution = bj.solve(problem)
+    monkeypatch.setattr("bepjax.models.embedding._loop_from", refuse)
+    assert (solution.summary()["baths"], solution.physical, len(bj.pairing(solution))) == (4, True, 4)
+
+
+def test_a_problem_keeps_the_function_that_it_was_made_with():
+    V = 0.5
+    problem = bj.Problem(bj.AndersonImpurity(1.0, lambda z: V**2 / z), "trilex", box=bj.Box(14))
+    V = 2.0
+    levels = bj.Problem(bj.AndersonImpurity.discrete(1.0, [0.0], [0.5]), "trilex", box=bj.Box(14))
+    assert_allclose(bj.solve(problem).G, bj.solve(levels).G, atol=1e-8)
+
+
 def test_the_command(tmp_path, capsys):
     out, lattice = str(tmp_path / "dmft.h5"), ["--U", "2", "--tp", "-0.1", "--dmu", "0.3", "--L", "4", "--baths", "2"]
     solve, results = ["solve", "--model", "square", "--scheme", "trilex", "--n", "8"], []

@@ -1,4 +1,4 @@
-"""Models that are defined outside the package work with all of it. docs/code-map.md shows the first."""
+"""Models that are defined outside the package work with all of it."""
 
 import json
 

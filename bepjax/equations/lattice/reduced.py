@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...fixedpoint.traits import Costs
+from ...fixedpoint.traits import Costs, ReducedMap
 from ...matsubara.axes import pad_to
 from ..base import Equations, Unknowns
 from .ladders import solved_M, solved_sums
@@ -34,7 +34,7 @@ def _plain(state: LatticeState) -> LatticeState:
     return dataclasses.replace(state, hedin=None, M=None)
 
 
-class ReducedEquations(Equations[ReducedState]):
+class ReducedEquations(Equations[ReducedState], ReducedMap[ReducedState]):
     whole: "LatticeEquations"
 
     allows_long_steps: ClassVar[bool] = True

@@ -17,7 +17,7 @@ from ...fixedpoint.types import Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import bare
 from ...matsubara.grid import Grid
-from ..base import Equations, Unknowns, relative_distance
+from ..base import Equations, StateT, Unknowns, relative_distance
 from ..terms import thermal_energy
 from ..view import View
 from . import symmetry
@@ -37,7 +37,7 @@ def local_template(grid: Grid, iterated: Iterated) -> State:
     return State(**fields)
 
 
-def local_units(like: State, energy: Scalar) -> State:
+def local_units(like: StateT, energy: Scalar) -> StateT:
     """Return the natural unit of each field: λ is a number, and all else an energy."""
     return jax.tree.map_with_path(lambda path, _: 1.0 if path[0].name == "hedin" else energy, like)
 

@@ -46,7 +46,7 @@ class AtDensity(Equations[StateAtDensity]):
     def template(self) -> StateAtDensity:
         return StateAtDensity(**vars(self.fixed.template()), dmu_shift=cast(Array, np.zeros((), complex)))
 
-    def natural_units(self) -> State:
+    def natural_units(self) -> StateAtDensity:
         return local_units(self.template(), thermal_energy(self.fixed.beta))
 
     def free_state(self) -> StateAtDensity:
