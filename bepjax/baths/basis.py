@@ -16,13 +16,13 @@ _ROUNDING = 1e-15
 
 
 def real_poles(poles: np.ndarray, odd: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Re 1/(y − pole), or Im where `odd`, over (pole, y). It is continued analytically to complex y."""
+    """Return Re 1/(y − pole), or Im where `odd`, over (pole, y), continued analytically to complex y."""
     distance, height = y - poles.real[:, None], poles.imag[:, None]
     return np.where(odd[:, None], height, distance) / (distance**2 + height**2)
 
 
 class Basis:
-    """For y = direction (a + ib) with |a| ≤ reach and |b| ≤ height, found by a pivoted QR decomposition.
+    """A basis for y = direction (a + ib) with |a| ≤ reach and |b| ≤ height, found by a pivoted QR decomposition.
 
     Fermionic frequencies may be shifted by half a point of CIRCLE. Bosonic ones exclude zero.
     """
@@ -44,16 +44,16 @@ class Basis:
         self._projector = Q[:, :rank].conj() / diagonal
 
     def rank(self, accuracy: float) -> int:
-        """How many functions give this relative accuracy."""
+        """Return how many functions give this relative accuracy."""
         return int(np.sum(self._sizes > max(accuracy, _ROUNDING)))
 
     def of_energies(self, y: np.ndarray, rank: int) -> np.ndarray:
-        """Over (a, *y.shape); real for real y."""
+        """Return the functions of the energy over (a, *y.shape). They are real for real y."""
         values = self._to_basis[:rank, :rank] @ real_poles(self._poles[:rank], self._odd[:rank], y.ravel())
         return values.reshape(rank, *y.shape)
 
     def of_frequencies(self, s: np.ndarray) -> np.ndarray:
-        """Over (s, a)."""
+        """Return the functions of the frequency over (s, a)."""
         return 1 / (self._samples - s[:, None]) @ self._projector
 
 

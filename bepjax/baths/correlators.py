@@ -36,11 +36,9 @@ _ON_THE_CIRCLE = np.kron([[1, 1j], [1, -1j]], np.eye(3))
 
 
 class Correlators:
-    """Called with operators A … Z and the frequencies of all but the last, in units of πT, it gives
+    """The correlators ∫ dτ₁ … exp(i Σ ω τ) ⟨T A(τ₁) … Z(0)⟩ at β = 1. `direction` is β/|β|.
 
-    ∫ dτ₁ … exp(i Σ ω τ) ⟨T A(τ₁) … Z(0)⟩ at β = 1.
-
-    `direction` is β/|β|.
+    Call it with the operators A … Z and the frequencies of all but the last, in units of πT.
     """
 
     @one_blas_thread()
@@ -75,7 +73,7 @@ class Correlators:
         return self._fermions if len("".join(halves[0])) % 2 else self._bosons
 
     def _term(self, halves: Halves, *axes: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """One ordering. Each of `axes` holds the distinct values of s₁, s₂ or s₃, and each point's place among them."""
+        """Sum one ordering. Each of `axes` holds the distinct values of s₁, s₂ or s₃, and each point's position."""
         (s1, at1), (s2, at2), (s3, at3) = axes
         stored = min(images := _images(halves))
         core = self._cores[stored] if stored in images[:2] else self._cores[stored].swapaxes(1, 2)
@@ -99,7 +97,7 @@ class Correlators:
         return values
 
     def _add_cores(self, wanted: set[Halves]) -> None:
-        """Each has the axes (s₂, s₁, s₃), and that of s₂ begins with the entries for s₂ = 0."""
+        """Compute and keep these cores over (s₂, s₁, s₃). The axis of s₂ begins with the entries for s₂ = 0."""
         states, full_matrix, cores = self.states, cache(self.states.matrix), {}
         for halves in wanted:
             outer = [self._fermions.rank(0) if half[1:] else 1 for half in halves]
@@ -120,7 +118,7 @@ class Correlators:
             yield from ((sector, slice(first, min(first + size, count))) for first in range(0, count, size))
 
     def _factors(self, sector: Sector, chunk: slice, accuracy: float, full_matrix: Callable) -> tuple[Callable, ...]:
-        """Functions that give arrays over (basis, i, k). States i of small weight need few of the basis."""
+        """Return functions that give a core's factors over (basis, i, k). States i of small weight need a low rank."""
         energies = self.states.energies
 
         def gaps(target: Sector) -> np.ndarray:
@@ -132,7 +130,7 @@ class Correlators:
 
         @cache
         def half(words: tuple[str, ...]) -> np.ndarray | None:
-            """A_ik, or Σ_j A_ij B_jk / (y_j − s₁). None if a sector on the way does not exist."""
+            """Return A_ik, or Σ_j A_ij B_jk / (y_j − s₁); None if a sector on the way does not exist."""
             between, target = source_of(words[0], sector), source_of("".join(words), sector)
             if between not in energies or target not in energies:
                 return None
@@ -151,13 +149,13 @@ class Correlators:
 
 
 def _halves(words: list[str]) -> Halves:
-    """A bosonic sum of frequencies always falls on the cut."""
+    """Cut an ordering in two, so that a bosonic sum of frequencies always falls on the cut."""
     cut = 2 if len(words) > 2 and len(words[0]) % 2 else 1
     return tuple(words[:cut]), tuple(adjoint(word) for word in reversed(words[cut:]))
 
 
 def _images(halves: Halves) -> list[Halves]:
-    """Flipping all spins keeps a core. Exchanging the halves, as in the last two images, transposes it."""
+    """List the halves that share a core. A spin flip keeps it, and an exchange (the last two images) transposes it."""
     left, right = (tuple(map(spin_flipped, half)) for half in halves)
     return [halves, (left, right), (halves[1], halves[0]), (right, left)]
 

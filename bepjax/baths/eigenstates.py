@@ -6,7 +6,6 @@ A sector is (N↑, N↓). In a Fock state each spin has a bit for each site, and
 
 import itertools
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -27,18 +26,18 @@ def spin_flipped(word: str) -> str:
 
 
 def source_of(word: str, sector: Sector) -> Sector:
-    """The sector that the operator takes to this one."""
+    """Return the sector that the operator `word` takes to `sector`."""
     return sector[0] + word.count("u") - word.count("U"), sector[1] + word.count("d") - word.count("D")
 
 
 class Eigenstates:
-    """Of H = U n↑n↓ − (U/2 + δμ) n + Σ_lσ [ε_l n_lσ + V_l (c̄_σ b_lσ + b̄_lσ c_σ)].
+    """The eigenstates of H = U n↑n↓ − (U/2 + δμ) n + Σ_lσ [ε_l n_lσ + V_l (c̄_σ b_lσ + b̄_lσ c_σ)].
 
     `energies` are β (E − E₀), rising in each sector. For complex parameters H is symmetric and not Hermitian.
     """
 
     @one_blas_thread()
-    def __init__(self, U: Any, dmu: Any, beta: Any, levels: np.ndarray, couplings: np.ndarray) -> None:
+    def __init__(self, U: complex, dmu: complex, beta: complex, levels: np.ndarray, couplings: np.ndarray) -> None:
         self.sites = len(levels) + 1
         on_site, counts = np.append(-U / 2 - dmu, levels), range(self.sites + 1)
         one_spin = [_one_spin(self.sites, count, on_site, couplings) for count in counts]
@@ -56,12 +55,12 @@ class Eigenstates:
         self.Z = sum(np.exp(-values).sum() for values in self.energies.values())
 
     def matrix(self, word: str, sector: Sector, states: slice = slice(None)) -> np.ndarray:
-        """⟨i|word|j⟩, for these states i of the sector and all j of the word's source."""
+        """Return ⟨i|word|j⟩, for these states i of the sector and all j of the word's source."""
         rows, columns, signs = _in_fock_space(self.sites, word, sector)
         return (self.vectors[sector][rows, states].T * signs) @ self.vectors[source_of(word, sector)][columns]
 
-    def mean(self, word: str) -> Any:
-        """Of a product of occupation numbers."""
+    def mean(self, word: str) -> complex:
+        """Return the thermal average of a product of occupation numbers."""
         total = 0
         for sector, values in self.energies.items():
             rows, _, signs = _in_fock_space(self.sites, word, sector)
@@ -70,7 +69,7 @@ class Eigenstates:
 
 
 def _diagonalised(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With VᵀV = 1, among degenerate states too."""
+    """Return the eigenvalues and eigenvectors V of a symmetric H, with VᵀV = 1 among degenerate states too."""
     if np.isrealobj(H):
         return np.linalg.eigh(H)
     values, vectors = np.linalg.eig(H)
@@ -85,7 +84,7 @@ def _configurations(sites: int, count: int) -> np.ndarray:
 
 
 def _one_spin(sites: int, count: int, on_site: np.ndarray, couplings: np.ndarray) -> np.ndarray:
-    """The one-particle terms of H, for `count` electrons of one spin."""
+    """Return the one-particle terms of H, for `count` electrons of one spin."""
     states = _configurations(sites, count)
     occupied = states[:, None] >> np.arange(sites) & 1
     H = np.diag(occupied @ on_site)
@@ -98,7 +97,7 @@ def _one_spin(sites: int, count: int, on_site: np.ndarray, couplings: np.ndarray
 
 @cache
 def _in_fock_space(sites: int, word: str, sector: Sector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, columns and values of the word's entries. All creators of ↑ stand before those of ↓."""
+    """Return the rows, columns and values of the word's entries. All creators of ↑ stand before those of ↓."""
 
     def fock_states(up: int, down: int) -> np.ndarray:
         return np.add.outer(_configurations(sites, up) << sites, _configurations(sites, down)).ravel()

@@ -7,13 +7,16 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..fixedpoint.types import Scalar
 from ..matsubara.channels import BARE
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import Index, fermionic
 from .correlators import Correlators
 from .eigenstates import Eigenstates
 
+Number = Scalar | complex
 _UP, _DOWN, _PAIR, _PAIR_ADJOINT = "Uu", "Dd", "du", "UD"
 
 
@@ -27,7 +30,7 @@ class Site(NamedTuple):
     couplings: tuple[float, ...]
 
     @classmethod
-    def of(cls, U: Any, dmu: Any, beta: Any, levels: Any, couplings: Any) -> "Site":
+    def of(cls, U: Number, dmu: Number, beta: Number, levels: ArrayLike, couplings: ArrayLike) -> "Site":
         U, dmu, beta = (number if number.imag else number.real for number in map(complex, (U, dmu, beta)))
         return cls(U, dmu, beta, tuple(np.asarray(levels).tolist()), tuple(np.asarray(couplings).tolist()))
 
@@ -42,11 +45,11 @@ class Site(NamedTuple):
     def eigenstates(self) -> Eigenstates:
         return Eigenstates(self.U, self.dmu, self.beta, np.array(self.levels), np.array(self.couplings))
 
-    def dmu_at(self, density: Any) -> Any:
-        """The δμ that gives this density. For complex parameters the search starts from the real parts."""
+    def dmu_at(self, density: complex) -> Number:
+        """Find the δμ that gives this density. For complex parameters the search starts from the real parts."""
         from scipy.optimize import newton  # slow to import
 
-        def excess(dmu: Any, site: Site, wanted: Any) -> Any:
+        def excess(dmu: Number, site: Site, wanted: complex) -> complex:
             return site._replace(dmu=dmu).eigenstates().mean(_UP) - wanted
 
         real = self._replace(U=self.U.real, beta=self.beta.real)
@@ -58,7 +61,7 @@ class Site(NamedTuple):
 
 
 class ExactSolution:
-    """The sums over states are made once, when they are first needed. Any frequencies are then cheap."""
+    """The correlators of a site. Each sum over states is made once, on first use, and then serves any frequencies."""
 
     def __init__(self, site: Site) -> None:
         self.site, self.U, self.beta = site, site.U, site.beta
@@ -69,11 +72,11 @@ class ExactSolution:
         return self.beta ** len(frequencies) * self._correlators(operators, *frequencies)
 
     @cached_property
-    def density(self) -> Any:
+    def density(self) -> complex:
         return self._states.mean(_UP)
 
     @cached_property
-    def double_occupancy(self) -> Any:
+    def double_occupancy(self) -> complex:
         return self._states.mean(_UP + _DOWN)
 
     def G(self, k: Index) -> np.ndarray:
@@ -91,7 +94,7 @@ class ExactSolution:
         return np.stack([same + opposite - disconnected, same - opposite, pair / 2])
 
     def hedin(self, m: Index, k: Index) -> np.ndarray:
-        """λ_r: the connected correlator of two fermions with n↑ ± n↓ or the pair, over their G and over W_r/U_r."""
+        """Return λ_r, the connected correlator of two fermions with n↑ ± n↓ or the pair, over their G and W_r/U_r."""
         incoming, outgoing, G = 2 * k + 1, 2 * (k + m) + 1, self.G(k)
         same, opposite = (self._correlator(("u", "U", other), outgoing, -incoming) for other in (_UP, _DOWN))
         disconnected = -2 * self.beta * self.density * G * (m == 0)

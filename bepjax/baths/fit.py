@@ -10,7 +10,7 @@ from ..matsubara.indices import fermionic
 INDICES = np.unique(np.r_[:128, np.geomspace(128, 4096, 32).round()]).astype(int)
 
 _EVALUATIONS, _EVALUATIONS_OF_A_TRIAL = 600, 100
-_BETTER = 0.9  # the part of the misfit with which another start displaces the given one
+_BETTER = 0.9  # another start replaces the given one if it lowers the misfit by this factor
 
 Poles = tuple[np.ndarray, np.ndarray]
 
@@ -27,7 +27,7 @@ class Target(NamedTuple):
         return fermionic(INDICES[: len(self.delta)], self.beta)
 
     def fitted(self, start: Poles, evaluations: int = _EVALUATIONS) -> Poles:
-        """The minimum of Σ_ν |Δ_bath − Δ|² / ν that lies nearest to the start."""
+        """Find the minimum of Σ_ν |Δ_bath − Δ|² / ν that lies nearest to the start."""
         from scipy.optimize import least_squares  # slow to import
 
         sites, scale = len(start[0]), np.pi / self.beta + self._coupling()
@@ -50,7 +50,7 @@ class Target(NamedTuple):
         return _in_order(*np.split(scale * free @ x, 2))
 
     def searched(self, sites: int, start: Poles | None = None) -> Poles:
-        """The best of several minima. The starts have levels that are spread over several widths."""
+        """Return the best of several fits, whose starts have levels that are spread over several widths."""
         even, coupling = np.linspace(-1, 1, sites + 2)[1:-1], self._coupling()
         shifts = (0,) if self.symmetric else (0, -0.3, 0.3)
         spreads = [np.sinh(2 * even + shift) * width * coupling for width in (0.2, 0.7, 2) for shift in shifts]
@@ -60,7 +60,7 @@ class Target(NamedTuple):
         return best if self._misfit(best) < _BETTER * self._misfit(kept) else kept
 
     def _coupling(self) -> float:
-        """V in Δ → V²/iν, from frequencies low enough for measured values to be accurate."""
+        """Estimate V in Δ → V²/iν, from frequencies low enough for measured values to be accurate."""
         return float(np.sqrt(np.max(-(self.nu * self.delta.imag)[:32], initial=0)))
 
     def _misfit(self, poles: Poles) -> float:
@@ -74,7 +74,7 @@ def _in_order(levels: np.ndarray, couplings: np.ndarray) -> Poles:
 
 
 def _mirrored(sites: int) -> np.ndarray:
-    """Orthonormal columns that span the levels ±ε with equal couplings."""
+    """Return orthonormal columns that span the levels ±ε with equal couplings."""
     eye = np.eye(sites)
     columns = np.block([[eye - eye[::-1], 0 * eye], [0 * eye, eye + eye[::-1]]])
     columns = columns[:, np.r_[: sites // 2, sites : sites + (sites + 1) // 2]]

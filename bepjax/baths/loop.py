@@ -37,7 +37,7 @@ class Medium(NamedTuple):
 
     @property
     def is_symmetric(self) -> bool:
-        """Between particles and holes."""
+        """Whether the band and its filling are particle-hole symmetric."""
         odd_moments = [self.weights @ (self.energies / (self.width or 1)) ** power for power in (1, 3, 5, 7)]
         return (self.dmu == 0 or self.density == 0.5) and bool(np.abs(odd_moments).max() < 1e-12)
 
@@ -82,7 +82,7 @@ class LoopResult(NamedTuple):
 
 
 def first_site(medium: Medium, sites: int, start: str | Site) -> Site:
-    """With the bath that belongs to Σ = 0, to the self-energy of the half-filled atom, or to that of another site."""
+    """Return the loop's first site, with the bath for Σ = 0, the half-filled atom's Σ, or another site's Σ."""
     dmu, sigma = medium.dmu or 0.0, np.zeros(len(INDICES), complex)
     if isinstance(start, Site):
         if len(start.levels) == sites:
@@ -125,7 +125,7 @@ def iterate(
         far = result.residual > _FAR
         x = unknowns(site)
         history, last = history if last is None else history.extended(x - last[0], change - last[1]), (x, change)
-        x = x + _guarded(history.step(change, 1.0), change, x)
+        x = x + _safeguarded_step(history.step(change, 1.0), change, x)
         site = with_bath(following, target._replace(delta=x[:-1].view(complex)), x[-1])
     return result
 
@@ -136,13 +136,13 @@ def _self_energy(site: Site) -> np.ndarray:
 
 
 def _in_the_gap(medium: Medium, site: Site, sigma: np.ndarray) -> bool:
-    """A Mott insulator is half filled at every δμ in its gap, so any of them will do."""
+    """Tell whether the site is a half-filled Mott insulator, for which any δμ in the gap will do."""
     return (
         medium.density == 0.5 and phase_of(site) == "insulator" and abs(medium.density_at(site.dmu, sigma) - 0.5) < 1e-4
     )
 
 
-def _guarded(step: np.ndarray, change: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _safeguarded_step(step: np.ndarray, change: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Limit the length of Anderson's step, and take the plain `change` in its place if it goes against that.
 
     Such a step aims at an unstable solution, such as the one between the metal and the insulator.
@@ -152,7 +152,7 @@ def _guarded(step: np.ndarray, change: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def phase_of(site: Site) -> str:
-    """ "metal" if |Im Σ| falls towards ν = 0, "insulator" if |Im G| does, and "incoherent" if neither does."""
+    """Return "metal" if |Im Σ| falls towards ν = 0, "insulator" if |Im G| does, and otherwise "incoherent"."""
     solution, lowest = solution_of(site), np.arange(2)
     sigma, G = np.abs(solution.sigma(lowest).imag), np.abs(solution.G(lowest).imag)
     return "metal" if sigma[0] <= sigma[1] else "insulator" if G[0] < G[1] else "incoherent"

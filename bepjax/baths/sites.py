@@ -1,7 +1,7 @@
 """How many bath sites to use."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..checks import InputError, require_integer
 from .eigenstates import MOST_SITES
@@ -12,7 +12,7 @@ _USUAL, _SMALL_ERROR = 4, 1e-3
 Fit = TypeVar("Fit")
 
 
-def require_sites(sites: Any) -> None:
+def require_sites(sites: int) -> None:
     require_integer("baths, the number of bath sites,", sites, 1)
     if sites > MOST_SITES:
         raise InputError(
@@ -22,7 +22,7 @@ def require_sites(sites: Any) -> None:
 
 
 def with_enough_sites(fit: Callable[[int, Fit | None], Fit], error: Callable[[Fit], float], sites: int | None) -> Fit:
-    """Unless `sites` says: four, five if that leaves more than a small error, and six if that leaves a large one.
+    """Fit `sites` bath sites. By default fit four, five if the error is not small, and six if it is still large.
 
     `fit` takes a number of sites and the last fit. Each site costs ten times as much, so it must lower the error.
     """

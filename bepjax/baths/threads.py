@@ -1,4 +1,4 @@
-"""The matrices here are small, so more BLAS threads gain nothing. On a busy machine they lose a factor of ten."""
+"""One BLAS thread for small matrices. More threads gain nothing, and on a busy machine lose a factor of ten."""
 
 import contextlib
 import threading
@@ -13,7 +13,7 @@ _lock, _users, _limit = threading.Lock(), set[object](), contextlib.ExitStack()
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting belongs to the process, so the last of several threads to leave restores it."""
+    """Limit BLAS to one thread. The limit holds for the whole process, so the last thread to leave lifts it."""
     with _lock:
         if not _users:
             _limit.enter_context(_pools().limit(limits=1, user_api="blas"))

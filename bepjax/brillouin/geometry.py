@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Vector = tuple[int, ...]
 MomentumPath = tuple[tuple[str, tuple[float, ...]], ...]
@@ -25,7 +26,7 @@ _ANY_PATH: dict[int, list[tuple[str, tuple[float, ...]]]] = {
 
 
 def nested(array: Any) -> Any:
-    """As tuples, which can be static."""
+    """Convert an array to nested tuples, which can be static under jit."""
     return tuple(map(nested, array)) if np.ndim(array) else np.asarray(array).item()
 
 
@@ -33,10 +34,10 @@ def small_vectors(dimension: int, reach: int) -> np.ndarray:
     return np.array(list(itertools.product(range(-reach, reach + 1), repeat=dimension)))
 
 
-def point_group(table: Mapping[Vector, Any], tolerance: float = 0.0) -> np.ndarray:
-    """The integer matrices S with h(S R) = h(R). `table` holds real numbers, at −R too.
+def point_group(table: Mapping[Vector, float], tolerance: float = 0.0) -> np.ndarray:
+    """Find the integer matrices S with h(S R) = h(R). `table` holds real numbers, at −R too.
 
-    Each is found from where it sends a basis of the strongest hoppings, so the basis of the lattice does not matter.
+    Each S is found from where it sends a basis of the strongest hoppings, so the basis of the lattice does not matter.
     """
     dimension = len(next(iter(table)))
     present = sorted((R for R in table if abs(table[R]) > tolerance), key=lambda R: (-abs(table[R]), np.dot(R, R)))
@@ -73,9 +74,16 @@ class Geometry:
 
     @classmethod
     def of(
-        cls, hops: Sequence[Vector], group: np.ndarray, vectors: Any = None, path: MomentumPath | None = None
+        cls,
+        hops: Sequence[Vector],
+        group: np.ndarray,
+        vectors: ArrayLike | None = None,
+        path: MomentumPath | None = None,
     ) -> "Geometry":
-        """`hops` begin with the strongest. By default space is as symmetric as they are, and the first has length 1."""
+        """Group `hops`, which begin with the strongest, into shells.
+
+        By default the primitive vectors are as symmetric as the hoppings, and the first hop has length 1.
+        """
         shells = dict.fromkeys(tuple(sorted(set(nested(group @ R)), reverse=True)) for R in hops)
         if vectors is None:
             vectors = np.linalg.cholesky(np.mean(group.swapaxes(1, 2) @ group, axis=0))
@@ -105,32 +113,31 @@ class Geometry:
 
     @cached_property
     def is_square(self) -> bool:
-        """With its edges along x and y."""
+        """Whether the lattice is square, with its edges along x and y."""
         return self.nearest.shape == (4, 2) and np.allclose(self.nearest.prod(axis=1), 0, atol=1e-4 * self.spacing**2)
 
-    def reduced(self, momenta: Any) -> np.ndarray:
-        """k·a for each primitive vector a, of momenta in space that are given in units of 1/spacing."""
+    def reduced(self, momenta: ArrayLike) -> np.ndarray:
+        """Return k·a for each primitive vector a, of momenta in space that are given in units of 1/spacing."""
         return np.asarray(momenta) @ np.transpose(self.vectors) / self.spacing
 
-    def in_space(self, reduced: Any) -> np.ndarray:
+    def in_space(self, reduced: ArrayLike) -> np.ndarray:
         return np.asarray(reduced) @ np.linalg.inv(np.transpose(self.vectors))
 
-    def half_bandwidth(self, amplitudes: Any) -> float:
-        """Σ_R |h_R|, which bounds |ε_k|."""
+    def half_bandwidth(self, amplitudes: ArrayLike) -> float:
+        """Return Σ_R |h_R|, which bounds |ε_k|."""
         return float(self.counts @ np.abs(amplitudes))
 
     def _usual_path(self) -> MomentumPath:
         usual, units = _USUAL_PATHS.get((self.dimension, len(self.nearest))), self.nearest / self.spacing
         on_axes = np.isclose(np.abs(units).max(axis=1), 1, atol=1e-4)
-        if usual is None or not (
-            on_axes.all() or (units.shape == (6, 2) and np.isclose(units[:, 0], 1, atol=1e-4).any())
-        ):
+        hexagon_on_x = units.shape == (6, 2) and np.isclose(units[:, 0], 1, atol=1e-4).any()
+        if usual is None or not (on_axes.all() or hexagon_on_x):
             return tuple(_ANY_PATH[self.dimension])
         return tuple((name, nested((self.reduced(point) / 2).round(12) + 0.0)) for name, point in usual)
 
 
 def _along_x(vectors: np.ndarray, shell: tuple[Vector, ...]) -> np.ndarray:
-    """Turned and scaled so that the first of the shell is (1, 0, …), and another lies in the plane of x and y."""
+    """Rotate and scale the vectors so that the shell's first is (1, 0, …), and another lies in the xy plane."""
     first = sorted(shell, key=lambda R: (np.dot(R, R), [-abs(x) for x in R], [-x for x in R]))
     frame: list[np.ndarray] = []
     for direction in np.concatenate([first, np.eye(len(vectors))]) @ vectors:

@@ -11,7 +11,7 @@ from .zone import Zone
 
 
 class Representation(NamedTuple):
-    """Σ_g projector[g] g projects on it, with g over the zone's group."""
+    """An irreducible representation. Its projector is Σ_g projector[g] g, with g over the zone's group."""
 
     name: str
     is_even: bool
@@ -25,7 +25,7 @@ class Representation(NamedTuple):
 
 @lru_cache(maxsize=8)
 def representations(zone: Zone) -> list[Representation]:
-    """Those that some function on the mesh has. They are the eigenspaces of a generic sum over classes."""
+    """Find the representations that occur on the mesh, as the eigenspaces of a generic sum over classes."""
     group, count = zone.group, len(zone.group)
     position = {nested(S): index for index, S in enumerate(group)}
     product = np.array([[position[nested(a @ b)] for b in group] for a in group])
@@ -33,7 +33,7 @@ def representations(zone: Zone) -> list[Representation]:
     inverse = np.argmax(product == identity, axis=1)
     generic = np.random.default_rng(0).random(count)[product[product, inverse[:, None]]].sum(axis=0)
     levels, vectors = np.linalg.eigh((generic + generic[inverse])[product[:, inverse]])
-    fixed = [np.sum(_moved(zone, index, False) == np.arange(math.prod(zone.shape))) for index in range(count)]
+    fixed = [np.sum(_permutation(zone, index, False) == np.arange(math.prod(zone.shape))) for index in range(count)]
     found = []
     for space in np.split(vectors, np.flatnonzero(np.diff(levels) > 1e-8) + 1, axis=1):
         projector = space @ space[identity]
@@ -41,14 +41,13 @@ def representations(zone: Zone) -> list[Representation]:
         characters = projector / projector[identity] * dimension
         if projector @ fixed > 0.5:
             is_even = bool(characters[inversion] > 0)
-            found.append(
-                Representation(_letters(zone, characters, dimension) + "ug"[is_even], is_even, dimension, projector)
-            )
+            name = _mulliken_symbol(zone, characters, dimension) + "ug"[is_even]
+            found.append(Representation(name, is_even, dimension, projector))
     return sorted(found, key=lambda each: (not each.is_even, each.name))
 
 
 def _rotations(zone: Zone) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The positions in the group of the proper rotations, and their orders and axes. A plane's mirrors turn it over."""
+    """Return the positions in the group, orders and axes of the proper rotations. In 2D a mirror counts as one."""
     to_space, dimension = np.transpose(zone.geometry.vectors), len(zone.shape)
     matrices, signs = np.tile(np.eye(3), (len(zone.group), 1, 1)), np.linalg.det(zone.group).round()
     matrices[:, :dimension, :dimension] = to_space @ zone.group @ np.linalg.inv(to_space)
@@ -58,8 +57,8 @@ def _rotations(zone: Zone) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return proper, np.array(orders), np.abs(np.linalg.svd(matrices[proper] - np.eye(3))[2][:, -1])
 
 
-def _letters(zone: Zone, characters: np.ndarray, dimension: int) -> str:
-    """By Mulliken's rules, with the first twofold axis along x."""
+def _mulliken_symbol(zone: Zone, characters: np.ndarray, dimension: int) -> str:
+    """Name a representation by Mulliken's rules, with the first twofold axis along x."""
     proper, orders, axes = _rotations(zone)
     even, letter, cubic = characters[proper] > 0, "AET"[dimension - 1], np.sum(orders == 3) == 8
     main = np.argmax(np.where(cubic & (orders != 4), 0, orders))
@@ -76,19 +75,18 @@ def _letters(zone: Zone, characters: np.ndarray, dimension: int) -> str:
     return "BA"[int(even[main])] + ("" if first is None else "21"[int(even[first])])
 
 
-def _moved(zone: Zone, index: int, of_sites: bool) -> np.ndarray:
+def _permutation(zone: Zone, index: int, of_sites: bool) -> np.ndarray:
     return np.ravel_multi_index(tuple(zone.images(index, of_sites)), zone.shape)
 
 
 @lru_cache(maxsize=4)
 def _orbits_by_kind(zone: Zone, of_sites: bool) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Orbits on which the group acts alike: their positions, their points, and where each symmetry takes those."""
+    """Collect the orbits on which the group acts alike: their positions, points, and the points' images."""
     orbits = zone.sites if of_sites else zone.momenta
-    moved = np.array([_moved(zone, index, of_sites) for index in range(len(zone.group))])
-    images = moved[:, np.ravel_multi_index(tuple(orbits.points.T), zone.shape)].T
-    kinds = np.unique(
-        images == np.ravel_multi_index(tuple(orbits.points.T), zone.shape)[:, None], axis=0, return_inverse=True
-    )[1]
+    moved = np.array([_permutation(zone, index, of_sites) for index in range(len(zone.group))])
+    points = np.ravel_multi_index(tuple(orbits.points.T), zone.shape)
+    images = moved[:, points].T
+    kinds = np.unique(images == points[:, None], axis=0, return_inverse=True)[1]
     found = []
     for members in (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)):
         own, first = np.unique(images[members[0]], return_index=True)
@@ -97,14 +95,13 @@ def _orbits_by_kind(zone: Zone, of_sites: bool) -> list[tuple[np.ndarray, np.nda
 
 
 def basis(zone: Zone, representation: Representation, of_sites: bool) -> tuple[Any, np.ndarray]:
-    """Orthonormal functions on the mesh, as the columns of a sparse matrix, and the orbit on which each lives."""
+    """Return orthonormal functions on the mesh, as the columns of a sparse matrix, and the orbit of each."""
     from scipy.sparse import csr_array  # slow to import
 
     rows, values, orbits = list[np.ndarray](), list[np.ndarray](), list[int]()
     for members, points, permutations in _orbits_by_kind(zone, of_sites):
-        levels, vectors = np.linalg.eigh(
-            np.tensordot(representation.projector, np.eye(points.shape[1])[permutations], 1)
-        )
+        projector = np.tensordot(representation.projector, np.eye(points.shape[1])[permutations], 1)
+        levels, vectors = np.linalg.eigh(projector)
         for vector in vectors[:, levels > 0.5].T:
             rows.extend(points)
             values.extend([vector] * len(members))

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..checks import array_module
+from ..fixedpoint.types import AnyArray, ArrayT
 from .geometry import Geometry, small_vectors
 
 _LARGEST_DENSE = 200  # points; beyond that a transform goes along each axis in turn, or by FFT
@@ -41,13 +42,13 @@ class Zone:
         return group[(group * sizes % sizes[:, None] == 0).all(axis=(1, 2))]
 
     def images(self, index: int, of_sites: bool) -> np.ndarray:
-        """Where one symmetry takes each point of the mesh, as indices over (axis, point). For k it acts as S⁻ᵀ."""
+        """Return where a symmetry takes each mesh point, as indices over (axis, point). On k it acts as S⁻ᵀ."""
         S, sizes = self.group[index], np.array(self.shape)[:, None]
         matrix = S if of_sites else np.linalg.inv(S).T.round().astype(int) * sizes // sizes.T
         return matrix @ np.indices(self.shape).reshape(len(S), -1) % sizes
 
     def _orbits(self, of_sites: bool) -> Orbits:
-        """Each stands for itself by the point whose last index is least. On the square that has ky ≤ kx ≤ π."""
+        """Find the orbits. Each is represented by its point of least last index; on the square, ky ≤ kx ≤ π."""
         least = np.full(math.prod(self.shape), np.inf)
         for index in range(len(self.group)):
             least = np.minimum(least, np.ravel_multi_index(tuple(self.images(index, of_sites)), self.shape, order="F"))
@@ -65,7 +66,7 @@ class Zone:
 
     @property
     def representative(self) -> np.ndarray:
-        """Indexing with it spreads an array over the whole mesh of momenta."""
+        """The orbit of each momentum. Indexing with it spreads an array over the whole mesh."""
         return self.momenta.of
 
     @property
@@ -89,23 +90,23 @@ class Zone:
     def _harmonics(self) -> np.ndarray:
         return np.stack([np.cos(self.k @ np.transpose(shell)).sum(axis=1) for shell in self.geometry.shells], axis=1)
 
-    def dispersion(self, amplitudes: Any) -> Any:
+    def dispersion(self, amplitudes: AnyArray) -> Any:
         """ε_k = Σ_R h_R exp ikR. A hopping that is longer than the mesh folds back by itself."""
         return self._harmonics @ amplitudes
 
-    def average(self, values: Any) -> Any:
+    def average(self, values: AnyArray) -> Any:
         return (self.weights @ values.reshape(self.size, -1)).reshape(values.shape[1:])
 
-    def to_real_space(self, values: Any) -> Any:
+    def to_real_space(self, values: ArrayT) -> ArrayT:
         """X(R) = ⟨X(k) exp ikR⟩"""
-        return self._transform(values, self.momenta, self.sites) / math.prod(self.shape)
+        return cast(ArrayT, self._transform(values, self.momenta, self.sites) / math.prod(self.shape))
 
-    def to_momenta(self, values: Any) -> Any:
+    def to_momenta(self, values: ArrayT) -> ArrayT:
         """X(k) = Σ_R X(R) exp −ikR"""
         return self._transform(values, self.sites, self.momenta)
 
-    def _transform(self, values: Any, source: Orbits, target: Orbits) -> Any:
-        """Every function is even, so both directions are the same sum of cosines."""
+    def _transform(self, values: ArrayT, source: Orbits, target: Orbits) -> ArrayT:
+        """Fourier transform between orbits. Every function is even, so both directions are the same sum of cosines."""
         xp, dimension = array_module(values), len(self.shape)
         flat = xp.asarray(values).reshape(self.size, -1)
         if self.size <= _LARGEST_DENSE * (1 if self._has_mirrors else 2):
@@ -141,15 +142,15 @@ class Zone:
         site, shift = np.nonzero(lengths == lengths.min(axis=1, keepdims=True))
         return sites[site] + shifts[shift], site, 1 / np.bincount(site)[site]
 
-    def series(self, values: Any, at: "Zone") -> Any:
-        """Σ_R X(R) exp −ikR at the momenta of any zone. On a finer one that is Fourier interpolation."""
+    def series(self, values: ArrayT, at: "Zone") -> ArrayT:
+        """Return Σ_R X(R) exp −ikR at the momenta of any zone. On a finer mesh that is Fourier interpolation."""
         if at == self:
             return self.to_momenta(values)
         xp, (source, share) = array_module(values), _folding(self, at)
         return at.to_momenta(xp.einsum("rs,rs...->r...", share, xp.asarray(values)[source]))
 
-    def interpolated(self, whole: Any, k: Any) -> np.ndarray:
-        """A function on the whole mesh, at any momenta k·a_i, which are the last axis of `k`."""
+    def interpolated(self, whole: AnyArray, k: np.ndarray) -> np.ndarray:
+        """Interpolate a function on the whole mesh to any momenta k·a_i, which are the last axis of `k`."""
         (R, site, share), dimension = self.nearest_images, len(self.shape)
         in_space = np.fft.ifftn(whole, axes=range(dimension)).reshape(-1, *np.shape(whole)[dimension:])
         return np.tensordot(np.exp(-1j * np.dot(k, R.T)) * share, in_space[site], 1)
@@ -169,9 +170,8 @@ class Zone:
         lengths = np.linalg.norm(self.geometry.in_space(2 * np.pi * steps / self.shape), axis=1) * self.geometry.spacing
         kept = np.zeros(len(steps), bool)
         for index in np.argsort(lengths):
-            if np.linalg.matrix_rank([*steps[kept], steps[index]]) > (
-                np.linalg.matrix_rank(steps[kept]) if kept.any() else 0
-            ):
+            rank = np.linalg.matrix_rank(steps[kept]) if kept.any() else 0
+            if np.linalg.matrix_rank([*steps[kept], steps[index]]) > rank:
                 kept |= np.isclose(lengths, lengths[index])
         return steps[kept], 4 * np.sin(np.minimum(lengths[kept], np.pi) / 2) ** 2
 
@@ -189,7 +189,7 @@ def _cosines(L: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _folding(source: Zone, target: Zone) -> tuple[np.ndarray, np.ndarray]:
-    """For each irreducible site of the target, those of the source that fall on it, and with which shares."""
+    """Return, for each irreducible site of the target, the source's sites that fold onto it, and their shares."""
     R, site, share = source.nearest_images
     landing = R % target.shape
     orbit = target.sites.of[tuple(landing.T)]

@@ -39,7 +39,7 @@ def columns(text: str) -> tuple[int, ...]:
 
 
 def values(text: str) -> np.ndarray | float:
-    """START:STOP:STEP, with STOP included if a step lands on it; or one number."""
+    """Parse one number, or START:STOP:STEP, which includes STOP if a step lands on it."""
     if ":" not in text:
         return float(text)
     try:
@@ -181,7 +181,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    """A value such as -2:0:0.5 or -1e-3 is joined to its flag first, or argparse would take it for another flag."""
+    """Parse the arguments. A value such as -2:0:0.5 or -1e-3 is joined to its flag, or argparse takes it for a flag."""
     joined: list[str] = []
     for argument in arguments:
         if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-([\d.]|inf|nan)", argument):

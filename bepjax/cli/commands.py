@@ -17,7 +17,9 @@ from ..data.checking import report as checking
 from ..fixedpoint import Spectrum
 from ..problems.problem import Problem
 from ..results import stability
+from ..results.dmft import DMFT
 from ..results.pairing import pairing_of, pairing_warnings, require_a_lattice
+from ..results.solution import Solution
 from ..results.summary import columns, pretty
 from ..storage.atomic import require_writable
 from ..storage.results import save
@@ -27,14 +29,15 @@ from ..studies.sweeps import Sweep
 from ..studies.workers import Workers
 from .problems import data_keywords, dmft_of, method_of, problem_of, settled_problem_of, start_of
 
+Saved = Solution | Sweep | Scan | DMFT
+
 
 def solve(options: Namespace) -> int:
     with _saving(options) as (checkpoint, keep):
         settings = {"start": start_of(options), "tol": options.tol, "max_steps": options.max_steps}
         settings |= {"box": "auto" if options.n == "auto" else None, "error_bars": not options.no_error_bars}
-        solution = api.solve(
-            _pairable(problem_of(options), options), method_of(options), checkpoint=checkpoint, **settings
-        )
+        problem = _pairable(problem_of(options), options)
+        solution = api.solve(problem, method_of(options), checkpoint=checkpoint, **settings)
         keep(solution)
         fields, lines = solution.summary() | ({"pairing": None} if options.pairing else {}), [repr(solution)]
         if options.pairing and solution.converged:
@@ -77,13 +80,8 @@ def sweep(options: Namespace) -> int:
         raise InputError("give a range START:STOP:STEP for one of --U, --dmu and --beta")
     with _saving(options) as (checkpoint, keep):
         settings = {"method": method_of(options), "start": start_of(options) or "continuation", "tol": options.tol}
-        result = api.sweep(
-            _pairable(settled_problem_of(options), options),
-            stability=not options.no_stability,
-            checkpoint=checkpoint,
-            **ranges,
-            **settings,
-        )
+        problem = _pairable(settled_problem_of(options), options)
+        result = api.sweep(problem, stability=not options.no_stability, checkpoint=checkpoint, **ranges, **settings)
         keep(result)
         _report_sweep(options, result)
     return 0 if result.complete else 1
@@ -106,11 +104,7 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
         lines.append(f"{value:9.5g}{numbers}  {'-' if count is None else count:>8}{'' if physical else '  unphysical'}")
     U = float(result.problem.model.U)
     events = [{"U": U, result.parameter: event.value, "kind": event.kind} for event in result.events]
-    outcome: dict[str, Any] = {
-        "complete": result.complete,
-        "stop_reason": result.stop_reason,
-        "skipped": result.skipped,
-    }
+    outcome = {name: getattr(result, name) for name in ("complete", "stop_reason", "skipped")}
     lines.append(repr(result))
     if options.pairing and result.physical.any():
         found = cast(PairingSweep, pairing(result))
@@ -184,10 +178,10 @@ def check(options: Namespace) -> int:
 
 
 @contextlib.contextmanager
-def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Any], None]]]:
-    """The checkpoint to use, and a function that saves the result and then removes a checkpoint that --out implied.
+def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Saved], None]]]:
+    """Yield the checkpoint, and a function that saves the result and then removes a checkpoint that --out implied.
 
-    If that fails, the error is raised at the end, so that the result is still printed.
+    If saving fails, the error is raised at the end, so that the result is still printed.
     """
     named = getattr(options, "checkpoint", None)
     if options.out is None:
@@ -199,7 +193,7 @@ def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Any], N
         raise InputError("--out and --checkpoint must be different files")
     failures = []
 
-    def keep(result: Any) -> None:
+    def keep(result: Saved) -> None:
         try:
             save(result, options.out, overwrite=options.overwrite)
         except (OSError, InputError) as error:
@@ -213,7 +207,7 @@ def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Any], N
         raise failures[0]
 
 
-def _executor(options: Namespace) -> Any:
+def _executor(options: Namespace) -> contextlib.AbstractContextManager:
     if options.scheduler is not None:
         try:
             from distributed import Client
@@ -234,8 +228,8 @@ def _report(options: Namespace, fields: dict[str, Any], text: str) -> None:
     print(json.dumps(_jsonable(fields), allow_nan=False) if options.json else text)
 
 
-def _jsonable(value: Any) -> Any:
-    """A complex number becomes [re, im], and NaN or infinity null."""
+def _jsonable(value: object) -> object:
+    """Convert to JSON's types. A complex number becomes [re, im], and NaN or infinity null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

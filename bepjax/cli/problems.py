@@ -11,14 +11,16 @@ import numpy as np
 from ..api import solve
 from ..baths.loop import STARTS as DMFT_STARTS
 from ..checks import InputError
-from ..data.cleaning.layout import to_plain
+from ..data.cleaning.layout import CONVENTIONS, to_plain
 from ..data.loading import impurity_from_arrays, load_impurity
 from ..data.readers.files import MAX_BYTES
 from ..data.readers.gathering import gather
 from ..fixedpoint.methods import METHODS, Method
+from ..fixedpoint.types import T
 from ..matsubara.box import Box
 from ..models.base import Model
 from ..models.fitted import fit_bath
+from ..models.impurity import Impurity
 from ..models.registry import command_models, name_of
 from ..problems.names import VERTICES
 from ..problems.problem import Problem
@@ -27,55 +29,41 @@ from ..results.solution import Solution
 from ..solving.starts import STARTS
 from ..storage.results import is_saved, load
 
-_FILE_ONLY = (
-    "G",
-    "G0",
-    "G2",
-    "hybridisation",
-    "mu",
-    "basis",
-    "half_U_absorbed",
-    "positive_omega",
-    "columns",
-    "cut",
-    "max_bytes",
-)
+_FILE_ONLY = ("G", "G0", "G2", "hybridisation", "mu", *CONVENTIONS, "columns", "cut", "max_bytes")
 
 
 def data_keywords(options: Namespace) -> dict[str, Any]:
-    """Of a range, the data get nothing: they belong to one U."""
+    """Return the flags as keywords of `load_impurity`. Ranges are left out, since data belong to one U."""
     given = {key: getattr(options, key) for key in (*_FILE_ONLY, "U", "beta", "dmu")}
     given["half_U_absorbed"] = {"yes": True, "no": False}.get(options.half_U_absorbed)
     return {key: value for key, value in given.items() if value is not None and not isinstance(value, np.ndarray)}
 
 
 def settled_problem_of(options: Namespace) -> Problem:
-    """With --n auto or --L auto, on the box and mesh that a solve finds where a range is largest."""
+    """Build the problem. With --n auto or --L auto, a solve at a range's largest value chooses the box and mesh."""
     problem = problem_of(options)
     if "auto" not in (options.n, options.L):
         return problem
-    solution, flag = (
-        solve(problem, box="auto" if options.n == "auto" else None),
-        "--n" if options.n == "auto" else "--L",
-    )
+    solution = solve(problem, box="auto" if options.n == "auto" else None)
+    flag = "--n" if options.n == "auto" else "--L"
     if not solution.converged:
         raise InputError(f"{flag} auto needs a solution of {problem!r}, but {solution.message}; give {flag} a number")
     errors = {"box": solution.box_error, "mesh": solution.mesh_error}
     found = " and ".join(f"a {name} error of {error:.1g}" for name, error in errors.items() if error is not None)
-    print(f"note: {solution.problem!r} has {found}", file=sys.stderr)
+    _note(f"{solution.problem!r} has {found}")
     return solution.problem
 
 
 def problem_of(options: Namespace) -> Problem:
     forms = {"dyson": options.dyson, "self_energy": options.self_energy, "density": options.density}
 
-    def problem(model: Model, vertex: Any) -> Problem:
+    def problem(model: Model, vertex: str | Impurity | DMFT | None) -> Problem:
         box = None if options.n in (None, "auto") or not model.has_box else Box(options.n)
         return Problem(model, options.scheme, vertex, box, **forms)
 
     if options.vertex == "dmft":
         model = _model(options)
-        problem(model, "perturbative")  # what is wrong with the model is said before the slow work
+        problem(model, "perturbative")  # refuses a bad model before the slow DMFT loop
         return problem(model, dmft(model, _baths(options)))
     if options.vertex is None or options.vertex in VERTICES:
         if options.baths is not None and options.model in command_models():
@@ -97,7 +85,9 @@ def problem_of(options: Namespace) -> Problem:
     model = _named_model(options, U=plain.U, beta=plain.beta)
     problem(model, "perturbative")
     # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
-    return problem(model, _fitted(_noted(impurity_from_arrays(reconcile=False, **arrays)), options))
+    impurity = impurity_from_arrays(reconcile=False, **arrays)
+    _note(*impurity.notes)
+    return problem(model, _fitted(impurity, options))
 
 
 def dmft_of(options: Namespace) -> DMFT:
@@ -113,21 +103,17 @@ def _baths(options: Namespace) -> int | None:
     return None if options.baths == "auto" else options.baths
 
 
-def _fitted(impurity: Any, options: Namespace) -> Any:
+def _fitted(impurity: Impurity, options: Namespace) -> Impurity:
     if options.baths is None:
         return impurity
     with warnings.catch_warnings(action="always"):  # a report does not list how the fit compares with the data
         fitted = fit_bath(impurity, _baths(options))
-    sites = len(fitted.site.levels)
-    print(
-        f"note: the vertex is that of {sites} fitted bath sites, which miss G by {fitted.bath_error:.1g}",
-        file=sys.stderr,
-    )
+    _note(f"the vertex is that of {len(fitted.site.levels)} fitted bath sites, which miss G by {fitted.bath_error:.1g}")
     return fitted
 
 
 def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
-    """Those that give this lattice again. A filling on the command line takes the place of its own."""
+    """Return the flags that describe this lattice. A filling on the command line replaces the lattice's own."""
     if type(lattice) is not command_models()[options.model]:
         raise InputError(f"{options.vertex} belongs to {lattice!r}; give --model {name_of(lattice)}")
     refilled = options.dmu is not None or options.density is not None
@@ -135,14 +121,14 @@ def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
     return {flag: value for flag, value in flags.items() if value is not None}
 
 
-def _saved(path: str, kind: type, flag: str) -> Any:
+def _saved(path: str, kind: type[T], flag: str) -> T:
     if not isinstance(result := load(path), kind):
         raise InputError(f"{path} holds a {type(result).__name__}, and {flag} needs a {kind.__name__}")
     return result
 
 
 def _vertex_file(options: Namespace) -> dict[str, Any]:
-    """--U and --beta supply what the file lacks. They and --dmu belong to the model, and replace nothing here."""
+    """Read --vertex FILE. --U and --beta supply what it lacks; like --dmu they are the model's, and replace nothing."""
     keywords = data_keywords(options)
     of_the_model = {name: keywords.pop(name, None) for name in ("U", "beta", "dmu")}
     max_bytes = keywords.pop("max_bytes", MAX_BYTES)
@@ -159,20 +145,20 @@ def _model(options: Namespace) -> Model:
     if not Path(options.model).exists():
         raise InputError(f"unknown model {options.model!r}: it is not {' or '.join(named)}, and there is no such file")
     _refuse_other_flags(options, ("U", "dmu", "beta"))
+    impurity: Impurity
     if is_saved(Path(options.model)):
         impurity = _saved(options.model, DMFT, "--model").impurity.replace(**data_keywords(options))
     else:
-        impurity = _noted(load_impurity(options.model, **data_keywords(options)))
+        impurity = load_impurity(options.model, **data_keywords(options))
+        _note(*impurity.notes)
     impurity = _fitted(impurity, options)
     if options.vertex is None and impurity.default_vertex == "perturbative":
-        print(
-            "note: the data have no vertex, so the result is a weak-coupling approximation on their G0", file=sys.stderr
-        )
+        _note("the data have no vertex, so the result is a weak-coupling approximation on their G0")
     return impurity
 
 
 def _named_model(options: Namespace, **defaults: Any) -> Model:
-    """Of a range it gets the value of the largest size, so that its default box serves the whole range."""
+    """Build the model of --model. A range gives its largest value in size, so the default box serves all of it."""
     kind = command_models()[options.model]
     if options.density is not None and options.dmu is not None:
         raise InputError("give --dmu or --density, not both")
@@ -193,10 +179,9 @@ def _refuse_other_flags(options: Namespace, own: tuple[str, ...]) -> None:
                 raise InputError(f"--{flag} does not go with --model {options.model}; --model {name} takes it")
 
 
-def _noted(impurity: Any) -> Any:
-    for note in impurity.notes:
+def _note(*notes: str) -> None:
+    for note in notes:
         print(f"note: {note}", file=sys.stderr)
-    return impurity
 
 
 def method_of(options: Namespace) -> Method:
@@ -205,7 +190,7 @@ def method_of(options: Namespace) -> Method:
     return METHODS[options.method](**({} if options.p is None else {"p": options.p}))
 
 
-def start_of(options: Namespace) -> Any:
+def start_of(options: Namespace) -> str | Solution | None:
     if options.start is None or options.start in STARTS:
         return options.start
     if not Path(options.start).exists():

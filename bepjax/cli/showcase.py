@@ -6,7 +6,7 @@ import itertools
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from ..results.stability import spectrum
 from ..results.summary import pretty
 from ..storage.atomic import replacing, require_writable
 from ..studies.workers import Workers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BYTES_FOR_A_GROUP = 3 * 10**9
 
@@ -109,7 +112,7 @@ def reproduce(options: Namespace) -> int:
 
 
 def _draw(names: list[str], preset: str, folder: Path, overwrite: bool) -> str:
-    """Saves each figure, and returns the table of landmarks if that is among the names."""
+    """Draw and save each figure. Return the table of landmarks if that is among the names."""
     from ..reproduce.calculations import Calculations
     from ..reproduce.figures import FIGURES
     from ..reproduce.landmarks import landmarks
@@ -126,6 +129,6 @@ def _draw(names: list[str], preset: str, folder: Path, overwrite: bool) -> str:
     return "".join(f"{case:<48}{paper:<20}{computed}\n" for case, paper, computed in rows)
 
 
-def _save_figure(figure: Any, path: Path, overwrite: bool) -> None:
+def _save_figure(figure: "Figure", path: Path, overwrite: bool) -> None:
     with replacing(path, overwrite) as file:
         figure.savefig(file, format=path.suffix[1:], dpi=110)

@@ -1,4 +1,4 @@
-"""The ways in for impurity data."""
+"""`load_impurity` and `impurity_from_arrays`, which make a model of a user's data."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def load_impurity(path: Any, *, max_bytes: float = MAX_BYTES, **given: Any) -> M
 
 
 def impurity_from_arrays(*, symmetrise: bool = True, reconcile: bool = True, **given: Any) -> MeasuredImpurity:
-    """An impurity from arrays. What is missing is derived, and `notes` on the result says what was done.
+    """Make an impurity from arrays. What is missing is derived, and `notes` on the result says what was done.
 
     G, G0, hybridisation and G2 may be TRIQS Green's functions, which bring their beta.
     The data are tested as by `check`, and a solve warns of what was found.

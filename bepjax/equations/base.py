@@ -20,11 +20,11 @@ class Unknowns(Module):
     """The base of every state Ψ. Its fields are complex arrays, or None where a scheme lacks them."""
 
     def flatten(self) -> Array:
-        """All entries as one vector, in the order of the fields."""
+        """Return all entries as one vector, in the order of the fields."""
         return flatten(self)
 
     def unflatten(self, vector: Array) -> Self:
-        """A state of this shape with the entries of `vector`."""
+        """Return a state of this shape with the entries of `vector`."""
         size = sum(leaf.size for leaf in jax.tree.leaves(self))
         if jnp.shape(vector) != (size,):
             raise InputError(f"the vector has shape {jnp.shape(vector)}, and this state has {size} entries")
@@ -38,7 +38,7 @@ class Equations(Map[StateT]):
     """A holomorphic map f[Ψ], whose leaves are all the numbers that it depends on.
 
     A subclass supplies the map, its `template`, and the `view` from which results are read. The other methods have
-    defaults that suit a map without structure. So have those of `fixedpoint.traits.Map`.
+    defaults that suit a map without structure, as do those of `fixedpoint.traits.Map`.
     """
 
     # The parameters that are fields of this class, so that `with_parameter` can set them.
@@ -105,7 +105,7 @@ class Equations(Map[StateT]):
         """Return the largest difference in any field, relative to the largest entry of that field in `other`."""
         return relative_distance(state, other, 1e-3)
 
-    # What follows serves the solver and its paths.
+    # The methods below serve the solver and its paths.
 
     def with_parameter(self, name: str, value: Scalar) -> Self:
         return self.with_fields(**{name: value})

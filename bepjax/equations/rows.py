@@ -1,30 +1,30 @@
 """Work on one bosonic frequency at a time, whose arrays then stay in the processor's cache."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..fixedpoint.types import PyTree
 from ..matsubara.axes import Axis, Plane
 
 
-def row_by_row(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`jax.vmap`, which a CPU makes as a loop."""
+def row_by_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Map a function over the first axis: by a loop on a CPU, and otherwise by `jax.vmap`."""
     return jax.lax.map(function, rows) if jax.default_backend() == "cpu" else jax.vmap(function)(rows)
 
 
-def channel_by_channel(function: Callable, *arguments: Any) -> Any:
-    """For arrays whose first axes are (r, ω)."""
+def channel_by_channel(function: Callable, *arguments: PyTree) -> PyTree:
+    """Map a function over the first two axes, (r, ω), of its arguments."""
     leading = jax.tree.leaves(arguments)[0].shape[:2]
     results = row_by_row(lambda row: function(*row), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arguments))
     return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
 
 
-def with_bubbles(function: Callable[[Array, Any], Array], G: Array, plane: Plane, rows: Any) -> Array:
-    """function(bubble, row) for each ω of a centred box. G is over (R, ν), and the bubble over (R, ph or pp, ν).
+def with_bubbles(function: Callable[[Array, PyTree], Array], G: Array, plane: Plane, rows: PyTree) -> Array:
+    """Return function(bubble, row) for each ω of a plane. G is over (R, ν), and the bubble over (R, ph or pp, ν).
 
     Π_ph = −G(ν) G(ω + ν) and Π_pp = ½ G(−ν) G(ω + ν). A derivative forms them again, and keeps only G.
     """

@@ -69,12 +69,12 @@ def self_energy_sum(
 
 
 def crossed_M(M: Array, crossings: list[Crossing]) -> Array:
-    """What M of the two crossed channels adds to (c, m, s, t). It is zero beyond its box."""
+    """Return what M of the two crossed channels adds to (c, m, s, t). It is zero beyond its box."""
     return mix_crossed(gathered_M(M, crossings))
 
 
 def gathered_M(M: Array, crossings: list[Crossing]) -> list[Array]:
-    """M at the frequencies of each crossing."""
+    """Return M at the frequencies of each crossing."""
     flat = jnp.reshape(M, (4, -1))
     return [take(flat[to.channels], to.M) * to.M_inside for to in crossings]
 
@@ -85,7 +85,7 @@ def crossed_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Cross
 
 
 def gathered_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Crossing]) -> list[Array]:
-    """∇ − U at the frequencies of each crossing."""
+    """Return ∇ − U at the frequencies of each crossing."""
     hedin, dressed, U_r = leg_hedin[:3].reshape(3, -1), (leg_hedin[:3] * W[:, :, None]).reshape(3, -1), bare(U, 3)
     return [
         take(dressed[to.channels], to.left_hedin) * take(hedin[to.channels], to.right_hedin) - U_r[to.channels]
@@ -94,11 +94,11 @@ def gathered_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Cros
 
 
 def thermal_energy(beta: Scalar) -> Array:
-    """T, also for a complex β."""
+    """Return T, also for a complex β."""
     return 1 / abs(array_module(beta).asarray(beta))
 
 
 def band_energy(hoppings: AnyArray, beta: Scalar) -> Array:
-    """A lattice's unit of energy: the largest of the |h_R| and T."""
+    """Return a lattice's unit of energy: the largest of the |h_R| and T."""
     xp = array_module(hoppings, beta)
     return xp.maximum(xp.abs(xp.asarray(hoppings)).max(), thermal_energy(beta))

@@ -124,7 +124,7 @@ class Plane(NamedTuple):
 
     @property
     def cube_shape(self) -> tuple[int, int, int]:
-        """That of a vertex over (ω, ν, ν′)."""
+        """The shape of a vertex over (ω, ν, ν′)."""
         return *self.shape, self.fermions.size
 
     @property

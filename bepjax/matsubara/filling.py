@@ -1,7 +1,6 @@
 """The search for the δμ that gives a density."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +13,17 @@ from ..fixedpoint.types import Flag, Scalar
 
 _BISECTIONS = 48
 _LARGEST_STEP = 1e12  # in units of T
-_MET = 1e-12  # in a gap every δμ has the density, to rounding
+_DENSITY_TOLERANCE = 1e-12  # in a gap every δμ has the density, to rounding
 
 
-def find_dmu(excess: Callable[[Any], Any], guess: Scalar, beta: Scalar) -> Scalar:
+def find_dmu(excess: Callable, guess: Scalar, beta: Scalar) -> Scalar:
     """Find the zero of `excess`, the density less its target, which rises with δμ but may be flat across a gap.
 
     Growing steps from the guess bracket the zero. Brent's method then closes in, or under jit a bisection.
     """
     host = on_host(guess, beta, first := excess(guess))
     xp = np if host else jnp
-    step = -xp.sign(first) * (xp.abs(first) > _MET) * 0.01 / beta
+    step = -xp.sign(first) * (xp.abs(first) > _DENSITY_TOLERANCE) * 0.01 / beta
 
     def falls_short(carry: tuple[Scalar, Scalar]) -> Flag:
         return (excess(carry[0] + carry[1]) * carry[1] < 0) & (xp.abs(carry[1] * beta) < _LARGEST_STEP)

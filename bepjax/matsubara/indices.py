@@ -35,12 +35,12 @@ def stacked(*points: tuple[Index, ...]) -> list[np.ndarray]:
 
 
 def span(*indices: np.ndarray) -> np.ndarray:
-    """Every integer from the least to the greatest of the indices."""
+    """Return every integer from the least to the greatest of the indices."""
     return np.arange(min(i.min() for i in indices), max(i.max() for i in indices) + 1, dtype=np.int32)
 
 
 def aligned(*indices: Index) -> list[Index]:
-    """Integer arrays with the same number of axes, not yet broadcast against each other."""
+    """Return the indices as integer arrays with the same number of axes, not yet broadcast against each other."""
     arrays = [np.asarray(index) for index in indices]
     if any(not np.issubdtype(array.dtype, np.integer) for array in arrays):
         raise InputError("frequencies are given as integer indices: k for ν = (2k + 1)πT, m for ω = 2mπT")

@@ -11,7 +11,7 @@ POWERS = 1, 2, 3, 4  # of 1/frequency, in the tail of Σ̃ or W̃
 
 
 def _coordinates(size: int) -> np.ndarray:
-    """The frequencies of an axis of this size, in units of πT."""
+    """Return the frequencies of an axis of this size, in units of πT."""
     return 2.0 * np.arange(size) - (size - 1)
 
 
@@ -29,7 +29,7 @@ def power_fit(size: int, target: int, powers: tuple[int, ...]) -> tuple[np.ndarr
 
 
 def constant_at_infinity(values: Array) -> Array:
-    """a₀ of the fit Σ_p a_p / x^p, p = 0 … 3."""
+    """Return a₀ of the fit Σ_p a_p / x^p, p = 0 … 3."""
     return jnp.sum(values * power_fit(len(values), len(values), (0, 1, 2, 3))[0][0])
 
 

@@ -43,7 +43,7 @@ def hedin_window(m: np.ndarray, k: np.ndarray, plane: Plane) -> HedinWindow:
 
 
 def extend_hedin(hedin: Array, window: HedinWindow, ward: Array) -> Array:
-    """λ on a window, from its values in the box.
+    """Continue λ from its box to a window.
 
     Beyond the box in ν:  λ̃ = (a + b (ν + ω/2)) / (ν (ν + ω)),  with a(ω) and b(ω) matched at the two edges.
     Beyond the box in ω:  `ward`, which holds the rows below the box and then those above it.
@@ -58,7 +58,7 @@ def extend_hedin(hedin: Array, window: HedinWindow, ward: Array) -> Array:
 
 
 def ward_tail(sigma: Callable[[Index], Array], m: Index, k: Index, beta: Array, level: Array) -> Array:
-    """λ at large ω ≠ 0, ph and pp, from the Ward identities. For any impurity they are exact to order 1/ω:
+    """Return λ at large ω ≠ 0, ph and pp, from the Ward identities, which for any impurity are exact to order 1/ω:
 
     λ_c,m = 1 − (Σ̃(ν + ω) − Σ̃(ν)) / iω,    λ_s = 1 − (Σ̃(ν + ω) + Σ̃(−ν)) / (iω + 2 level),    level = δμ − Σ_H.
     """

@@ -11,12 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..baths.eigenstates import MOST_SITES
-from ..baths.exact import ExactSolution, Site, solution_of
+from ..baths.exact import ExactSolution, Number, Site, solution_of
 from ..baths.sites import bath_warnings, require_sites
 from ..checks import InputError, array_module, constant, finite_vector, is_traced, parameter
 from ..equations.local.state import Iterated
 from ..fixedpoint.module import Module
-from ..fixedpoint.types import AnyArray
+from ..fixedpoint.types import AnyArray, PyTree
 from ..matsubara.axes import at_indices
 from ..matsubara.channels import bare
 from ..matsubara.grid import Grid
@@ -62,7 +62,7 @@ class _Function(Module):
         return np.broadcast_to(np.asarray(self.function(np.asarray(z)), complex), z.shape)
 
 
-_BATHS: dict[str, type[Module]] = {"flat_band": FlatBand, "discrete": DiscreteLevels}
+_BATHS: dict[str, type[FlatBand | DiscreteLevels]] = {"flat_band": FlatBand, "discrete": DiscreteLevels}
 
 
 class AndersonImpurity(SolvedModel):
@@ -85,7 +85,13 @@ class AndersonImpurity(SolvedModel):
 
     flags: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, U: ArrayLike, hybridisation: Any, dmu: ArrayLike = 0.0, beta: ArrayLike = 1.0) -> None:
+    def __init__(
+        self,
+        U: ArrayLike,
+        hybridisation: Callable | Sequence[complex] | AnyArray,
+        dmu: ArrayLike = 0.0,
+        beta: ArrayLike = 1.0,
+    ) -> None:
         self.U = parameter("U", U)
         self.dmu = parameter("dmu", dmu)
         self.beta = parameter("beta", beta)
@@ -106,7 +112,7 @@ class AndersonImpurity(SolvedModel):
     def flat_band(
         cls, U: ArrayLike, gamma: ArrayLike, half_width: ArrayLike, dmu: ArrayLike = 0.0, beta: ArrayLike = 1.0
     ) -> "AndersonImpurity":
-        """A bath with Δ(iν) = −i (2 gamma/π) atan(half_width/ν)."""
+        """Make an impurity with the bath Δ(iν) = −i (2 gamma/π) atan(half_width/ν)."""
         band = FlatBand(parameter("gamma", gamma), parameter("half_width", half_width))
         if not is_traced(band) and (band.gamma < 0 or band.half_width <= 0):
             raise InputError(f"a flat band needs gamma ≥ 0 and half_width > 0, not {gamma} and {half_width}")
@@ -121,7 +127,7 @@ class AndersonImpurity(SolvedModel):
         dmu: ArrayLike = 0.0,
         beta: ArrayLike = 1.0,
     ) -> "AndersonImpurity":
-        """A bath with Δ(iν) = Σ couplings² / (iν − levels). With up to six levels, vertex="exact" works."""
+        """Make an impurity with Δ(iν) = Σ couplings² / (iν − levels). With up to six levels, vertex="exact" works."""
         bath = DiscreteLevels(finite_vector("levels", levels, float), finite_vector("couplings", couplings, float))
         if bath.levels.shape != bath.couplings.shape:
             raise InputError(f"there are {len(bath.levels)} levels and {len(bath.couplings)} couplings")
@@ -187,7 +193,7 @@ class AndersonImpurity(SolvedModel):
     def site(self) -> Site:
         return Site.of(**constant(self._numbers()))
 
-    def _exactly(self, read: Callable[[ExactSolution], Any], like: Any) -> Any:
+    def _exactly(self, read: Callable[[ExactSolution], PyTree], like: PyTree) -> PyTree:
         return call_with_differences(lambda numbers: read(solution_of(Site.of(**numbers))), like, self._numbers())
 
     def _at_frequencies(self, function: Callable, channels: tuple[int, ...], *indices: Index) -> Array:
@@ -207,9 +213,6 @@ class AndersonImpurity(SolvedModel):
     def dmu_at(self, density: Array) -> Array:
         numbers = self._numbers() | {"dmu": None, "density": density}
         return call_with_differences(_dmu_at, shaped(), numbers)
-
-    def sigma_hartree(self) -> Array:
-        return self.U * (self.density - 0.5)
 
     def sigma(self, k: Index) -> Array:
         return self._at_frequencies(ExactSolution.sigma, (), k)
@@ -251,20 +254,19 @@ class AndersonImpurity(SolvedModel):
     def from_stored(cls, stored: Stored) -> Self:
         if "bath" in stored:
             fields = {name: jnp.asarray(value) for name, value in stored["bath"].items() if name != "type"}
-            stored = stored | {"hybridisation": _BATHS[stored["bath"]["type"]](**fields)}
-            model = cls(stored["U"], stored["hybridisation"], stored["dmu"], stored["beta"])
+            model = cls(stored["U"], _BATHS[stored["bath"]["type"]](**fields), stored["dmu"], stored["beta"])
             return model.fitted_with(stored.get("quality", {}).get("bath_error"))
         model = cls(stored["U"], np.zeros(8), stored["dmu"], stored["beta"])
         return model.with_fields(hybridisation=jnp.asarray(stored["hybridisation"]))  # on the axis that it was used on
 
 
-def _dmu_at(numbers: Numbers) -> complex:
+def _dmu_at(numbers: Numbers) -> Number:
     site = Site.of(numbers["U"], 0, numbers["beta"], numbers["levels"], numbers["couplings"])
     return site.dmu_at(numbers["density"].item())
 
 
 def _for_positive_frequencies(delta: np.ndarray) -> bool:
-    """Im Δ < 0 exactly where ν > 0, so the first half of a symmetric axis has Im Δ > 0."""
+    """Tell whether Δ is given for ν > 0 only. Im Δ < 0 exactly where ν > 0, so a whole axis begins with Im Δ > 0."""
     first, second = (part.imag.sum() for part in np.array_split(delta, 2))
     if second > 1e-10 * np.abs(delta).sum():
         raise InputError("Im Δ is positive at ν > 0: its sign or the order of its frequencies is reversed")

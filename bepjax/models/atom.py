@@ -32,7 +32,7 @@ class HubbardAtom(SolvedModel):
 
     @property
     def _probabilities(self) -> Array:
-        """Of the states 0, ↑, ↓ and ↑↓."""
+        """The probabilities of the states 0, ↑, ↓ and ↑↓."""
         exponents = self.beta * jnp.stack([-self.dmu, self.U / 2, self.U / 2, self.dmu])
         weights = jnp.exp(exponents - jax.lax.stop_gradient(exponents.real.max()))
         return weights / weights.sum()
@@ -53,7 +53,7 @@ class HubbardAtom(SolvedModel):
         return self._probabilities[3]
 
     def dmu_at(self, density: Array) -> Array:
-        """With x = 2n − 1: sinh βδμ = x (cosh βδμ + exp βU/2), a quadratic equation for exp βδμ."""
+        """Solve sinh βδμ = x (cosh βδμ + exp βU/2) with x = 2n − 1, which is a quadratic equation for exp βδμ."""
         xp = array_module(self, density)
         x, half = 2 * xp.asarray(density) - 1, self.beta * self.U / 2
         return (xp.arctanh(x) + xp.arcsinh(x * xp.exp(half) / xp.sqrt(1 - x**2))) / self.beta
@@ -63,9 +63,6 @@ class HubbardAtom(SolvedModel):
 
     def _coupling(self) -> float:
         return 0.0
-
-    def sigma_hartree(self) -> Array:
-        return self.U * (self.density - 0.5)
 
     def _pole(self, k: Index) -> Array:
         """1 / (iν + μ − U (1 − n))"""
@@ -89,7 +86,7 @@ class HubbardAtom(SolvedModel):
         return self.U**2 * jnp.stack([charge, magnetic, 4 * pair])
 
     def hedin(self, m: Index, k: Index) -> Array:
-        """The paper's closed forms, with W_r = U_r (1 + U_r χ_r) cancelled so that U = 0 is regular."""
+        """Evaluate the paper's closed forms of λ_r, with W_r = U_r (1 + U_r χ_r) cancelled so that U = 0 is regular."""
         m, k = aligned(m, k)
         U, n, holes = self.U, self.density, self._holes
         chi_c, chi_m, chi_s = self.susceptibility(m)

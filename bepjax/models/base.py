@@ -37,7 +37,7 @@ class Model(Module):
 
     @property
     def closed_form(self) -> bool:
-        """Whether they are known at every value of the parameters."""
+        """Whether its self-energy and vertices are known at every value of the parameters."""
         return False
 
     @property

@@ -42,12 +42,8 @@ class Bath(Module):
     @classmethod
     def of(cls, site: Site, error: float = 0.0, residual: float = 0.0) -> "Bath":
         levels, couplings = np.pad([site.levels, site.couplings], ((0, 0), (0, MOST_SITES - len(site.levels))))
-        return cls(
-            np.asarray(len(site.levels)),
-            levels,
-            couplings,
-            *(np.asarray(x, float) for x in (site.dmu, error, residual)),
-        )
+        numbers = (np.asarray(x, float) for x in (site.dmu, error, residual))
+        return cls(np.asarray(len(site.levels)), levels, couplings, *numbers)
 
     def site(self, U: Scalar, beta: Scalar) -> Site:
         return Site.of(U, self.dmu, beta, self.levels[: self.sites], self.couplings[: self.sites])
@@ -64,7 +60,7 @@ class Embedding(Module):
 
     @classmethod
     def of(cls, lattice: Model) -> "Embedding":
-        """A lattice without a filling is taken at δμ = 0."""
+        """Read the numbers off a lattice. One without a filling is taken at δμ = 0."""
         if not isinstance(lattice, LatticeModel):
             raise InputError(f"DMFT needs a lattice, such as SquareLattice(U=4, beta=4), not {type(lattice).__name__}")
         numbers = {name: getattr(lattice, name) for name in ("U", "beta", "dmu", "density")}
@@ -74,10 +70,8 @@ class Embedding(Module):
 
     def dense_mesh(self, fineness: int) -> tuple[int, ...]:
         """Return a mesh whose sums differ from those of the infinite lattice by about exp(−1.5 fineness)."""
-        lengths, dimension = (
-            np.array([np.abs(shell).sum(axis=0) for shell in self.geometry.shells]),
-            self.geometry.dimension,
-        )
+        lengths = np.array([np.abs(shell).sum(axis=0) for shell in self.geometry.shells])
+        dimension = self.geometry.dimension
         reach = float(constant(self.numbers["beta"])) * (np.abs(self._amplitudes()) @ lengths).max() / 2
         return (min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L[dimension] * fineness // 16),) * dimension
 
@@ -140,12 +134,12 @@ class Embedding(Module):
         if not bath.residual <= loop.TOLERANCE:
             return [not_converged(loop.MAX_STEPS, float(bath.residual))]
         on_host = jax.tree.map(np.asarray, constant((self, bath)))
-        return bath_warnings(float(bath.error), int(bath.sites)) + _coexistence(*on_host)
+        return bath_warnings(float(bath.error), int(bath.sites)) + _coexistence_warnings(*on_host)
 
 
 @cached_by_value(64)
 def _loop_from(embedding: Embedding, start: Bath | None) -> loop.LoopResult:
-    """The result is cached because a solve, its coarser problem and the points of a sweep ask for the same loop."""
+    """Run the loop. It is cached because a solve, its coarser problem and a sweep's points ask for the same one."""
     if start is None:
         return embedding.solve()
     medium = embedding._medium()
@@ -166,11 +160,11 @@ def _near_the_mott_transition(medium: loop.Medium, density: float) -> bool:
 
 
 @cached_by_value(64)
-def _coexistence(embedding: Embedding, bath: Bath) -> list[str]:
+def _coexistence_warnings(embedding: Embedding, bath: Bath) -> list[str]:
     """Near the Mott transition, run the loop from the other phase, and warn if it finds a second solution."""
     medium = embedding._medium()
     site = bath.site(medium.U, medium.beta)
-    if not _near_the_mott_transition(medium, solution_of(site).density):
+    if not _near_the_mott_transition(medium, solution_of(site).density.real):
         return []
     phase = loop.phase_of(site)
     for start in (start for start in loop.STARTS if start != phase):

@@ -1,7 +1,5 @@
 """A few bath sites in place of any impurity's bath, so that its vertex is known."""
 
-from typing import Any
-
 import numpy as np
 
 from ..baths.exact import Site, solution_of
@@ -44,7 +42,7 @@ def fit_bath(impurity: Impurity, baths: int | None = None) -> AndersonImpurity:
     if len(k) < 8:
         raise InputError(f"a bath cannot be fitted to {len(k)} positive frequencies; at least 8 are needed")
 
-    def fit(sites: int, _: Any) -> tuple[Site, float]:
+    def fit(sites: int, _: object) -> tuple[Site, float]:
         site = Site.of(U, dmu, beta, *target.searched(sites))
         G = solution_of(site).G(k)
         return site, float(np.abs(G**2 * (site.hybridisation(k) - target.delta)).max() / np.abs(G).max())
@@ -57,12 +55,12 @@ def fit_bath(impurity: Impurity, baths: int | None = None) -> AndersonImpurity:
         )
         raise InputError(f"the fit has failed: {len(site.levels)} bath sites miss G by {error:.0%}. {cause}")
     fitted = AndersonImpurity.discrete(U, site.levels, site.couplings, dmu, beta).fitted_with(error)
-    warn(fitted.warnings() + ([] if "G" not in data else _another_G(site, np.asarray(data["G"]))))
+    warn(fitted.warnings() + ([] if "G" not in data else _G_mismatch_warnings(site, np.asarray(data["G"]))))
     return fitted
 
 
-def _another_G(site: Site, measured: np.ndarray) -> list[str]:
+def _G_mismatch_warnings(site: Site, measured: np.ndarray) -> list[str]:
     low = positive(measured)[:4]
     difference = np.abs(solution_of(site).G(np.arange(len(low))) - low).max() / np.abs(low).max()
-    reason = f"the fitted impurity's G differs from the measured one by {difference:.0%}; check U, and μ in G0"
-    return [reason] if difference > _OTHER_G else []
+    warning = f"the fitted impurity's G differs from the measured one by {difference:.0%}; check U, and μ in G0"
+    return [warning] if difference > _OTHER_G else []

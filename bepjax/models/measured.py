@@ -1,6 +1,6 @@
 """An impurity that is known through arrays, such as a DMFT solver's output."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -28,8 +28,7 @@ _LARGEST_DEFAULT_N = {TRILEX: 32, SBE: 18, MBE: 14}
 
 
 class Quality(NamedTuple):
-    """What testing the data found: warnings for every solve, warnings for those that use the vertex, and the
-    deviation from the data that their noise explains."""
+    """Warnings for every solve, warnings for solves that use the vertex, and the deviation that noise explains."""
 
     warnings: tuple[str, ...] = ()
     vertex_warnings: tuple[str, ...] = ()
@@ -47,7 +46,7 @@ class MeasuredImpurity(SolvedModel):
     data: dict[str, Array]
     notes: tuple[str, ...] = eqx.field(static=True)
     quality: Quality = eqx.field(static=True)
-    samples: tuple[dict[str, Any], ...]
+    samples: tuple[Mapping[str, AnyArray], ...]
 
     flags: ClassVar[tuple[str, ...]] = ()
 
@@ -55,10 +54,10 @@ class MeasuredImpurity(SolvedModel):
         self,
         U: ArrayLike,
         beta: ArrayLike,
-        data: dict[str, Any],
+        data: Mapping[str, AnyArray],
         notes: tuple[str, ...] = (),
         quality: Quality | None = None,
-        samples: Sequence[dict[str, Any]] = (),
+        samples: Sequence[Mapping[str, AnyArray]] = (),
     ) -> None:
         self.U = parameter("U", U)
         self.beta = parameter("beta", beta)
@@ -91,11 +90,11 @@ class MeasuredImpurity(SolvedModel):
         return [MeasuredImpurity(self.U, self.beta, sample) for sample in self.samples]
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
-        """What a notebook shows."""
+        """Show the arrays, notes and warnings in a notebook."""
         shapes = ", ".join(f"{name} {values.shape}" for name, values in self.data.items() if "_from_" not in name)
-        remarks = [f"note: {note}" for note in self.notes]
-        remarks += [f"warning: {text}" for text in (*self.quality.warnings, *self.quality.vertex_warnings)]
-        printer.text("\n".join([repr(self), f"holds {shapes}", *remarks]))
+        notes = [f"note: {note}" for note in self.notes]
+        warnings = [f"warning: {warning}" for warning in self.warnings(with_vertex=True)]
+        printer.text("\n".join([repr(self), f"holds {shapes}", *notes, *warnings]))
 
     def _checked(self, name: str, value: ArrayLike) -> Array:
         if name != "U":
@@ -122,7 +121,7 @@ class MeasuredImpurity(SolvedModel):
 
     @classmethod
     def from_stored(cls, stored: Stored) -> Self:
-        """δμ is kept as it was stored, since another processor can round its fit differently."""
+        """Rebuild the impurity with the stored δμ, since another processor can round its fit differently."""
         quality: dict = {
             name: value if name == "noise" else tuple(value) for name, value in stored.get("quality", {}).items()
         }
@@ -131,7 +130,7 @@ class MeasuredImpurity(SolvedModel):
         return model.with_fields(dmu=parameter("dmu", stored["dmu"]))
 
     def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict:
-        """The data supply Σ̃, W̃ and λ wherever these are not iterated, except where a sum fits its tail."""
+        """Supply Σ̃, W̃ and λ from the data wherever they are not iterated, except where a sum fits its tail."""
 
         def usable(m: Index, k: Index) -> Index:
             return (
@@ -149,7 +148,7 @@ class MeasuredImpurity(SolvedModel):
         }
 
     def filled_box(self, iterated: Iterated) -> Box:
-        """The largest box that the data fill, up to a size that solves in seconds."""
+        """Return the largest box that the data fill, up to a size that solves in seconds."""
         limits = [_LARGEST_DEFAULT_N[iterated], len(self.data["G0"]) // 2]
         if "W" in self.data:
             limits.append((self.data["W"].shape[1] - 1) // 3)
@@ -171,9 +170,6 @@ class MeasuredImpurity(SolvedModel):
         """n = ½ + (1/β) Σ_ν G, per spin."""
         return density_of(self._array("G"), self.beta)
 
-    def sigma_hartree(self) -> Array:
-        return self.U * (self.density - 0.5)
-
     def sigma(self, k: Index) -> Array:
         return at_indices(1 / self._array("G0") - 1 / self._array("G") - self.sigma_hartree(), k)
 
@@ -187,12 +183,12 @@ class MeasuredImpurity(SolvedModel):
         return Axis(self._array("W").shape[1]).holds(m)
 
     def has_hedin(self, m: Index, k: Index) -> Index:
-        """Whether the data hold λ at (ω, ν) or at its image with the two legs exchanged."""
+        """Tell whether the data hold λ at (ω, ν) or at its image with the two legs exchanged."""
         _, bosons, fermions = self._array("hedin").shape
         return Axis(bosons).holds(m) & (Axis(fermions).holds(k) | Axis(fermions).holds(k + m))
 
     def hedin(self, m: Index, k: Index) -> Array:
-        """The data, their image λ_c,m(−ω, ν + ω) or λ_s(ω, −ν − ω), or else the tails of the equations."""
+        """Return λ from the data, their image λ_c,m(−ω, ν + ω) or λ_s(ω, −ν − ω), or else the equations' tails."""
         m, k = np.broadcast_arrays(*aligned(m, k))
         data = self._array("hedin")
         _, bosons, fermions = data.shape
@@ -207,7 +203,7 @@ class MeasuredImpurity(SolvedModel):
         return jnp.where(Axis(bosons).holds(m), values, ward[BUBBLE_OF[:3]])
 
     def lambda_U(self, m: Index, k: Index, q: Index) -> Array:
-        """From F where the data reach; beyond that it decays as 1/(ν (ν + ω)) in the outer frequency, or is zero."""
+        """Return Λ^U from F. Beyond the data it decays as 1/(ν (ν + ω)) in the outer frequency, or is zero."""
         if "hedin_from_F" in self.data:
             return self._reconciled().lambda_U(m, k, q)
         m, k, q = np.broadcast_arrays(*aligned(m, k, q))
@@ -218,7 +214,7 @@ class MeasuredImpurity(SolvedModel):
         return jnp.concatenate([both[:, 0] * ph_decay, mix(PP_FROM_PH, both[:, 1]) * pp_decay])
 
     def lambda_U_in_the_box(self) -> Array:
-        """In the channels c and m, at the points of F."""
+        """Return Λ^U in the channels c and m, at the points of F."""
         F = self._array("F")
         return F - self._particle_hole_exchange(*index_mesh(F))
 
@@ -226,14 +222,14 @@ class MeasuredImpurity(SolvedModel):
         return self.lambda_U(m, k, q) + in_all_channels(self._reconciled()._particle_hole_exchange, m, k, q)
 
     def _reconciled(self) -> "MeasuredImpurity":
-        """The same impurity with the W and λ that belong to its F, if those were computed."""
+        """Return the same impurity with the W and λ that belong to its F, if those were computed."""
         if "hedin_from_F" not in self.data:
             return self
         data = {key: self.data.get(f"{key}_from_F", self.data[key]) for key in ("G0", "G", "W", "hedin", "F")}
         return MeasuredImpurity(self.U, self.beta, data)
 
     def _particle_hole_F(self, m: Index, k: Index, q: Index) -> Array:
-        """The data at the point or at an image of it. It means nothing where they hold neither."""
+        """Look up F at the point or at an image of it. The result means nothing where the data hold neither."""
         data = self._array("F")
         *point, _, crossed = _stored_at(data.shape, m, k, q)
         F = _lookup(data, *point)
@@ -241,7 +237,7 @@ class MeasuredImpurity(SolvedModel):
 
 
 def _stored_at(shape: tuple[int, ...], m: Index, k: Index, q: Index) -> tuple[np.ndarray, ...]:
-    """The first image of a particle-hole point in F's box, whether there is one, and whether it is a crossed one."""
+    """Return the first image of a particle-hole point in F's box, whether there is one, and whether it is crossed."""
     images = (m, k, q), (-m, k + m, q + m), (q - k, k, k + m), (k - q, q, q + m)
     inside = [Axis(shape[1]).holds(a) & Axis(shape[2]).holds(b) & Axis(shape[2]).holds(c) for a, b, c in images]
     known = np.any(inside, axis=0)
@@ -280,6 +276,6 @@ def density_of(G: AnyArray, beta: Scalar) -> Array:
 
 
 def _lookup(data: Array, *indices: Index) -> Array:
-    """data[:, indices] on symmetric axes, with each index clipped to its axis."""
+    """Return data[:, indices] on symmetric axes, with each index clipped to its axis."""
     positions = (np.clip(Axis(size).position(i), 0, size - 1) for i, size in zip(indices, data.shape[1:], strict=True))
     return data[(slice(None), *positions)]

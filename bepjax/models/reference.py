@@ -48,7 +48,7 @@ def _exact_M(model: "SolvedModel", grid: Grid) -> Array:
 
 @rarely_run
 def exact_vertex(model: "SolvedModel", grid: Grid, iterated: Iterated) -> FixedVertex:
-    """In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within it."""
+    """Return the vertex that a scheme holds fixed. In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within."""
     outer = model.beyond_the_boxes(grid, iterated)
     if not iterated.hedin:
         return FixedVertex(hedin=model.hedin(*grid.hedin.indices), **outer)
@@ -64,7 +64,7 @@ def exact_vertex(model: "SolvedModel", grid: Grid, iterated: Iterated) -> FixedV
 
 @eqx.filter_custom_jvp
 def closed_form_vertex(model: "SolvedModel", grid: Grid, iterated: Iterated) -> FixedVertex:
-    """`exact_vertex`, differentiated forwards in each of its few parameters: its transpose is slow to compile."""
+    """Return `exact_vertex`, with a forward derivative for each parameter, since its transpose is slow to compile."""
     return exact_vertex(model, grid, iterated)
 
 
@@ -88,7 +88,7 @@ def _slope(model: "SolvedModel", grid: Grid, iterated: Iterated, name: str) -> F
 def supplied_hedin(
     model: "SolvedModel", grid: Grid, iterated: Iterated, usable: Callable[[Index, Index], Index] = lambda m, k: True
 ) -> dict[str, Supplied]:
-    """The model's λ on both windows of the equations, wherever it is `usable` and is not iterated."""
+    """Return the model's λ on both windows of the equations, wherever it is `usable` and is not iterated."""
 
     def on(window: HedinWindow, mirrored: bool) -> Supplied:
         values = model.hedin(window.m, window.k)

@@ -31,7 +31,7 @@ def name_of(model: Model) -> str:
 
 
 def command_models() -> dict[str, type[Model]]:
-    """Those that flags alone describe."""
+    """Return the models that the command's flags alone describe."""
     return {name: kind for name, kind in MODELS.items() if kind.flags}
 
 

@@ -25,9 +25,9 @@ class SolvedModel(Impurity):
     def density(self) -> Array:
         """n, per spin."""
 
-    @abc.abstractmethod
     def sigma_hartree(self) -> Array:
         """Σ_H = U (n − ½)"""
+        return self.U * (self.density - 0.5)
 
     @abc.abstractmethod
     def sigma(self, k: Index) -> Array:
@@ -78,15 +78,15 @@ class SolvedModel(Impurity):
         return []
 
     def dmu_at(self, density: Array) -> Array:
-        """The δμ at which the closed form has this density, and to which its exact vertex then belongs."""
+        """Return the δμ at which the closed form has this density, and to which its exact vertex then belongs."""
         raise InputError(f"the density of {type(self).__name__} cannot be held")
 
     def beyond_the_boxes(self, grid: Grid, iterated: Iterated) -> dict:
-        """The `outer_*` fields of the exact vertex. TRILEX uses the model's λ at every frequency."""
+        """Return the `outer_*` fields of the exact vertex. TRILEX uses the model's λ at every frequency."""
         return reference.supplied_hedin(self, grid, iterated) if not iterated.hedin else {}
 
     def is_singular(self) -> bool:
-        """Whether the partition function all but vanishes, which no Hermitian Hamiltonian allows."""
+        """Tell whether the partition function all but vanishes, which no Hermitian Hamiltonian allows."""
         return False
 
     def G(self, k: Index) -> Array:
@@ -121,13 +121,13 @@ class SolvedModel(Impurity):
 
 
 def particle_hole_F(up_down: Callable[..., Array], m: Index, k: Index, q: Index) -> Array:
-    """F_c and F_m, from the amputated ⟨c↑(ν₁) c↓(ν₂) c̄↓(ν₃) c̄↑(ν₄)⟩."""
+    """Return F_c and F_m, from the amputated ⟨c↑(ν₁) c↓(ν₂) c̄↓(ν₃) c̄↑(ν₄)⟩."""
     direct, swapped = up_down(*stacked((q, k + m, k, q + m), (q, k + m, q + m, k)))
     return jnp.stack([2 * direct - swapped, -swapped])
 
 
 def in_all_channels(particle_hole: Callable[..., Array], *indices: Index) -> Array:
-    """A crossing-symmetric vertex in c, m, s and t, from a function that gives it in c and m."""
+    """Return a crossing-symmetric vertex in c, m, s and t, from a function that gives it in c and m."""
     m, k, q = aligned(*indices)
     both = particle_hole(*stacked((m, k, q), pp_to_ph(m, k, q)))
     return jnp.concatenate([both[:, 0], mix(PP_FROM_PH, both[:, 1])])

@@ -36,7 +36,7 @@ class TableSizes(NamedTuple):
             grid.G.size,
             grid.transfer.size,
             grid.G.size if everywhere or not iterated.hedin else legs,
-            legs * (iterated.hedin),
+            legs * iterated.hedin,
         )
 
     def like(self) -> dict:
@@ -70,7 +70,7 @@ def tables_of(site: Site, sizes: TableSizes) -> dict:
 class Tabulated(SolvedModel):
     """Tables in place of a model. If it `is_input` to a lattice, it also supplies Σ̃ and W̃ beyond their boxes.
 
-    Its own equations must not be given those, since they are to find them.
+    The impurity's own equations must not be given Σ̃ and W̃, which they are to find.
     """
 
     tables: dict[str, Array]
@@ -95,9 +95,6 @@ class Tabulated(SolvedModel):
     def G0_inverse(self, k: Index) -> Array:
         whole = np.array_equal(k, Axis(len(self.tables["G0_inverse"])).indices)  # that takes no compiled code
         return self.tables["G0_inverse"] if whole else self._at("G0_inverse", k)
-
-    def sigma_hartree(self) -> Array:
-        return self.U * (self.density - 0.5)
 
     def sigma(self, k: Index) -> Array:
         return self._at("sigma", k)

@@ -75,7 +75,7 @@ class ZeroPoint(SolvedModel):
         return jnp.broadcast_to(self.dmu, np.shape(k))
 
     def sigma_hartree(self) -> Array:
-        """Zero: this model's Σ is not split."""
+        """Return zero, since this model's Σ is not split."""
         return jnp.zeros(())
 
     def sigma(self, k: Index) -> Array:

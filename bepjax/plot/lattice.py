@@ -43,7 +43,7 @@ def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:
 
 
 def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) -> Axes:
-    """A quantity of a lattice's `solution` over the zone, as a heat map.
+    """Draw a quantity of a lattice's `solution` over the zone, as a heat map.
 
     In three dimensions it shows the plane of the first two reciprocal vectors that holds the largest value.
 
@@ -94,7 +94,7 @@ def _over_the_zone(
 
 
 def _first_zone(reciprocal: np.ndarray) -> np.ndarray:
-    """The corners of the Wigner-Seitz cell, in order."""
+    """Return the corners of the Wigner-Seitz cell, in order."""
     from scipy.spatial import Voronoi  # slow to import
 
     cells = Voronoi(points := small_vectors(2, 4) @ reciprocal)
@@ -103,7 +103,7 @@ def _first_zone(reciprocal: np.ndarray) -> np.ndarray:
 
 
 def path(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """A `quantity` of a lattice's `solution`, as in `zone`, along the lattice's `path`.
+    """Draw a `quantity` of a lattice's `solution`, as in `zone`, along the lattice's `path`.
 
     label: for the legend. Several calls on the same axes compare solutions.
 
@@ -127,7 +127,7 @@ def path(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None, *,
 
 
 def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies: int = 8) -> Axes:
-    """Im Σ of a lattice's `solution` against ν, at (π/2, π/2) and (π, 0).
+    """Draw Im Σ of a lattice's `solution` against ν, at (π/2, π/2) and (π, 0).
 
     A pseudogap shows as a downturn at the antinode's first frequency.
 
@@ -157,7 +157,7 @@ def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies
 
 
 def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -> Axes:
-    """A gap at ν = πT over the zone, from what `pairing` has returned for a solution.
+    """Draw a gap at ν = πT over the zone, from what `pairing` has returned for a solution.
 
     symmetry: which one, such as "B1g"; by default the leading one.
 
@@ -176,7 +176,7 @@ def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -
 
 
 def pairing_eigenvalues(pairing: PairingSweep, ax: Axes | None = None) -> Axes:
-    """The eigenvalues that `pairing` has returned for a sweep, against T or the swept parameter, with T_c.
+    """Draw the eigenvalues that `pairing` has returned for a sweep, against T or the swept parameter, with T_c.
 
     Draws on `ax`, or on new axes. Returns the axes.
 

@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from scipy.optimize import linear_sum_assignment
 
@@ -26,7 +27,7 @@ _PIXELS = 512
 def stability_map(
     scan: Scan, quantity: str = "p_threshold", ax: Axes | None = None, *, lines: Lines | None = None
 ) -> Axes:
-    """A `scan` over (βδμ, βU), with the edge of the unstable region. Failed points are grey.
+    """Draw a `scan` over (βδμ, βU), with the edge of the unstable region. Failed points are grey.
 
     A refined scan has its located curve as that edge, and its colours come from interpolated eigenvalues. Otherwise
     each point is a tile, and the edge runs midway between them.
@@ -46,8 +47,8 @@ def stability_map(
     return ax
 
 
-def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> Any:
-    """Without labels and colour bar, so that it serves an inset too."""
+def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> ScalarMappable:
+    """Draw a stability map without labels or colour bar, so that it can be an inset too."""
     beta, counts = float(scan.problem.model.beta), quantity == "n_unstable"
     x, y = (beta * halved(axis, scan.refine) for axis in (scan.dmu, scan.U))
     colours = plt.get_cmap("Blues" if counts else "Blues_r").with_extremes(bad="0.6")
@@ -55,7 +56,7 @@ def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> Any:
     if scan.refine and not counts and _has_its_eigenvalues(scan):
         image = interpolated(quantity, scan.eigenvalues, scan.U, scan.dmu, _PIXELS).clip(_SMALLEST_SHOWN)
         extent = x.min(), x.max(), y.min(), y.max()
-        mesh: Any = ax.imshow(
+        mesh: ScalarMappable = ax.imshow(
             image, colours, norm, aspect="auto", origin="lower", extent=extent, interpolation_stage="rgba"
         )
     else:
@@ -83,15 +84,15 @@ def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> Any:
 
 
 def _has_its_eigenvalues(scan: Scan) -> bool:
-    """The files of earlier releases lack them."""
+    """Tell whether the scan holds its eigenvalues, which the files of earlier releases lack."""
     return all(point in scan.eigenvalues for point, row in scan.rows.items() if row.n_unstable >= 0)
 
 
 def _on_the_finest_grid(scan: Scan, quantity: str) -> np.ndarray:
-    """Computed where the scan refined, and interpolated where the map changes little."""
+    """Return a quantity on the finest grid: computed where the scan was refined, and interpolated elsewhere."""
     counts, rows = quantity == "n_unstable", scan.rows if scan.refine else {}
 
-    def scaled(values: Any, failed: Any) -> Any:
+    def scaled(values: np.ndarray | float, failed: np.ndarray | bool) -> np.ndarray:
         return np.where(failed, np.nan, values if counts else np.log(np.maximum(values, _SMALLEST_SHOWN)))
 
     values = scaled(getattr(scan, quantity), scan.n_unstable < 0)
@@ -105,7 +106,7 @@ def _on_the_finest_grid(scan: Scan, quantity: str) -> np.ndarray:
 
 
 def curves_of(lines: Lines, temperature: float) -> list[tuple[np.ndarray, Divergence]]:
-    """Divergences of one kind, channel and ω, joined from each δμ to the next, as rows (δμ, U)."""
+    """Join divergences of one kind, channel and ω from each δμ to the next, into curves with the rows (δμ, U)."""
     curves = []
     for label in sorted({d[1:] for found in lines.values() for d in found}):
         columns = [sorted((dmu, d.U) for d in lines[dmu] if d[1:] == label) for dmu in sorted(lines)]
@@ -118,7 +119,7 @@ def curves_of(lines: Lines, temperature: float) -> list[tuple[np.ndarray, Diverg
 
 
 def _links(left: list, right: list, temperature: float) -> list[tuple]:
-    """Each point to its nearest in the next column. Two neighbours that have none are the tip of a lobe."""
+    """Link each point to its nearest in the next column. Two neighbours that have none form the tip of a lobe."""
     links = []
     if left and right:
         jumps = np.abs(np.subtract.outer([U for _, U in left], [U for _, U in right]))
@@ -127,16 +128,14 @@ def _links(left: list, right: list, temperature: float) -> list[tuple]:
         links = [(left[i], right[j]) for i, j in pairs if jumps[i, j] < furthest]
     for column in (left, right):
         for pair in zip(column, column[1:], strict=False):
-            if (
-                not {point for link in links for point in link} & set(pair)
-                and pair[1][1] - pair[0][1] < 3 * temperature
-            ):
+            linked = {point for link in links for point in link}
+            if not linked & set(pair) and pair[1][1] - pair[0][1] < 3 * temperature:
                 links.append(pair)
     return links
 
 
 def divergences(lines: Lines, ax: Axes | None = None, *, beta: float = 1.0) -> Axes:
-    """Divergences over (βδμ, βU). Colour and style give the channel, and a paler line has a higher ω.
+    """Draw divergences over (βδμ, βU). Colour and style give the channel, and a paler line has a higher ω.
 
     lines: what `bepjax.divergences` returns, by δμ.
     beta: that of the model.

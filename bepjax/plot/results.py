@@ -46,7 +46,7 @@ def solutions(
     imaginary: bool = False,
     exact: bool = True,
 ) -> Axes:
-    """Converged solutions as markers against βU or βδμ.
+    """Draw converged solutions as markers against βU or βδμ.
 
     results: a Sweep or a list of Solutions, or a dictionary of those by label.
     quantity: "sigma", "W_tilde", "hedin" or "M", at ν = πT and ω = 0; for M, at the bosonic index `omega`.
@@ -79,17 +79,15 @@ def solutions(
         for name in names:
             ax.plot(x, [curves[name] for _, curves in rows], color=STYLES[name][0], **style)
         handles.append(Line2D([], [], color="0.3", label=label, **style))
-    diagonalised = isinstance(problems[0].model, AndersonImpurity)  # which is slow, so only where it was asked for
+    diagonalised = isinstance(problems[0].model, AndersonImpurity)  # slow, so drawn only if the vertex is exact
     if exact and problems[0].model.closed_form and (problems[0].settings.vertex.is_models_own or not diagonalised):
         limits = ax.get_ylim()
         reached = [float(getattr(problem.model, parameter).real) for problem in problems]
         grid = np.unique(reached) if diagonalised else np.linspace(min(reached), max(reached), 241)
         _exact_lines(ax, problems[0], parameter, grid, quantity, omega, imaginary)
         handles.append(Line2D([], [], color="0.3", lw=1, label="exact"))
-        if (
-            quantity in ("hedin", "M") and problems[0].settings.vertex.is_models_own
-        ):  # keep their poles from setting the scale
-            ax.set_ylim(*limits)
+        if quantity in ("hedin", "M") and problems[0].settings.vertex.is_models_own:
+            ax.set_ylim(*limits)  # keep the poles from setting the scale
     handles += [Line2D([], [], color=STYLES[name][0], ls=STYLES[name][1], label=name) for name in names]
     label = _QUANTITIES[quantity].replace("%s", rf"{2 * omega}\pi T" if omega else "0")
     ax.set(
@@ -99,12 +97,13 @@ def solutions(
     return ax
 
 
-def _exact_lines(ax: Axes, problem: Problem, parameter: str, grid: np.ndarray, quantity: str, *which: Any) -> None:
+def _exact_lines(
+    ax: Axes, problem: Problem, parameter: str, grid: np.ndarray, quantity: str, omega: int, imaginary: bool
+) -> None:
     bare = Problem(problem.model, "mbe" if quantity == "M" else "sbe", "perturbative", problem.box)
     along = (bare.replace(**{parameter: value}) for value in grid)
-    rows = [
-        _curves(local, read_off(local.equations, local.exact_state().flatten())[1], quantity, *which) for local in along
-    ]
+    exact = ((local, read_off(local.equations, local.exact_state().flatten())[1]) for local in along)
+    rows = [_curves(local, observables, quantity, omega, imaginary) for local, observables in exact]
     for name in rows[0]:
         y = np.array([row[name] for row in rows])
         steps = np.diff(y)
@@ -114,7 +113,7 @@ def _exact_lines(ax: Axes, problem: Problem, parameter: str, grid: np.ndarray, q
 
 
 def history(results: Result | Mapping[str, Result], ax: Axes | None = None) -> Axes:
-    """The residual against the step. `results` is one result, or a dictionary of them by label.
+    """Draw the residual against the step. `results` is one result, or a dictionary of them by label.
 
     Draws on `ax`, or on new axes. Returns the axes.
 
@@ -124,13 +123,8 @@ def history(results: Result | Mapping[str, Result], ax: Axes | None = None) -> A
     styles = (BLUE, "-"), (RED, "--"), (GREEN, "-."), (ORANGE, ":")
     for index, (label, result) in enumerate((results if isinstance(results, Mapping) else {"": results}).items()):
         colour, style = styles[index % len(styles)]
-        ax.semilogy(
-            np.asarray(result.history),
-            color=colour,
-            ls=style,
-            marker="." if len(result.history) < 30 else "",
-            label=label,
-        )
+        marker = "." if len(result.history) < 30 else ""
+        ax.semilogy(np.asarray(result.history), color=colour, ls=style, marker=marker, label=label)
     ax.set(xlabel="step", ylabel=r"max $|f[\Psi] - \Psi|$")
     if isinstance(results, Mapping):
         legend_below(ax)
@@ -140,7 +134,7 @@ def history(results: Result | Mapping[str, Result], ax: Axes | None = None) -> A
 def vertex(
     solution: Solution, channel: str = "c", omega: int = 0, ax: Axes | None = None, *, imaginary: bool = False
 ) -> Axes:
-    """The full vertex F_r of a `solution` over (ν, ν′), as a heat map. On a lattice it is averaged over q.
+    """Draw the full vertex F_r of a `solution` over (ν, ν′), as a heat map. On a lattice it is averaged over q.
 
     channel: "c", "m", "s" or "t".
     omega: the bosonic index.

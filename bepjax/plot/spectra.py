@@ -13,7 +13,7 @@ from .style import BLUE, GREEN, ORANGE, PARAMETERS, RED, SKY, axes_or_new, legen
 
 
 def eigenvalues(spectrum: Spectrum, p: float | Sequence[float] = 1.0, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of a `spectrum` in the complex plane.
+    """Draw the eigenvalues of a `spectrum` in the complex plane.
 
     p: one damping or several. Each is stable if all eigenvalues lie inside its circle.
 
@@ -41,7 +41,7 @@ def eigenvalues(spectrum: Spectrum, p: float | Sequence[float] = 1.0, ax: Axes |
 def eigenvalue_flow(
     values: Sequence[float], spectra: Sequence[Spectrum], ax: Axes | None = None, *, parameter: str = "U"
 ) -> Axes:
-    """Re j along a path, on a scale that is linear between −1 and 1 and logarithmic beyond.
+    """Draw Re j along a path, on a scale that is linear between −1 and 1 and logarithmic beyond.
 
     values, spectra: the path, in units of T, and a Spectrum at each of its points.
     parameter: "U" or "dmu", for the label of the x axis.

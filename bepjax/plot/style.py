@@ -1,9 +1,9 @@
 """What the figures share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
@@ -17,18 +17,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def legend_below(ax: Axes, handles: Sequence[Any] | None = None) -> None:
-    """Under the label of the x axis, where it covers nothing."""
+def legend_below(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
+    """Put the legend under the label of the x axis, where it covers nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     if handles:
         short = max(len(str(handle.get_label())) for handle in handles) < 12
         below = ax.transAxes + ScaledTranslation(0, -0.48, ax.figure.dpi_scale_trans)
         place: dict = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below, "borderaxespad": 0}
-        ax.legend(
-            handles=handles,
-            ncols=4 if short else 2 + (len(handles) != 4),
-            fontsize="small",
-            frameon=False,
-            columnspacing=1,
-            **place,
-        )
+        columns = 4 if short else 2 + (len(handles) != 4)
+        ax.legend(handles=handles, ncols=columns, fontsize="small", frameon=False, columnspacing=1, **place)

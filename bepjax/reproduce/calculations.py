@@ -1,10 +1,10 @@
 """The calculations behind the figures. Those that several figures share are made once."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from ..api import scan, sweep
 from ..equations.local.state import MBE, SBE
 from ..fixedpoint import Damped, Spectrum, Stabilized
+from ..fixedpoint.types import AnyArray
 from ..matsubara.axes import middle
 from ..matsubara.box import Box
 from ..matsubara.grid import grid_of
@@ -48,9 +49,9 @@ class Path(NamedTuple):
     spectra: list[Spectrum]
 
 
-def _remembered(method: Any) -> Any:
+def _cached(method: Callable) -> Callable:
     @wraps(method)
-    def wrapper(self: "Calculations", *arguments: Any) -> Any:
+    def wrapper(self: "Calculations", *arguments: Hashable) -> object:
         key = method.__name__, arguments
         if key not in self.results:
             self.results[key] = method(self, *arguments)
@@ -68,7 +69,7 @@ class Calculations:
     preset: Preset
     results: dict = field(default_factory=dict)
 
-    @_remembered
+    @_cached
     def path(self, scheme: str, dmu: float, low: float, high: float) -> Path:
         step, limit = self.preset.path_step[scheme], self.preset.max_steps
         path = Path(np.arange(low + step, high + step / 2, step), {"damped": [], "stabilized": []}, [])
@@ -82,14 +83,14 @@ class Calculations:
                 path.solutions[name].append(find_solution(problem, method, "nearby", _PATH_TOLERANCE, limit))
         return path
 
-    @_remembered
+    @_cached
     def weak_sweep(self, scheme: str) -> Sweep:
         dmu, high = WEAK_PATHS[scheme]
         problem = Problem(HubbardAtom(0, dmu), scheme, "perturbative", Box(self.preset.weak_n[scheme]))
         with warnings.catch_warnings(action="ignore", category=SolutionWarning):  # the figures show where these fail
             return sweep(problem, U=np.linspace(0, high, self.preset.weak_points + 1), resolution=0.01)
 
-    @_remembered
+    @_cached
     def atom_map(self, scheme: str, dyson: str) -> Scan:
         problem = Problem(HubbardAtom(1), scheme, "exact", Box(self.preset.map_n[scheme]), dyson=dyson)
         (U, dmu), part = ATOM_RANGE[scheme], self.preset.recursive_cells if dyson == "recursive" else 1
@@ -97,20 +98,20 @@ class Calculations:
         parts = np.linspace(0, 1, columns + 1) ** (1.5 if scheme == "mbe" else 1)  # M's poles lie near half filling
         return scan(problem, np.linspace(0, U, rows + 1), dmu * parts, refine=self.preset.refine[scheme])
 
-    @_remembered
+    @_cached
     def inset(self) -> Scan:
-        """MBE around its first divergence."""
+        """Scan MBE around its first divergence."""
         problem = Problem(HubbardAtom(1), "mbe", "exact", Box(self.preset.map_n["mbe"]))
         return scan(problem, *(np.linspace(*ends, self.preset.inset_cells + 1) for ends in INSET_RANGE), refine=1)
 
-    @_remembered
+    @_cached
     def zero_point_map(self, scheme: str) -> Scan:
         (U, dmu), count = ZERO_POINT_RANGE, self.preset.zero_point_points // 4
         return scan(
             Problem(ZeroPoint(1), scheme, "exact"), np.linspace(0, U, count), np.linspace(0, dmu, count), refine=2
         )
 
-    @_remembered
+    @_cached
     def divergence_lines(self) -> dict[float, list[Divergence]]:
         U, dmu = DIVERGENCE_RANGE
         search = partial(divergences, U=(3, U), max_omega=4, frequencies=self.preset.divergence_frequencies)
@@ -118,9 +119,9 @@ class Calculations:
         lobes, beyond = 0.62 * np.sin(np.linspace(0, np.pi / 2, count)), np.linspace(0.8, dmu, count)
         return {float(x): search(HubbardAtom(0, x), step=0.04 if x < 0.8 else 0.1) for x in (*lobes, *beyond)}
 
-    @_remembered
+    @_cached
     def first_divergences(self) -> dict[float, list[Divergence]]:
-        """The lobe of the first 2PI divergence, in the charge channel at ω = 0, and the SBE divergence."""
+        """Find the lobe of the first 2PI divergence, in the charge channel at ω = 0, and the SBE divergence."""
 
         def first_lobe(dmu: float) -> list[Divergence]:
             found = divergences(HubbardAtom(0, dmu), (3.4, 5.4), max_omega=0, frequencies=16, step=0.04)
@@ -132,16 +133,16 @@ class Calculations:
 
         return _up_to_the_tip(first_lobe, np.linspace(0, 1, 17)) | _up_to_the_tip(of_sbe, np.linspace(16, 4, 19))
 
-    @_remembered
+    @_cached
     def vertex_maxima(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """U, δμ, and max |Λ̃_c| and max |Λ^U_c| over the lowest frequencies, whose crossed M all lie in the box."""
+        """Return U, δμ, and max |Λ̃_c| and |Λ^U_c| over the lowest frequencies, whose crossed M lie in the box."""
         count, grid = 2 * self.preset.divergence_lines, grid_of(Box(8))
 
         @eqx.filter_jit
-        def row(U: Any, dmu: Any) -> Any:
-            def maxima(dmu: Any) -> Any:
+        def row(U: AnyArray, dmu: AnyArray) -> jax.Array:
+            def maxima(dmu: jax.Array) -> jax.Array:
                 model = HubbardAtom(U, dmu)
-                vertices: Any = exact_vertex(model, grid, MBE).lambda_tilde, exact_vertex(model, grid, SBE).lambda_U
+                vertices = exact_vertex(model, grid, MBE).lambda_tilde, exact_vertex(model, grid, SBE).lambda_U
                 return jnp.stack([jnp.abs(middle(vertex[0], 5, 4, 4)).max() for vertex in vertices])
 
             return jax.lax.map(maxima, dmu)
@@ -151,7 +152,7 @@ class Calculations:
 
 
 def _up_to_the_tip(found_at: Callable[[float], list[Divergence]], values: np.ndarray) -> dict[float, list[Divergence]]:
-    """At values of δμ that run towards the tip of a lobe, and at more where it turns."""
+    """Find the divergences at values of δμ that run towards the tip of a lobe, and then bisect for the tip."""
     lines: dict[float, list[Divergence]] = {}
     for outside in map(float, values):
         lines[outside] = found_at(outside)

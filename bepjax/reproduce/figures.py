@@ -13,7 +13,7 @@ from ..fixedpoint import Spectrum
 from ..matsubara.box import Box
 from ..models.atom import HubbardAtom
 from ..models.zero_point import ZeroPoint
-from ..plot.maps import curves_of, draw_map
+from ..plot.maps import Lines, curves_of, draw_map
 from ..plot.style import legend_below
 from ..problems.names import PAPERS_SCHEMES
 from ..problems.problem import Problem
@@ -21,6 +21,7 @@ from ..results.observables import lowest_frequency_values
 from ..results.solution import Solution
 from ..results.stability import spectrum
 from ..studies.poles import divergences
+from ..studies.scans import Scan
 from .calculations import INSET_RANGE, WEAK_PATHS, ZERO_POINT_RANGE, Calculations, cell_centres, zero_point_spectra
 
 Drawn = tuple[Figure, dict[str, Any]]
@@ -29,7 +30,7 @@ _WEAK_NAMES = {"trilex": "GW", "sbe": "SBE", "mbe": "MBE"}
 SBE_DIVERGENCE_DMU = np.pi * (1 + 2 * np.sqrt(2)) / np.sqrt(7)  # Re δμ at which the zero-point model's W_c can vanish
 
 
-def _panels(titles: Sequence[str], heading: str) -> tuple[Figure, Any]:
+def _panels(titles: Sequence[str], heading: str) -> tuple[Figure, np.ndarray]:
     columns = 2 if len(titles) == 4 else 3
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(4.6 * columns, 4.3 * rows), layout="constrained")
@@ -53,7 +54,7 @@ def _solution_data(prefix: str, solutions: Sequence[Solution]) -> dict[str, Any]
     return {f"{prefix}_{key}": values for key, values in data.items()}
 
 
-def _spectrum_data(prefix: str, U: Any, spectra: Sequence[Spectrum]) -> dict[str, Any]:
+def _spectrum_data(prefix: str, U: Sequence[float] | np.ndarray, spectra: Sequence[Spectrum]) -> dict[str, Any]:
     return {
         f"{prefix}_eigenvalue_U": np.repeat(U, [len(s.eigenvalues) for s in spectra]),
         f"{prefix}_eigenvalues": np.concatenate([s.eigenvalues for s in spectra]),
@@ -85,7 +86,7 @@ def vertex_divergences(work: Calculations) -> Drawn:
     }
 
 
-def _maps(scans: list, lines: dict, quantity: str, heading: str) -> Drawn:
+def _maps(scans: list[Scan], lines: Lines, quantity: str, heading: str) -> Drawn:
     boxes = ["" if scan.problem.box is None else f", n = {scan.problem.box.n}" for scan in scans]
     figure, axes = _panels([scheme.upper() + box for scheme, box in zip(PAPERS_SCHEMES, boxes, strict=True)], heading)
     data: dict[str, Any] = {}
@@ -95,8 +96,8 @@ def _maps(scans: list, lines: dict, quantity: str, heading: str) -> Drawn:
     return figure, data
 
 
-def _scan_data(prefix: str, scan: Any, quantity: str) -> dict[str, Any]:
-    """The boundary's curves are rows (U, δμ), with a row of NaN after each."""
+def _scan_data(prefix: str, scan: Scan, quantity: str) -> dict[str, Any]:
+    """Return a scan's numbers. The boundary's curves are rows (U, δμ), with a row of NaN after each."""
     data = {key: getattr(scan, key) for key in ("U", "dmu", quantity, "n_unstable")}
     data["boundary"] = [row for curve in scan.boundary for row in (*curve, (np.nan, np.nan))]
     data["added"] = [(*point, getattr(row, quantity), row.n_unstable) for point, row in scan.added.items()]
@@ -104,9 +105,8 @@ def _scan_data(prefix: str, scan: Any, quantity: str) -> dict[str, Any]:
 
 
 def atom_maps(work: Calculations, quantity: str, dyson: str) -> Drawn:
-    heading = "Stability of the exact solution of the Hubbard atom" + (
-        ", with W = U + UPW" if dyson == "recursive" else ""
-    )
+    form = ", with W = U + UPW" if dyson == "recursive" else ""
+    heading = f"Stability of the exact solution of the Hubbard atom{form}"
     lines = work.first_divergences()
     figure, data = _maps([work.atom_map(scheme, dyson) for scheme in PAPERS_SCHEMES], lines, quantity, heading)
     if dyson == "recursive":
@@ -136,9 +136,8 @@ def zero_point_maps(work: Calculations) -> Drawn:
 
 def exact_path(work: Calculations, scheme: str, dmu: float, low: float, high: float) -> Drawn:
     path = work.path(scheme, dmu, low, high)
-    panels = [("sigma", 0), ("W_tilde", 0), ("hedin", 0), ("M", 0), ("M", 1)][
-        : {"trilex": 2, "sbe": 3, "mbe": 5}[scheme]
-    ]
+    count = {"trilex": 2, "sbe": 3, "mbe": 5}[scheme]
+    panels = [("sigma", 0), ("W_tilde", 0), ("hedin", 0), ("M", 0), ("M", 1)][:count]
     heading = rf"{scheme.upper()} with the exact vertex, $\beta\delta\mu$ = {dmu:g}, n = {work.preset.path_n[scheme]}"
     figure, axes = _panels([""] * (len(panels) + 1), heading)
     for ax, (quantity, omega) in zip(axes, panels, strict=False):

@@ -24,7 +24,7 @@ class Landmark(NamedTuple):
 
 
 def exact_crossings(problem: Problem, U: Sequence[float], resolution: float = 2e-3) -> list[Event]:
-    """Where the count of unstable directions at the exact state changes, between the given values of U."""
+    """Find where the count of unstable directions at the exact state changes, between the given values of U."""
 
     def spectrum_at(value: float) -> Spectrum:
         local = problem.replace(U=value)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Preset:
-    """Box parameters and grid sizes are given by scheme."""
+    """The resolution of the figures. Dictionaries are by scheme."""
 
     path_n: dict[str, int]
     path_step: dict[str, float]

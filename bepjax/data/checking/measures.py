@@ -7,6 +7,7 @@ import numpy as np
 
 from ...checks import InputError
 from ...fixedpoint.compiling import rarely_run
+from ...fixedpoint.types import Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import BARE
 from ...models.measured import MeasuredImpurity, density_of
@@ -37,7 +38,7 @@ class Residual(NamedTuple):
     """A measure before its maximum is taken. `noise` is its standard deviation, if that needs no samples."""
 
     name: str
-    values: Any
+    values: Scalar
     limit: float
     of_vertex: bool = True
     noise: float = 0.0
@@ -49,11 +50,11 @@ class Trial(NamedTuple):
     residuals: list[Residual]
     whole: Complete | None
     sigma: Any = None
-    lambda_U: Any = None
+    lambda_U: np.ndarray | None = None
 
 
 def trial(clean: Clean, near: Trial | None = None, tol: float = 1e-9) -> Trial:
-    """Each equation that was not used to derive something."""
+    """Test the data against their asymptotics, and against each equation that was not used to derive something."""
     residuals, given = list(_asymptotics(clean)), set(clean.plain.arrays)
     try:
         whole = completed(clean.plain, near and near.whole, tol)
@@ -85,7 +86,7 @@ def _measured_sigma(whole: Plain) -> np.ndarray:
 
 
 def _background(clean: Clean, lambda_U: np.ndarray) -> Residual:
-    """The mean of Λ^U / U in each channel, weighted towards where both it and its noise are small.
+    """Return the mean of Λ^U / U in each channel, weighted towards where both it and its noise are small.
 
     In a small box it is nowhere small, which can double the limit.
     """
@@ -97,7 +98,7 @@ def _background(clean: Clean, lambda_U: np.ndarray) -> Residual:
 
 
 def _one_step(whole: Plain) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The relative change of W̃ and λ by one application of the map, and its Σ̃."""
+    """Return the relative change of W̃ and λ by one application of the map, and its Σ̃."""
     model = MeasuredImpurity(whole.U, whole.beta, whole.arrays)
     problem = Problem(model, "sbe" if "F" in whole.arrays else "trilex", "exact")
     own = vars(state := problem.exact_state())
@@ -123,7 +124,7 @@ def offset_of_sigma(raw: Plain, clean: Clean) -> tuple[float, float]:
 
 
 def of_the_raw_data(raw: Plain, clean: Clean) -> Iterator[Residual]:
-    """What cleaning hides: the tails of G and G₀, the noise, and the symmetries."""
+    """Yield the residuals that cleaning hides: the tails of G and G₀, the noise, and the symmetries."""
     for key in clean.fits:
         term, error = (x * np.pi / raw.beta for x in leading_term(positive_half(raw.arrays[key])))
         yield Residual(f"{key} → 1/iν", term.real - 1, 2 * TAIL_LIMIT, False, abs(error))
@@ -135,9 +136,8 @@ def of_the_raw_data(raw: Plain, clean: Clean) -> Iterator[Residual]:
             excess = (implied_U(fit, raw.beta) - abs(raw.U)) / scale
             yield Residual("Dyson equation: Σ̃ → U² n (1 − n) / iν", excess, TAIL_LIMIT, False)
     for key in (key for key in _NOISE_LIMITS if key in clean.noise):
-        yield Residual(
-            f"noise of {key} at the lowest frequencies", noise_level(clean, key), _NOISE_LIMITS[key], key == "F"
-        )
+        name = f"noise of {key} at the lowest frequencies"
+        yield Residual(name, noise_level(clean, key), _NOISE_LIMITS[key], key == "F")
     for key, values in raw.arrays.items():
         used = used_part(clean.plain, key)
         name, worst = max(violations(key, values, used).items(), key=lambda item: item[1])
@@ -147,18 +147,17 @@ def of_the_raw_data(raw: Plain, clean: Clean) -> Iterator[Residual]:
 
 
 def noise_level(clean: Clean, key: str) -> float:
-    """Relative, at the lowest frequencies."""
+    """Return the relative noise of one array at its lowest frequencies."""
     values, noise = clean.plain.arrays[key], clean.noise[key]
     if key == "F":
         return vertex.at_lowest(noise, values) / max(vertex.at_lowest(values, values), 1e-300)
-    return float(
-        np.abs(middle(noise, *np.minimum(noise.shape[1:], 2)) if noise.ndim > 1 else noise[0]).max() / size_of(values)
-    )
+    at_lowest = middle(noise, *np.minimum(noise.shape[1:], 2)) if noise.ndim > 1 else noise[0]
+    return float(np.abs(at_lowest).max() / size_of(values))
 
 
-def size_of(values: Any) -> float:
+def size_of(values: Scalar) -> float:
     return float(np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf))
 
 
-def relative(error: Any, scale: Any) -> np.ndarray:
+def relative(error: Scalar, scale: Scalar) -> np.ndarray:
     return np.asarray(error) / max(np.abs(scale).max(), 1e-12)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...matsubara.axes import Axis
 from ...matsubara.channels import BARE
 from ...models.measured import density_of
 from ..cleaning.clean import Clean
@@ -15,7 +16,7 @@ from .measures import TAIL_LIMIT, offset_of_sigma
 
 
 def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each mistake in words, and the keywords to change. `given` has become `raw`, and then `clean`."""
+    """Yield each mistake in words, with the keywords that undo it. `raw` and `clean` were made from `given`."""
     plain = clean.plain
     beta, U = plain.beta, plain.U
     name = "G2" if any(key.startswith("G2") for key in given) else "F"
@@ -34,7 +35,7 @@ def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[s
             )
         as_F = dict.fromkeys(vertices) | {"basis": "channels"}
         for cause, F in _other_vertices(name, raw):
-            yield cause, as_F | {"F": F[:, F.shape[1] // 2 :] if given.get("positive_omega") else F}
+            yield cause, as_F | {"F": F[:, Axis.of(F, 1).position() :] if given.get("positive_omega") else F}
     if name in vertices:
         yield f"the two components on the first axis of {name} are swapped", {name: vertices[name][::-1]}
         other = "channels" if given.get("basis") == "spin" else "spin"
@@ -74,20 +75,18 @@ def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[s
 
 
 def _unscrambled(vertex: np.ndarray, order: tuple[int, ...]) -> np.ndarray:
-    """The array that was written with its last three axes in `order` and read back under its own shape."""
+    """Return the array that was written with its last three axes in `order` and read back under its own shape."""
     lead = vertex.ndim - 3
     written = vertex.reshape(*vertex.shape[:lead], *(vertex.shape[lead + i] for i in order))
     return written.transpose(*range(lead), *(lead + np.argsort(order)))
 
 
 def _other_vertices(name: str, plain: Plain) -> Iterator[tuple[str, np.ndarray]]:
-    """Mistakes that are undone on F in the channels (c, m), however it was given."""
+    """Yield the mistakes that are undone on F in the channels (c, m), however it was given."""
     F, G = plain.arrays["F"], plain.arrays["G"]
     if name == "F":
-        yield (
-            "F lacks its bare part: it must tend to (−U, U) in the channels (c, m)",
-            F + plain.U * BARE[:2, None, None, None],
-        )
+        bare = plain.U * BARE[:2, None, None, None]
+        yield "F lacks its bare part: it must tend to (−U, U) in the channels (c, m)", F + bare
     if len(G) >= F.shape[1] + F.shape[2] - 1:
         legs, disconnected = legs_and_disconnected(F.shape, G, plain.beta)
         if name == "F":

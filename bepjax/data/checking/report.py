@@ -67,7 +67,7 @@ def check(
     try:
         verdict = examine(given, *options)
     except InputError as error:
-        return Report(causes=[str(error)], notes=given["remarks"].notes if "remarks" in given else [])
+        return Report(causes=[str(error)], notes=given["reading_log"].notes if "reading_log" in given else [])
     measures, statuses = [row.measure for row in verdict.rows], [row.status for row in verdict.rows]
     report, model = Report(measures, verdict.causes, verdict.notes, {}, statuses), verdict.model
     if model is None or not report.ok:

@@ -36,9 +36,9 @@ def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
     if "F" in arrays:
         noise["F"] = vertex.noise_of_F(arrays["F"], arrays["G"])
     for key, values in arrays.items():
-        symmetric = symmetrised(key, values)[0]
+        symmetric = symmetrised(key, values)
         if key == "F":
-            _cut(plain, symmetric, noise["F"])
+            _choose_cut(plain, symmetric, noise["F"])
         if key in ("W", "hedin"):
             noise[key] = np.abs(values - symmetric)
         used = used_part(plain, key)
@@ -54,7 +54,7 @@ def used_part(plain: Plain, key: str) -> np.ndarray:
 
 
 def _without_noisy_tail(key: str, plain: Plain) -> tuple[Fit, np.ndarray]:
-    """Replace it in `plain`. Returns the fit with a free constant, and the noise."""
+    """Replace a noisy tail of G or G₀ in `plain` by a fit. Return the fit with a free constant, and the noise."""
     G, G0, beta = plain.arrays[key], plain.arrays.get("G0") if key == "G" else None, plain.beta
     free = propagators.weiss_fit(G, beta) if G0 is None else propagators.self_energy_fit(G, G0, plain.U, beta)
     if not free.is_noisy:
@@ -68,7 +68,7 @@ def _without_noisy_tail(key: str, plain: Plain) -> tuple[Fit, np.ndarray]:
 
 
 def fitted(G: np.ndarray, G0: np.ndarray | None, near: Fit, plain: Plain) -> tuple[np.ndarray, Fit]:
-    """If G₀ treats particles and holes alike, so does G."""
+    """Return G with a fitted tail, and the fit. If G₀ is particle-hole symmetric, G is made so too."""
     if G0 is not None and np.abs(G0.real).max() < 1e-9 * np.abs(G0).max():
         G = 1j * G.imag
     data = Propagator.of(G, plain.beta, G0)
@@ -76,7 +76,7 @@ def fitted(G: np.ndarray, G0: np.ndarray | None, near: Fit, plain: Plain) -> tup
     return merged(G, fit), fit
 
 
-def _cut(plain: Plain, F: np.ndarray, noise: np.ndarray) -> None:
+def _choose_cut(plain: Plain, F: np.ndarray, noise: np.ndarray) -> None:
     G, asked = plain.arrays["G"], np.isfinite(plain.cut)
     if not asked:
         plain.cut = vertex.trusted_up_to(F, G, plain.U, noise)
@@ -90,7 +90,7 @@ def _cut(plain: Plain, F: np.ndarray, noise: np.ndarray) -> None:
 
 
 def amputated_anew(plain: Plain, G: np.ndarray) -> np.ndarray:
-    """F for another G, if it was G₂ that was measured."""
+    """Return F amputated with another G, if G₂ was what was measured."""
     if not plain.amputated:
         return plain.arrays["F"]
     legs, disconnected = legs_and_disconnected(plain.arrays["F"].shape, plain.arrays["G"], plain.beta)
@@ -98,14 +98,14 @@ def amputated_anew(plain: Plain, G: np.ndarray) -> np.ndarray:
 
 
 class Complete(NamedTuple):
-    """`derived` is there if W and λ were found from G and F."""
+    """Data with every array that can be derived. `derived` is set if W and λ were found from G and F."""
 
     plain: Plain
     derived: Derived | None = None
 
 
 def completed(plain: Plain, near: Complete | None = None, tol: float = 1e-9) -> Complete:
-    """With whichever of W, hedin and G0 the input lacks, if it has F or hedin to derive them from, and with F cut."""
+    """Derive whichever of W, hedin and G0 the input lacks, if it has F or hedin, and apply the cut to F."""
     given, derived = plain.arrays, None
     missing = [key for key in ("W", "hedin", "G0") if key not in given]
     if not {"F", "hedin"} & set(given):

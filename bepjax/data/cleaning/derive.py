@@ -6,8 +6,8 @@ That depends on W and λ themselves, so they are found as the fixed point of the
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from ...equations.local.state import SBE, TRILEX, State, state_shapes
 from ...equations.local.vertex import FixedVertex
 from ...fixedpoint.anderson import History
 from ...fixedpoint.compiling import quick_when
+from ...fixedpoint.types import AnyArray, Scalar
 from ...matsubara.axes import Axis, middle
 from ...matsubara.box import Box
 from ...matsubara.channels import bare
@@ -45,7 +46,7 @@ class Derived(NamedTuple):
 
 @quick_when(lambda *arguments: arguments[-1].hedin.fermions.size <= 32)
 def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, grid: Grid) -> tuple[State, dict, Array]:
-    """The SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
+    """Apply the SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
     dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j
     G0_inverse = dressed.G0_inverse(grid.G.indices) + hartree + grid.G.resampled(state.sigma)
     equations = LocalMap(U, beta, G0_inverse, dressed.dmu + hartree, FixedVertex(), grid, SBE, "recursive", "cm")
@@ -60,11 +61,11 @@ def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, g
 
 
 def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Derived:
-    """Only one step is compiled, since it runs too few times to repay a compiled loop."""
+    """Derive G₀, W and λ from G and F. Only the step is compiled: it runs too few times to repay a compiled loop."""
     U, beta, G, F = plain.U, plain.beta, plain.arrays["G"], plain.arrays["F"]
     n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int(beta * abs(U) / 2)), _LARGEST_N)
     grid, energy = grid_of(Box(n + n % 2)), max(abs(U), 1e-3 / beta)
-    shapes: Any = state_shapes(grid, SBE)
+    shapes = {name: shape for name, shape in state_shapes(grid, SBE).items() if shape is not None}
     sizes = [math.prod(shapes[name]) for name in _UNKNOWNS]
     units = np.repeat([energy, energy, 1], sizes)
 
@@ -72,7 +73,7 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
         return np.concatenate([np.ravel(getattr(state, name)) for name in _UNKNOWNS]) / units
 
     def as_state(x: np.ndarray) -> State:
-        parts: Any = zip(_UNKNOWNS, np.split(x * units + 0j, np.cumsum(sizes)), strict=False)
+        parts: Iterable = zip(_UNKNOWNS, np.split(x * units + 0j, np.cumsum(sizes)), strict=False)
         return State(None, **{name: part.reshape(shapes[name]) for name, part in parts})
 
     def step(x: np.ndarray) -> tuple:
@@ -81,12 +82,12 @@ def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Deri
     start = np.repeat([0j, 0j, 1], sizes) if near is None else as_vector(near.state)
     if {"G0", "W", "hedin"} <= set(plain.arrays):
         start = as_vector(exact_state(MeasuredImpurity(U, beta, plain.arrays), grid, SBE))
-    x = _by_mixing(lambda x: as_vector(step(x)[0]) - x, start, tol)
+    x = _solve_by_anderson(lambda x: as_vector(step(x)[0]) - x, start, tol)
     arrays, lambda_U = jax.tree.map(np.asarray, step(x)[1:])
     return Derived(arrays | {"F": F - lambda_U * (mean_frequencies(F) >= plain.cut)}, lambda_U, as_state(x))
 
 
-def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol: float) -> np.ndarray:
+def _solve_by_anderson(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol: float) -> np.ndarray:
     """Iterate by Anderson's method until the residual is within `tol`."""
     history, now, sizes = History.empty(_HISTORY, x), residual(x), list[float]()
     for _ in range(_MOST_STEPS):
@@ -101,13 +102,13 @@ def _by_mixing(residual: Callable[[np.ndarray], np.ndarray], x: np.ndarray, tol:
     raise InputError("W and λ cannot be derived from this G and F")
 
 
-def _G0(G: Any, U: Any, beta: Any, sigma: Array) -> Any:
+def _G0(G: AnyArray, U: Scalar, beta: Scalar, sigma: Array) -> AnyArray:
     """1/G₀ = 1/G + Σ_H + Σ̃"""
     return 1 / (1 / G + U * (density_of(G, beta) - 0.5) + Axis(len(G)).resampled(sigma))
 
 
-def from_hedin(plain: Plain) -> dict[str, Any]:
-    """One TRILEX step gives W and Σ̃. It is repeated, because Σ̃ needs W, and the tail of λ needs Σ̃."""
+def from_hedin(plain: Plain) -> dict[str, AnyArray]:
+    """Derive G₀ and W from G and λ by TRILEX steps. They repeat because Σ̃ needs W, and the tail of λ needs Σ̃."""
     fixed = plain.arrays["G"], plain.U, plain.beta
     found = {"G0": _G0(*fixed, jnp.zeros(8))}
     box = MeasuredImpurity(plain.U, plain.beta, found | plain.arrays).filled_box(TRILEX)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...checks import InputError, require_choice
-from ...matsubara.axes import Axis, middle, positive, whole_axis
-from ..remarks import Remarks
+from ...matsubara.axes import Axis, lowest, middle, positive, whole_axis
+from ..reading_log import ReadingLog
 from .propagators import Propagator, leading_term, merged, offset_of, self_energy_fit, weiss_fit
 from .two_particle import amputated, in_channels, likeliest_reading
 
@@ -38,9 +39,9 @@ class Plain:
 
 
 def to_plain(given: dict[str, Any]) -> Plain:
-    """`given` may hold the `remarks` of the readers that it came from."""
+    """Check the given arrays and bring them to the plain layout. `given` may hold the readers' log."""
     given = dict(given)
-    remarks = given.pop("remarks", Remarks())
+    log = given.pop("reading_log", ReadingLog())
     if unknown := sorted(set(given) - set(KEYS)):
         raise InputError(f"unknown input {', '.join(unknown)}; the names are {', '.join(KEYS)}")
     given = _with_stacked_spins({key: value for key, value in given.items() if value is not None})
@@ -50,7 +51,7 @@ def to_plain(given: dict[str, Any]) -> Plain:
             raise InputError(f"the key {key!r} is missing: add it to the data, or pass {key}= (--{key})")
     if numbers["beta"] <= 0:
         raise InputError(f"beta must be positive, not {numbers['beta']}")
-    plain = Plain(numbers["U"], numbers["beta"], {}, list(remarks.notes), amputated="G2" in given)
+    plain = Plain(numbers["U"], numbers["beta"], {}, list(log.notes), amputated="G2" in given)
     if "cut" in numbers:
         plain.cut = numbers["cut"] * plain.beta / np.pi * (1 + 1e-9)
         if plain.cut < 1 or not {"F", "G2"} & set(given):
@@ -63,14 +64,14 @@ def to_plain(given: dict[str, Any]) -> Plain:
         raise InputError("give F or G2, not both")
     if "G2" in arrays:
         G2 = _in_channels("G2", arrays.pop("G2"), given.get("basis"), None)
-        G2 = likeliest_reading(G2, arrays["G"], plain.beta, plain.notes) if "G2" in remarks.from_triqs else G2
+        G2 = likeliest_reading(G2, arrays["G"], plain.beta, plain.notes) if "G2" in log.from_triqs else G2
         arrays["F"] = amputated(G2, arrays["G"], plain.beta)
     elif "F" in arrays:
         arrays["F"] = _in_channels("F", arrays["F"], given.get("basis"), "channels")
     if "G0" in arrays or "hybridisation" in arrays:
         absorbed = given.get("half_U_absorbed")
         if absorbed is None and "G0" in arrays:
-            absorbed = _has_absorbed_half_U(arrays, plain, "G0" in remarks.from_triqs)
+            absorbed = _has_absorbed_half_U(arrays, plain, "G0" in log.from_triqs)
         arrays["G0"] = _absorbed_G0(arrays, numbers, absorbed, plain)
         arrays.pop("hybridisation", None)
         if "G" in arrays:
@@ -92,14 +93,14 @@ def _with_stacked_spins(given: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _number(key: str, value: Any) -> float:
+def _number(key: str, value: ArrayLike) -> float:
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "iufc" or not np.isfinite(array).all() or np.any(array.imag):
         raise InputError(f"{key} must be one finite, real number, not {value!r}")
     return float(array.real.reshape(()))
 
 
-def _whole(key: str, value: Any, positive_omega: bool, notes: list[str]) -> np.ndarray:
+def _whole(key: str, value: ArrayLike, positive_omega: bool, notes: list[str]) -> np.ndarray:
     array, axes = np.asarray(value), AXES[key]
     names = {"b": "ω", "f": "ν"}
     expected = f"({', '.join(names.get(a, str(a)) for a in axes)})"
@@ -137,14 +138,14 @@ def _whole(key: str, value: Any, positive_omega: bool, notes: list[str]) -> np.n
 
 
 def _peaks_at_first_omega(array: np.ndarray) -> bool:
-    """On a whole axis the first and the last ω are conjugates, so they differ equally from the middle one."""
+    """Tell whether the ω axis seems to start at 0. The ends of a whole axis differ equally from its middle."""
     norms = np.linalg.norm(array.reshape(len(array), array.shape[1], -1), axis=2)
-    first, last = (np.linalg.norm(norms[:, end] - norms[:, array.shape[1] // 2]) for end in (0, -1))
+    first, last = (np.linalg.norm(norms[:, end] - lowest(norms)) for end in (0, -1))
     return bool(first > 3 * last + 0.02 * np.linalg.norm(norms[:, -1]))
 
 
 def _whole_fermionic(key: str, array: np.ndarray, notes: list[str]) -> np.ndarray:
-    """A causal function has Im < 0 exactly where ν > 0, which shows whether the negative half is there."""
+    """Check a function of ν, and add ν < 0 if that is missing. Causality shows it: Im < 0 exactly where ν > 0."""
     if key != "hybridisation" and not np.any(array.imag):
         raise InputError(
             f"{key} is real, but on Matsubara frequencies it tends to 1/(iν); if it is Im {key}, pass 1j * {key}"
@@ -167,8 +168,7 @@ def _whole_fermionic(key: str, array: np.ndarray, notes: list[str]) -> np.ndarra
     return array
 
 
-def _in_channels(key: str, vertex: np.ndarray, basis: Any, default: str | None) -> np.ndarray:
-    """X_c,m = X_↑↑ ± X_↑↓"""
+def _in_channels(key: str, vertex: np.ndarray, basis: str | None, default: str | None) -> np.ndarray:
     if basis is None and default is None:
         raise InputError(f"say whether {key} holds (↑↑, ↑↓) or (c, m): pass basis='spin' or basis='channels' (--basis)")
     basis = default if basis is None else basis
@@ -181,7 +181,7 @@ def without_noise(G0: np.ndarray, beta: float) -> np.ndarray:
 
 
 def _has_absorbed_half_U(arrays: dict, plain: Plain, from_triqs: bool) -> bool:
-    """The plain layout has absorbed it. TRIQS builds G₀ on the bare μ, unless Σ(∞) = U (n − ½) shows otherwise."""
+    """Tell whether G₀ is built on μ − U/2, as in the plain layout, from Σ(∞) = U (n − ½). TRIQS usually has μ."""
     ask = "say whether G0 is built on mu − U/2: pass half_U_absorbed=True or False (--half-U-absorbed)"
     if "G" not in arrays:
         if from_triqs:
@@ -203,8 +203,8 @@ def _has_absorbed_half_U(arrays: dict, plain: Plain, from_triqs: bool) -> bool:
     return absorbed
 
 
-def _absorbed_G0(arrays: dict, numbers: dict, half_U_absorbed: Any, plain: Plain) -> np.ndarray:
-    """G₀ with 1/G₀ = iν + μ − U/2 − Δ."""
+def _absorbed_G0(arrays: dict, numbers: dict, half_U_absorbed: bool | None, plain: Plain) -> np.ndarray:
+    """Return G₀ with 1/G₀ = iν + μ − U/2 − Δ."""
     if "hybridisation" not in arrays:
         if "mu" in numbers or "dmu" in numbers:
             raise InputError("G0 already holds the chemical potential; mu and dmu go with a hybridisation")

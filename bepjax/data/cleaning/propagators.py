@@ -16,8 +16,8 @@ from ...models.measured import density_of
 _FEWEST = 16  # positive frequencies; of fewer, a fit explains any noise
 _POLES = 161
 _ACCURACY = 1e-3  # relative, of a fit to Σ. Data that are better stay as they are
-_HARMLESS = 3e-2  # relative noise of Σ at the last frequency
-_KNOWN = 1e4  # the weight of a known moment
+_HARMLESS_NOISE = 3e-2  # relative noise of Σ at the last frequency
+_MOMENT_WEIGHT = 1e4  # of a known moment in the least squares
 
 
 class Fit(NamedTuple):
@@ -32,12 +32,12 @@ class Fit(NamedTuple):
 
     @property
     def relative_noise(self) -> np.ndarray:
-        """Of Im Σ, with a floor for a Σ that vanishes."""
+        """The noise of Σ relative to Im Σ, with a floor for a Σ that vanishes."""
         return self.noise / np.abs(self.G) ** 2 / (np.abs(self.sigma.imag) + 1e-9 / np.abs(self.G))
 
     @property
     def is_noisy(self) -> bool:
-        return bool(self.relative_noise[-1] > _HARMLESS)
+        return bool(self.relative_noise[-1] > _HARMLESS_NOISE)
 
 
 def positive_half(values: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def positive_half(values: np.ndarray) -> np.ndarray:
 
 
 def leading_term(G: np.ndarray) -> tuple[complex, float]:
-    """c in G → c / (i (2k + 1)), which is β/π, and its standard error. `G` runs over ν > 0."""
+    """Return c in G → c / (i (2k + 1)), which is β/π, and its standard error. `G` runs over ν > 0."""
     odd = 2 * np.arange(len(G)) + 1
     scaled = positive(1j * odd * G)
     return complex(scaled.mean()), float(np.sqrt(np.sum(np.abs(np.diff(scaled)) ** 2) / 2) / len(scaled))
@@ -69,9 +69,9 @@ class Propagator(NamedTuple):
         return fermionic(np.arange(len(self.G)), self.beta)
 
     def fit(self, near: Fit, known: tuple[float, float] = (np.nan, np.nan)) -> tuple[Fit, float]:
-        """Σ = a + Σ_j w_j / (iν − ε_j) with w_j ≥ 0, and its χ². `known` holds a and Σ_j w_j, or NaN.
+        """Fit Σ = a + Σ_j w_j / (iν − ε_j) with w_j ≥ 0, and return χ² too. `known` holds a and Σ_j w_j, or NaN.
 
-        G − G_fit = G G_fit (Σ − Σ_fit) is linear in the data even where the noise exceeds G. That G_fit is `near`'s.
+        G − G_fit = G G_fit (Σ − Σ_fit) is linear in the data even where the noise exceeds G. The factor is `near.G`.
         """
         from scipy.optimize import nnls  # slow to import
 
@@ -86,16 +86,16 @@ class Propagator(NamedTuple):
         rows = np.add.reduceat(rows, starts) / np.diff(starts, append=size)[:, None]
         rows = np.concatenate([rows.real, rows.imag])
         moments = np.array([np.r_[0 * poles, 1, -1], np.r_[1 + 0 * poles, 0, 0]])
-        strength = _KNOWN * np.linalg.norm(rows[:, [-2, _POLES // 2]], axis=0)[:, None]
+        strength = _MOMENT_WEIGHT * np.linalg.norm(rows[:, [-2, _POLES // 2]], axis=0)[:, None]
         rows = np.concatenate([rows, (strength * np.column_stack([moments, known]))[np.isfinite(known)]])
         weights, distance = nnls(rows[:, :-1], rows[:, -1], maxiter=100 * _POLES)
         sigma, (constant, moment) = basis @ weights, moments @ weights
         return near._replace(G=1 / (self.reference - sigma), sigma=sigma, constant=constant, moment=moment), distance**2
 
     def noise_around(self, fit: Fit) -> np.ndarray:
-        """The size of G − G_fit in windows of frequencies. A fit passes through the lowest, which get the next one's.
+        """Estimate the noise as |G − G_fit| in windows of ν. A fit meets the lowest ν, so they take the next window's.
 
-        In Σ it is taken never to fall. A solver may have put a tail of its own there, which is smooth but no better.
+        The noise in Σ is taken never to fall with ν, since a solver's own tail is smooth but no more accurate.
         """
         starts = np.r_[4, 2 ** np.arange(4, np.log2(len(self.G)) - 0.5).astype(int)]
         counts = np.diff(starts, append=len(self.G))
@@ -112,7 +112,7 @@ class Propagator(NamedTuple):
 
 @cached_by_value(32)
 def free_fit(data: Propagator, width: float | None = None) -> Fit:
-    """With the noise that goes with it. Without a `width`, the poles spread only as far as the data ask."""
+    """Fit Σ and its noise, with no moment held. Without a `width`, the poles spread only as far as the data ask."""
     nu, sigma = data.nu, data.reference - 1 / data.G
     if len(nu) < _FEWEST:
         return Fit(data.G, sigma, sigma[-1].real, -nu[-1] * sigma[-1].imag, 0 * nu, nu[-1])
@@ -135,9 +135,9 @@ def weiss_fit(G0: np.ndarray, beta: float) -> Fit:
 
 @cached_by_value(32)
 def self_energy_fit(G: np.ndarray, G0: np.ndarray, U: float, beta: float) -> Fit:
-    """With a free constant. `G0` is free of noise, and the poles of Σ reach three times as far as those of G.
+    """Fit Σ with a free constant. `G0` is free of noise, and the poles of Σ reach three times as far as those of G.
 
-    Noisy data cannot tell the moment, so it is held. What a solver's own tail then misses it by counts as noise too.
+    Noisy data cannot tell the moment, so it is held. The deviation of a solver's own tail from it counts as noise.
     """
     weiss, data = weiss_fit(G0, beta), Propagator.of(G, beta, G0)
     found = free_fit(
@@ -163,7 +163,7 @@ def with_known_moments(data: Propagator, fit: Fit, U: float) -> Fit:
 
 
 def offset_of(data: Propagator, fit: Fit, U: float) -> tuple[float, float]:
-    """Σ(∞) − U (n − ½), and its standard deviation from the rise of χ² when it is held at zero."""
+    """Return Σ(∞) − U (n − ½), and its standard deviation from the rise of χ² when it is held at zero."""
     constant, moment = _known_moments(fit, U, data.beta)
     if not fit.is_noisy:
         return fit.constant - constant, 0.0
@@ -172,16 +172,16 @@ def offset_of(data: Propagator, fit: Fit, U: float) -> tuple[float, float]:
 
 
 def implied_U(fit: Fit, beta: float) -> float:
-    """|U| from the moment of a fit that has not held it."""
+    """Return |U| from the moment of a fit that has not held it."""
     return float(np.sqrt(max(fit.moment, 0) / _known_moments(fit, 1.0, beta)[1]))
 
 
 def merged(G: np.ndarray, fit: Fit) -> np.ndarray:
-    """The data at the low frequencies where they are more accurate than a fit can be, and beyond them the fit."""
+    """Join the data, at the low frequencies where they are more accurate than a fit can be, to the fit beyond."""
     kept = int(np.argmax(fit.relative_noise > _ACCURACY))
     return whole_axis(np.concatenate([positive_half(G)[:kept], fit.G[kept:]]))
 
 
 def noise_sample(deviation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Complex and white, with this standard deviation at each entry."""
+    """Draw complex white noise with this standard deviation at each entry."""
     return deviation * (rng.standard_normal((*deviation.shape, 2)) @ [1, 1j]) / np.sqrt(2)

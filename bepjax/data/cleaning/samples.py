@@ -1,4 +1,4 @@
-"""Other data that the noise would allow as well. Error bars come from solving again with each."""
+"""Noise samples: other data that the measurement might have given. Error bars come from solving with each."""
 
 import dataclasses
 
@@ -13,7 +13,7 @@ _OTHER_CUTS = 0.8, 1.25
 
 
 def sample_of(clean: Clean, index: int, count: int) -> Clean:
-    """The data with their noise added once more, and with F cut elsewhere. G₀ is the solver's input, and stays."""
+    """Add the noise to the data once more, and cut F elsewhere. G₀ is the solver's input, so it is kept."""
     rng, source, noise = np.random.default_rng(index), clean.plain, clean.noise
     arrays = dict(source.arrays)
     plain = dataclasses.replace(source, arrays=arrays, notes=[], cut=source.cut * _OTHER_CUTS[index % 2])
@@ -24,17 +24,17 @@ def sample_of(clean: Clean, index: int, count: int) -> Clean:
         G = arrays["G"] + whole_axis(noise_sample(noise["G"], rng) + 1j * imag + real)
         arrays["G"] = fitted(G, arrays.get("G0"), fit._replace(noise=noise["G"]), plain)[0]
     for key in (key for key in ("W", "hedin") if key in arrays):
-        arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))[0]
+        arrays[key] = arrays[key] + symmetrised(key, noise_sample(2 * noise[key], rng))
     if "F" in arrays:
         F = amputated_anew(source, arrays["G"] + whole_axis(1j * within))
-        arrays["F"] = F + symmetrised("F", noise_sample(np.broadcast_to(noise["F"], F.shape), rng))[0]
+        arrays["F"] = F + symmetrised("F", noise_sample(np.broadcast_to(noise["F"], F.shape), rng))
     return clean._replace(plain=plain)
 
 
 def _smooth_noise(clean: Clean) -> np.ndarray:
-    """Noise that is smooth in ν passes for a signal, so its size is inferred, as the mean of two estimates.
+    """Estimate the noise that is smooth in ν, and so passes for a signal, as the mean of two estimates.
 
-    One is the white noise of G, which a filter may have hidden. And a noise σ in G₂ goes with σ / (β |G(πT)|) in G.
+    One is the white noise of G, which a filter may have hidden. The other is σ / (β |G(πT)|), for a noise σ in G₂.
     """
     shape = np.abs(G := clean.fits["G"].G) / abs(G[0])
     from_G2 = clean.noise["F"].min() * abs(G[0]) ** 3 / clean.plain.beta if "F" in clean.noise else 0

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...matsubara.axes import Axis
+from ...matsubara.axes import Axis, index_mesh
 from ...matsubara.channels import PH_FROM_PHX
-
-Image = Callable[..., np.ndarray]
 
 
 def _at(values: np.ndarray, *indices: np.ndarray) -> np.ndarray:
-    """values[:, indices] on symmetric axes, and NaN where an index is beyond its axis."""
+    """Return values[:, indices] on symmetric axes, and NaN where an index is beyond its axis."""
     positions = np.broadcast_arrays(
         *(Axis(size).position(i) for i, size in zip(indices, values.shape[1:], strict=True))
     )
@@ -25,7 +23,7 @@ def _conjugate(values: np.ndarray, *_: np.ndarray) -> np.ndarray:
     return np.flip(values, axis=tuple(range(1, values.ndim))).conj()
 
 
-# Each gives, from an array and its indices, what the array would be if the symmetry held.
+# Each function gives, from an array and its indices, what the array would be if the symmetry held.
 SYMMETRIES: dict[str, dict[str, Any]] = {
     "G0": {"complex conjugation": _conjugate},
     "G": {"complex conjugation": _conjugate},
@@ -43,11 +41,9 @@ SYMMETRIES: dict[str, dict[str, Any]] = {
 }
 
 
-def _image(values: np.ndarray, symmetry: Image) -> np.ndarray:
+def _image(values: np.ndarray, symmetry: Callable[..., np.ndarray]) -> np.ndarray:
     with_channel = values[None] if values.ndim == 1 else values
-    image = symmetry(with_channel, *np.ix_(*(Axis(size).indices for size in with_channel.shape[1:]))).reshape(
-        values.shape
-    )
+    image = symmetry(with_channel, *index_mesh(with_channel)).reshape(values.shape)
     return np.where(np.isnan(image), values, image)
 
 
@@ -59,19 +55,19 @@ def _distance(values: np.ndarray, other: np.ndarray) -> float:
     return relative_norm(values - other, values)
 
 
-def violations(key: str, values: np.ndarray, weights: Any = 1) -> dict[str, float]:
-    """For each symmetry, |X − image| / |X| in the weighted 2-norm."""
+def violations(key: str, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    """Return |X − image| / |X| in the weighted 2-norm, for each symmetry."""
     images = SYMMETRIES[key].items()
     return {name: _distance(weights * values, weights * _image(values, image)) for name, image in images}
 
 
 def odd_in_time(F: np.ndarray) -> np.ndarray:
-    """The part of F that time reversal turns into its negative."""
+    """Return the part of F that time reversal turns into its negative."""
     return (F - F.swapaxes(2, 3)) / 2
 
 
-def symmetrised(key: str, values: np.ndarray) -> tuple[np.ndarray, float]:
-    """The array averaged with its images wherever the box holds them, and the relative change in the 2-norm."""
+def symmetrised(key: str, values: np.ndarray) -> np.ndarray:
+    """Average an array with its images, wherever the box holds them."""
     result = values
     for _ in range(8):  # the averages do not commute on a finite box, but they settle quickly
         before = result
@@ -79,4 +75,4 @@ def symmetrised(key: str, values: np.ndarray) -> tuple[np.ndarray, float]:
             result = (result + _image(result, image)) / 2
         if _distance(result, before) < 1e-13:
             break
-    return result, _distance(values, result)
+    return result

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...checks import InputError
-from ...matsubara.axes import Axis
+from ...matsubara.axes import Axis, index_mesh
 
 
 def in_channels(by_spin: np.ndarray) -> np.ndarray:
@@ -12,12 +12,12 @@ def in_channels(by_spin: np.ndarray) -> np.ndarray:
 
 
 def from_abba(by_spin: np.ndarray) -> np.ndarray:
-    """In the block order ABBA the second component is the spin flip, which is ↑↑ − ↑↓."""
+    """Change the block order from ABBA, whose second component is the spin flip ↑↑ − ↑↓, to (↑↑, ↑↓)."""
     return np.stack([by_spin[0], by_spin[0] - by_spin[1]])
 
 
 def legs_and_disconnected(shape: tuple[int, ...], G: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
-    """The two terms of  G₂ = G G F G G + (2β δ_ω δ_rc G(ν) G(ν′) − β δ_νν′ G(ν) G(ν + ω)),  for r = c, m."""
+    """Return the two terms of  G₂ = G G F G G + (2β δ_ω δ_rc G(ν) G(ν′) − β δ_νν′ G(ν) G(ν + ω)),  for r = c, m."""
     if len(G) < shape[2] + shape[1] - 1:
         raise InputError(f"G has {len(G)} frequencies, and G2 needs {shape[2] + shape[1] - 1} to be amputated")
     m, k = Axis(shape[1]).indices[:, None], Axis.of(G).position(Axis(shape[2]).indices)
@@ -33,7 +33,7 @@ def amputated(G2: np.ndarray, G: np.ndarray, beta: float) -> np.ndarray:
 
 
 def other_readings(G2: np.ndarray, G: np.ndarray, beta: float) -> dict[str, np.ndarray]:
-    """G₂ in the channels (c, m), had it been saved in another of the forms that solvers use."""
+    """Return G₂ in the channels (c, m), supposing that it was saved in each of the other forms that solvers use."""
     disconnected = legs_and_disconnected(G2.shape, G, beta)[1]
     return {
         "G2 has its blocks in the other order (ABBA and not AABB)": in_channels(from_abba(in_channels(G2) / 2)),
@@ -43,8 +43,8 @@ def other_readings(G2: np.ndarray, G: np.ndarray, beta: float) -> dict[str, np.n
 
 
 def likeliest_reading(G2: np.ndarray, G: np.ndarray, beta: float, notes: list[str]) -> np.ndarray:
-    """Where ω = 0 or ν = ν′, a wrong disconnected part leaves terms G G. They outlast the connected G G F G G."""
-    m, k, q = np.ix_(*(Axis(size).indices for size in G2.shape[1:]))
+    """Choose the form of G₂. At ω = 0 or ν = ν′ a wrong disconnected part leaves G G, which outlasts G G F G G."""
+    m, k, q = index_mesh(G2)
     disconnected, noise = legs_and_disconnected(G2.shape, G, beta)[1], np.std(G2 - G2.swapaxes(2, 3)) / 2
 
     def size(reading: np.ndarray) -> float:

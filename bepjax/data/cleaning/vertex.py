@@ -13,12 +13,12 @@ from .propagators import noise_sample
 from .symmetrise import odd_in_time
 
 _LOWEST = 22  # points: all whose legs are at ±πT, but for one pair at ±3πT
-_LEAST_CUT = 1.8  # keeps those
+_LEAST_CUT = 1.8  # keeps those points
 _SIGNAL = 0.5
 
 
 def mean_frequency(m: Index, k: Index, q: Index) -> np.ndarray:
-    """ν̄ in units of πT. The same formula holds for particle-hole and particle-particle frequencies."""
+    """Return ν̄ in units of πT. The same formula holds for particle-hole and particle-particle frequencies."""
     return np.prod(np.broadcast_arrays(*(np.abs(2.0 * leg + 1) for leg in (k, q, k + m, q + m))), axis=0) ** 0.25
 
 
@@ -27,7 +27,7 @@ def mean_frequencies(F: np.ndarray) -> np.ndarray:
 
 
 def legs_of(F: np.ndarray, G: np.ndarray) -> np.ndarray:
-    """|G G G G| over F's box, relative to its largest value. Beyond its own axis G falls as 1/ν."""
+    """Return |G G G G| over F's box, relative to its largest value. Beyond its own axis G falls as 1/ν."""
     m, k, q = index_mesh(F)
     size, last = np.abs(positive(G)), len(G) - 1
     odd = np.broadcast_arrays(*(np.abs(2 * leg + 1) for leg in (k, q, k + m, q + m)))
@@ -36,7 +36,7 @@ def legs_of(F: np.ndarray, G: np.ndarray) -> np.ndarray:
 
 
 def noise_of_F(F: np.ndarray, G: np.ndarray) -> np.ndarray:
-    """The standard deviation of white noise that breaks time reversal as much, as √(a + b / |G G G G|²)."""
+    """Fit √(a + b / |G G G G|²), the standard deviation of white noise that breaks time reversal as much as F does."""
     from scipy.optimize import nnls  # slow to import
 
     order = np.argsort(mean_frequencies(F), axis=None, kind="stable")
@@ -55,18 +55,18 @@ def noise_of_F(F: np.ndarray, G: np.ndarray) -> np.ndarray:
 
 
 def at_lowest(values: np.ndarray, F: np.ndarray) -> float:
-    """The root mean square over the lowest frequencies of F's box."""
+    """Return the root mean square over the lowest frequencies of F's box."""
     lowest = np.argsort(mean_frequencies(F), axis=None, kind="stable")[:_LOWEST]
     return float(np.sqrt(np.mean(np.abs(values.reshape(-1, F[0].size)[:, lowest]) ** 2)))
 
 
 def expected_lambda_U(F: np.ndarray, G: np.ndarray, U: float) -> np.ndarray:
-    """A generous size of Λ^U. It starts below that of F − U_r, and falls about as fast as |G G G G|."""
+    """Estimate |Λ^U| generously. It starts below |F − U_r|, and falls about as fast as |G G G G|."""
     return _SIGNAL * at_lowest(F - U * BARE[:2, None, None, None], F) * legs_of(F, G)
 
 
 def trusted_up_to(F: np.ndarray, G: np.ndarray, U: float, noise: np.ndarray) -> float:
-    """ν̄/πT where the noise overtakes Λ^U, or infinity if it does no harm anywhere in the box.
+    """Find the ν̄/πT at which the noise overtakes Λ^U, or infinity if it does no harm anywhere in the box.
 
     The equations sum over F. In a sum of N points Λ^U grows as N, and the noise as √N.
     """

@@ -17,7 +17,7 @@ MAX_BYTES = 2 * 10**9
 
 
 def file_kind(path: Path) -> str:
-    """ "npz", "hdf5" or "text", told from the content."""
+    """Tell from its content whether a file is "npz", "hdf5" or "text"."""
     try:
         with path.open("rb") as file:
             start = file.read(8)
@@ -48,7 +48,7 @@ def require_size(name: str, shape: tuple[int, ...], itemsize: int, max_bytes: fl
 
 
 def read_npz(path: Path, keys: Collection[str], max_bytes: float) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The arrays named in `keys`, and the names of all."""
+    """Return the arrays named in `keys`, and the names of all arrays in the file."""
     arrays = {}
     try:
         with zipfile.ZipFile(path) as archive:
@@ -74,7 +74,7 @@ def read_npz(path: Path, keys: Collection[str], max_bytes: float) -> tuple[dict[
 
 @contextlib.contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Open for reading. Whatever goes wrong inside becomes an InputError that names the file."""
+    """Open a file for reading. Whatever goes wrong inside becomes an InputError that names the file."""
     try:
         with h5py.File(path, "r") as file:
             yield file
@@ -90,7 +90,7 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 def read_dataset(dataset: h5py.Dataset, max_bytes: float) -> np.ndarray:
-    """A dataset's values. TRIQS keeps real and imaginary parts on a last axis, and flags that with __complex__."""
+    """Read a dataset. TRIQS keeps real and imaginary parts on a last axis, and flags that with __complex__."""
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
         raise InputError(f"{dataset.name} is not an array")
     if dataset.external or dataset.is_virtual:

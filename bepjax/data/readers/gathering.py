@@ -11,7 +11,7 @@ import numpy as np
 
 from ...checks import InputError
 from ..cleaning.layout import KEYS
-from ..remarks import Remarks
+from ..reading_log import ReadingLog
 from .files import as_text, file_kind, open_hdf5, read_dataset, read_npz
 from .text import read_columns
 from .triqs.live import as_file, is_live, is_one_function
@@ -24,10 +24,10 @@ _COMPANIONS = {"G2": ("basis",), "G0": ("level",)}
 _REPLACED_BY = {"G2": ("G2", "F"), "G": (), "G0": ("hybridisation",)}
 
 
-def gather(source: Any, given: dict[str, Any], max_bytes: float) -> dict[str, Any]:
-    """The arguments of `examine`, with the readers' `remarks`. `source` is a path, a TRIQS object, or None."""
+def gather(source: object, given: dict[str, Any], max_bytes: float) -> dict[str, Any]:
+    """Collect the arguments of `examine`, with the readers' log. `source` is a path, a TRIQS object, or None."""
     given = {key: value for key, value in given.items() if value is not None}
-    if "remarks" in given:  # gathered already
+    if "reading_log" in given:  # gathered already
         return given
     if not (source is None or isinstance(source, str | os.PathLike) or is_live(source)):
         raise InputError(f"expected a file's name or a TRIQS object, not {type(source).__name__}; arrays go by keyword")
@@ -35,8 +35,8 @@ def gather(source: Any, given: dict[str, Any], max_bytes: float) -> dict[str, An
         role for role, rivals in _REPLACED_BY.items() if not any(k == role or k.startswith(rivals) for k in given)
     ]
     without_G2 = isinstance(given.get("G2"), str) and given["G2"] == "none" and given.pop("G2")
-    remarks, source = Remarks(), Path(source) if isinstance(source, str | os.PathLike) else source
-    read = functools.partial(_read, columns=given.pop("columns", None), max_bytes=max_bytes, remarks=remarks)
+    log, source = ReadingLog(), Path(source) if isinstance(source, str | os.PathLike) else source
+    read = functools.partial(_read, columns=given.pop("columns", None), max_bytes=max_bytes, log=log)
     others = {key: (given.pop(key), "") for key in _FROM_OTHER_FILES if is_live(given.get(key))}
     others |= {k: _split(given.pop(k)) for k in _FROM_OTHER_FILES if isinstance(given.get(k), str | os.PathLike)}
     here = source.resolve() if isinstance(source, Path) else None
@@ -56,26 +56,26 @@ def gather(source: Any, given: dict[str, Any], max_bytes: float) -> dict[str, An
     for label, other_beta in betas.items():
         if np.size(beta) == 1 and np.asarray(beta).dtype.kind in "iuf" and abs(other_beta - beta) > 1e-3 * abs(beta):
             raise InputError(f"the frequencies of {label} belong to beta = {other_beta:.6g}, not {beta}")
-    return _with_what_was_recorded(entries, given, remarks) | {"beta": beta} | given | {"remarks": remarks}
+    return _with_recorded_parameters(entries, given, log) | {"beta": beta} | given | {"reading_log": log}
 
 
-def _with_what_was_recorded(entries: dict[str, Any], given: dict[str, Any], remarks: Remarks) -> dict[str, Any]:
-    """A solver's own G₀ is built on the bare μ, apart from a level that its interaction holds."""
+def _with_recorded_parameters(entries: dict[str, Any], given: dict[str, Any], log: ReadingLog) -> dict[str, Any]:
+    """Add the U and μ that an archive records. A solver's G₀ has the bare μ, once the level in its h_int is added."""
     for key, (value, origin) in entries.pop("recorded", {}).items():
         if key not in given and not (key == "mu" and "dmu" in given):
             entries[key] = value
-            remarks.notes.append(f"{key} = {value:g} was read from {origin}")
+            log.notes.append(f"{key} = {value:g} was read from {origin}")
     if (level := entries.pop("level", None)) is not None and "half_U_absorbed" not in given:
         entries |= {"G0": 1 / (1 / entries["G0"] - level), "half_U_absorbed": False}
     return entries
 
 
-def _label(source: Any) -> str:
+def _label(source: object) -> str:
     return str(source) if isinstance(source, Path) else f"the {type(source).__name__}"
 
 
 def _split(name: str | os.PathLike) -> tuple[Path, str]:
-    """ "archive.h5:NAME" as its two parts."""
+    """Split "archive.h5:NAME" into the path and the name."""
     file, _, inner = os.fspath(name).rpartition(":")
     return (Path(file), inner) if file and not Path(name).exists() and Path(file).exists() else (Path(name), "")
 
@@ -85,17 +85,17 @@ def _read(
     names: dict[str, str],
     wanted: Sequence[str],
     text_key: str,
-    columns: Any,
+    columns: Sequence[int] | None,
     max_bytes: float,
-    remarks: Remarks,
+    log: ReadingLog,
 ) -> dict[str, Any]:
     if is_live(path):
         with as_file(path, text_key) as file:
             roles, names = ([], {text_key: text_key}) if is_one_function(path) else (wanted, names)
-            return read_archive(file, _label(path), names, roles, max_bytes, remarks)
+            return read_archive(file, _label(path), names, roles, max_bytes, log)
     kind = file_kind(path)
     if kind == "text":
-        values, beta = read_columns(path, text_key, columns, max_bytes, remarks)
+        values, beta = read_columns(path, text_key, columns, max_bytes, log)
         return {text_key: values, "beta": beta}
     if kind == "npz":
         arrays, present = read_npz(path, KEYS, max_bytes)
@@ -104,7 +104,7 @@ def _read(
             if "format_version" in file.attrs:
                 raise InputError(f"{path} is a saved result, not impurity data; open it with bepjax.load")
             if containers(file):
-                return read_archive(file, str(path), names, wanted, max_bytes, remarks)
+                return read_archive(file, str(path), names, wanted, max_bytes, log)
             arrays = {key: np.asarray(value) for key, value in file.attrs.items() if key in KEYS}
             present = list(file)
             stored = [key for key in KEYS if isinstance(file.get(key, getlink=True), h5py.HardLink)]
@@ -112,7 +112,7 @@ def _read(
     if not arrays:
         raise InputError(f"{path} holds {present}, and none of the keys beta, U, G0, G, W, hedin, F")
     if unused := [name for name in present if name not in KEYS]:
-        remarks.notes.append(f"entries of {path.name} that were not used: {', '.join(unused[:20])}")
+        log.notes.append(f"entries of {path.name} that were not used: {', '.join(unused[:20])}")
     return {
         key: as_text(value.item()) if key == "basis" and value.size == 1 else value for key, value in arrays.items()
     }

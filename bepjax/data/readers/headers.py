@@ -1,8 +1,8 @@
 """Which columns of a text file hold ν and the real and imaginary parts of a function."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,10 @@ _SPIN = re.compile(r"up|down|dn|↑|↓")
 _FUNCTIONS = {"G": r"(g(?!0)|$)", "G0": r"g0|weiss|$", "hybridisation": r"delta|δ|hyb|$"}
 
 
-def chosen_columns(path: Path, header: list[str], numeric: list[bool], key: str, columns: Any) -> list[int]:
-    """The positions of ν, Re and Im, and of a second spin's Re and Im if there are any. `columns` counts from 1."""
+def chosen_columns(
+    path: Path, header: list[str], numeric: list[bool], key: str, columns: Sequence[int] | None
+) -> list[int]:
+    """Find the positions of ν, Re and Im, and of any second spin's Re and Im. `columns` counts from 1."""
     count, with_numbers = len(numeric), np.flatnonzero(numeric).tolist()
     if columns is not None:
         numbers = np.asarray(columns)
@@ -40,7 +42,7 @@ def chosen_columns(path: Path, header: list[str], numeric: list[bool], key: str,
 
 
 def _splittings(line: str) -> list[list[str]]:
-    """The ways in which a line may divide into titles, each reduced to its letters."""
+    """List the ways in which a line may divide into titles, each reduced to its letters."""
     line = re.sub(r"^[\s#!%/]+(columns?:?)?|\s\([^()]*[=,][^()]*\)\s*$|\b\d+[:)]|\[\d+\]", " ", line.lower()).strip()
     joined = re.sub(r"\s+(?=(g|g0|delta|sigma|up|dn|down)\b(?![._]?(re|im)))|(?<=\berr)\s+(?=(re|im)\s+g)", "", line)
     divided = (re.split(r"\s*[,;|\t]\s*|\s{2,}", line), line.split(), re.split(r"[\s,;|]+", joined))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...checks import InputError
-from ..remarks import Remarks
+from ..reading_log import ReadingLog
 
 # Relative differences between the spins. Monte Carlo noise reaches G, while a field shows in G₀ too.
 _NOTED, _POLARISED, _REFUSED = 0.003, {"G": 0.03, "G0": 0.01}, 0.2
@@ -11,7 +11,7 @@ _SUPPORTED = "only paramagnetic, SU(2)-symmetric data of one orbital are support
 
 
 def filled(blocks: list[np.ndarray], what: str) -> list[np.ndarray]:
-    """Solvers leave a block zero if they were not asked for it."""
+    """Drop the blocks that are zero, as solvers leave those that they were not asked for."""
     if not (kept := [block for block in blocks if np.any(block)]):
         raise InputError(f"{what} is missing or all zero")
     return kept
@@ -24,8 +24,8 @@ def mean_vertex(blocks: list[np.ndarray], what: str) -> np.ndarray:
     return mean
 
 
-def mean_propagator(blocks: list[np.ndarray], beta: float, key: str, what: str, remarks: Remarks) -> np.ndarray:
-    """For G or G0, as `key` says, on a symmetric axis. Of another function the mean is taken without a test."""
+def mean_propagator(blocks: list[np.ndarray], beta: float, key: str, what: str, log: ReadingLog) -> np.ndarray:
+    """Average the spins on a symmetric axis. If `key` is G or G0, warn of a polarisation, or refuse a large one."""
     mean = np.mean(blocks := filled(blocks, what), axis=0)
     if key not in _POLARISED:
         return mean
@@ -35,9 +35,9 @@ def mean_propagator(blocks: list[np.ndarray], beta: float, key: str, what: str, 
     polarisation = abs(difference.real[np.abs(mean) > 10 * noise * size].sum()) / beta  # n = ½ + (1/β) Σ Re G
     reason = f"{what} differs between the spins by {largest:.1%}, a polarisation |n↑ − n↓| ≈ {polarisation:.2g}"
     if largest <= _POLARISED[key] + 5 * noise:
-        remarks.notes += [f"{reason}; that is taken as noise"] if largest > _NOTED else []
+        log.notes += [f"{reason}; that is taken as noise"] if largest > _NOTED else []
     elif np.linalg.norm(blocks[0] - mean) > _REFUSED * np.linalg.norm(mean):
         raise InputError(f"{reason}; {_SUPPORTED}")
     else:
-        remarks.warnings.append(f"{reason}; their mean was taken, but {_SUPPORTED}")
+        log.warnings.append(f"{reason}; their mean was taken, but {_SUPPORTED}")
     return mean

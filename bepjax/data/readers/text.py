@@ -2,22 +2,24 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...checks import InputError
 from ...matsubara.axes import whole_axis
 from ...text import NUMBER, as_float, decoded
-from ..remarks import Remarks
+from ..reading_log import ReadingLog
 from .files import require_size
 from .headers import chosen_columns
 from .spins import mean_propagator
 
 
-def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: Remarks) -> tuple[np.ndarray, float]:
-    """The values of the function `key` in rising order of ν, and the β that the frequencies imply."""
+def read_columns(
+    path: Path, key: str, columns: Sequence[int] | None, max_bytes: float, log: ReadingLog
+) -> tuple[np.ndarray, float]:
+    """Read the function `key` in rising order of ν, and the β that the frequencies imply."""
     require_size(str(path), (path.stat().st_size,), 1, max_bytes)
     text = decoded(path)
     rows, numeric = _rows(path, text)
@@ -26,7 +28,7 @@ def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: 
     lines, table = np.array(list(rows)), np.array(list(rows.values()))
     used = chosen_columns(path, text.splitlines()[: lines[0] - 1], numeric, key, columns)
     if used != [0, 1, 2] or table.shape[1] > 3:
-        remarks.notes.append(
+        log.notes.append(
             f"ν, Re {key} and Im {key} are the columns {', '.join(str(i + 1) for i in used)} of {path.name}"
         )
     table = table[:, used]
@@ -38,11 +40,11 @@ def read_columns(path: Path, key: str, columns: Any, max_bytes: float, remarks: 
     if len(spins) == 1:
         return spins[0], beta
     spins = [whole_axis(spin) if table[0, 0] > 0 else spin for spin in spins]
-    return mean_propagator(spins, beta, key, f"{key} in {path.name}", remarks), beta
+    return mean_propagator(spins, beta, key, f"{key} in {path.name}", log), beta
 
 
 def _fields(line: str) -> tuple[str, list[str], list[bool]]:
-    """The line without its comment, its fields, and which are numbers. Words at the end count as one field."""
+    """Return the line without its comment, its fields, and which are numbers. Words at the end count as one field."""
     content = re.split(r"[#!%]|//", line, maxsplit=1)[0].strip()
     content = re.sub(r"\(([^(),]+,[^(),]+)\)", r" \1 ", content)  # Fortran's complex (re, im)
     fields = [field for field in re.split(r"[\s,;|\"']+", content) if field]
@@ -52,7 +54,7 @@ def _fields(line: str) -> tuple[str, list[str], list[bool]]:
 
 
 def _rows(path: Path, text: str) -> tuple[dict[int, list[float]], list[bool]]:
-    """By the number of their line, and which columns hold numbers. A column of words is filled with NaN."""
+    """Return the rows by line number, and which columns hold numbers. A column of words is filled with NaN."""
     lines = [_fields(line) for line in text.splitlines()]
     patterns = Counter(tuple(numeric) for *_, numeric in lines if sum(numeric) >= 3)
     usual = list(max(patterns, key=patterns.__getitem__, default=[True] * 3))

@@ -46,7 +46,7 @@ class LatticeEquations(LatticeMap, Equations[LatticeState]):
 
     @cached
     def _low_frequency_inverse(self) -> Array | None:
-        """Under jit the strength of the coupling cannot be read, so the inverse is always built."""
+        """The preconditioner for strong coupling. Under jit the coupling is unknown, so it is always built."""
         if self.given_impurity is None or not self.iterated.hedin:
             return None
         frozen = constant(self)
@@ -55,7 +55,7 @@ class LatticeEquations(LatticeMap, Equations[LatticeState]):
         return low_frequency_inverse(on_the_low_frequencies(frozen).reduced())
 
     def expected_costs(self) -> Costs:
-        """A long Krylov basis takes time to allocate, and only strong coupling needs one."""
+        """Ask for a long Krylov basis only at strong coupling, since it takes time to allocate."""
         return Costs(krylov=32 if self.low_frequency_inverse is None else 160)
 
     def natural_units(self) -> LatticeState:
@@ -106,9 +106,8 @@ class LatticeEquations(LatticeMap, Equations[LatticeState]):
         return self._from_one_site(symmetry.reversal(self.grid, self.iterated), shifted=True)
 
     def reduced_entries(self) -> np.ndarray:
-        local = np.isin(
-            np.arange(state_size(self.grid, self.iterated)), symmetry.reduced_entries(self.grid, self.iterated)
-        )
+        entries = np.arange(state_size(self.grid, self.iterated))
+        local = np.isin(entries, symmetry.reduced_entries(self.grid, self.iterated))
         return np.flatnonzero(self._from_one_site(local, shifted=False))
 
     def reduced(self) -> ReducedEquations:
@@ -143,7 +142,7 @@ class LatticeEquations(LatticeMap, Equations[LatticeState]):
         return nearby_pole(self, state)
 
     def sign_of_another_solution(self, state: LatticeState) -> str | None:
-        """A path from an impurity that is past its own instability can end much less correlated than that impurity."""
+        """Warn of a state much less correlated than its impurity, as paths from an unstable impurity can end."""
         if self.given_impurity is None:
             return None
         change = lowest(self.zone.average(np.asarray(state.sigma))).imag
@@ -180,9 +179,9 @@ def _resampled(source: LatticeEquations, state: LatticeState, target: LatticeEqu
     grid, free = target.grid, jax.tree.map(jnp.asarray, target.template())
 
     def moved(values: Array) -> Array:
-        return (
-            values if source.zone == target.zone else source.zone.series(source.zone.to_real_space(values), target.zone)
-        )
+        if source.zone == target.zone:
+            return values
+        return source.zone.series(source.zone.to_real_space(values), target.zone)
 
     def vertex(known: Array | None, like: Array | None, used: np.ndarray) -> Array | None:
         return like if known is None or like is None else cut_or_padded(moved(known), like.shape[2:]) * used

@@ -16,7 +16,7 @@ from .map import OwnChannel, momenta_first
 
 
 def solved_M(own: OwnChannel) -> Array:
-    """δM over (q, r, ω, ν, ν′)."""
+    """Return δM over (q, r, ω, ν, ν′)."""
 
     def M(each: OwnChannel) -> Array:
         return _resolvent(each.dressed, each.screening, each.bubble) @ (each.T + each.source) - each.T
@@ -25,7 +25,7 @@ def solved_M(own: OwnChannel) -> Array:
 
 
 def solved_sums(own: OwnChannel, weights: np.ndarray) -> tuple[Array, Array]:
-    """All that the other equations need of δM: ⟨δM⟩ over (r, ω, ν, ν′), and Π δM over (r, ω, q, ν′)."""
+    """Return all that the other equations need of δM: ⟨δM⟩ over (r, ω, ν, ν′), and Π δM over (r, ω, q, ν′)."""
 
     def sums(each: OwnChannel) -> tuple[Array, Array]:
         mean, row = _sums(each.dressed, each.screening, each.bubble, weights)
@@ -35,7 +35,7 @@ def solved_sums(own: OwnChannel, weights: np.ndarray) -> tuple[Array, Array]:
 
 
 def _resolvent(dressed: Array, screening: Array, bubble: Array) -> Array:
-    """X over (q, ν, ν′), by Gauss-Jordan elimination. 1/X is near 1, so it takes no pivots."""
+    """Return X over (q, ν, ν′), by Gauss-Jordan elimination. 1/X is near 1, so no pivoting is needed."""
     index = jnp.arange(len(dressed))
 
     def eliminate(k: Array, work: Array) -> Array:
@@ -48,7 +48,7 @@ def _resolvent(dressed: Array, screening: Array, bubble: Array) -> Array:
 
 @jax.custom_jvp
 def _sums(dressed: Array, screening: Array, bubble: Array, weights: Array) -> tuple[Array, Array]:
-    """⟨X⟩ and Π X."""
+    """Return ⟨X⟩ and Π X."""
     return _sums_of(_resolvent(dressed, screening, bubble), bubble, weights)
 
 

@@ -77,13 +77,12 @@ class LatticeMap(Module):
         return dataclasses.replace(self.without_vertices(state, fields, P), hedin=hedin, M=M)
 
     def without_vertices(self, state: LatticeState, fields: Fields, P: Array) -> LatticeState:
-        """All of f[Ψ] but δλ and δM, with this δP."""
+        """Return all of f[Ψ] but δλ and δM, with this δP."""
         hartree, shift = self.U * self.grid.G.sum(fields.sites_G[0] - fields.impurity.G, self.beta), None
         if self.density is not None:
             bandwidth = 4 * jnp.sqrt(self.zone.geometry.counts @ self.hoppings**2 + 4e-12 / self.beta**2)
-            shift = cast(Array, state.dmu_shift) + dmu_correction(
-                self.zone.average(fields.G), self.density, self.beta, bandwidth
-            )
+            correction = dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
+            shift = cast(Array, state.dmu_shift) + correction
         impurity = None if state.impurity is None else self.impurity_map(state)(state.impurity)
         return LatticeState(hartree, self.self_energy_difference(fields), P, None, None, shift, impurity)
 
@@ -102,10 +101,8 @@ class LatticeMap(Module):
 
     def impurity_map(self, state: LatticeState) -> LocalMap:
         """Return the map of the impurity that is solved along. Its G₀ is the lattice's local G₀."""
-        G0_inverse, forms = (
-            1 / self.zone.average(1 / self.G0_inverse(state)),
-            (self.iterated, "inverse", self.self_energy),
-        )
+        G0_inverse = 1 / self.zone.average(1 / self.G0_inverse(state))
+        forms = self.iterated, "inverse", self.self_energy
         return LocalMap(self.U, self.beta, G0_inverse, self.chemical_potential(state), FixedVertex(), self.grid, *forms)
 
     def fields(self, state: LatticeState) -> Fields:
@@ -123,13 +120,13 @@ class LatticeMap(Module):
         return bare(self.U, 1) / (1 - bare(self.U, 1) * P)
 
     def static_screening(self, state: LatticeState) -> tuple[Array, Array]:
-        """1 − U_r P_r at ω = 0 over (q, r), and the impurity's."""
+        """Return 1 − U_r P_r at ω = 0 over (q, r), and the impurity's."""
         fields = self.fields(state)
         lattice, impurity = ((1 - bare(self.U) * lowest(P)).real for P in (fields.P, fields.impurity.P))
         return lattice, impurity
 
     def polarization_from_bubbles(self, fields: Fields) -> Array:
-        """Σ_ν λ₀ δΠ, summed in real space, where the bubble is a product. δP is this plus Σ_ν δλ Π."""
+        """Return Σ_ν λ₀ δΠ, summed in real space, where the bubble is a product. δP is this plus Σ_ν δλ Π."""
         grid, impurity = self.grid, fields.impurity
         G = jnp.concatenate([impurity.G[None], fields.sites_G])
         # The part with λ₀ = 1 decays slowly and takes every frequency, but it is a convolution.
@@ -151,7 +148,7 @@ class LatticeMap(Module):
         return pad_to(momenta_first(jnp.sum(hedin * kernels.bubble[:3], axis=-1)), self.grid.W)
 
     def self_energy_difference(self, fields: Fields) -> Array:
-        """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the same sum for the impurity, which rides as a site."""
+        """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the impurity's sum, which is done as an extra site."""
         grid, zone, impurity = self.grid, self.zone, fields.impurity
 
         def on_sites(lattice: Array, of_impurity: Array) -> Array:
@@ -193,7 +190,7 @@ class LatticeMap(Module):
         return Kernels(bubble, by_channel(bubbles(impurity.G, m, k, grid) * used, 4), crossed, impurity.T)
 
     def crossed(self, fields: Fields, mean_M: Array | None) -> Array:
-        """δΓ, which δ⟨λWλ⟩ and ⟨δM⟩ of the crossed channels add to T."""
+        """Return δΓ, which δ⟨λWλ⟩ and ⟨δM⟩ of the crossed channels add to T."""
         grid, zone, impurity = self.grid, self.zone, fields.impurity
         assert fields.hedin is not None
         # δ⟨λWλ⟩ = λ₀ δ⟨W⟩ λ₀ + λ₀ ⟨W δλ⟩ + ⟨δλ W λ⟩ over (r, ω′, leg, leg). Only the last is a product over q.

@@ -1,6 +1,6 @@
 """A preconditioner for strong coupling, where the impurity's own instabilities put eigenvalues of J all round 1.
 
-They live at low frequencies. So the block of 1 − J on the entries of δΓ whose four legs have |ν| ≤ 9πT is built by
+These belong to low frequencies. So the block of 1 − J on the entries of δΓ whose four legs have |ν| ≤ 9πT is built by
 autodiff, with the lattice switched off, and inverted once. Time reversal and crossing leave a fifth of its entries.
 """
 
@@ -68,20 +68,11 @@ def is_strongly_coupled(equations: LatticeMap) -> bool:
 
 def on_the_low_frequencies(equations: MapT) -> MapT:
     """Return the equations on the low frequencies and on one site, with the lattice switched off."""
-    own, impurity, (rows, columns) = (
-        equations.grid,
-        cast(ImpurityArrays, equations.given_impurity),
-        _low_plane(equations.grid).shape,
-    )
+    own, impurity = equations.grid, cast(ImpurityArrays, equations.given_impurity)
+    rows, columns = _low_plane(own).shape
     M = Plane.of(min(own.M.bosons.size, rows), min(own.M.fermions.size, columns))
-    grid = Grid(
-        Axis(8),
-        Axis(rows),
-        Plane.of(rows, columns),
-        M,
-        Axis(2 * columns),
-        Axis(min(rows + 2 * columns, own.transfer.size)),
-    )
+    transfer = Axis(min(rows + 2 * columns, own.transfer.size))
+    grid = Grid(Axis(8), Axis(rows), Plane.of(rows, columns), M, Axis(2 * columns), transfer)
     xp = array_module(impurity)
     sizes = {"sigma": [grid.G], "G": [grid.G], "P": [grid.transfer], "bubble_hedin": [grid.W, grid.bubble]}
     sizes |= {"leg_hedin": [grid.transfer, grid.legs], "T": [*grid.hedin, grid.hedin.fermions]}
@@ -119,7 +110,6 @@ def preconditioned(inverse: Array, grid: Grid, crossed: Array) -> Array:
     """
     orbits, low = _orbits(_low_plane(grid)), middle(crossed, *_low_plane(grid).cube_shape)
     symmetric = orbits.average(low)
-    change = orbits.expand(inverse @ symmetric) - (1 - _ASYMMETRIC) * (
-        low * np.abs(orbits.sign) - orbits.expand(symmetric)
-    )
+    asymmetric = low * np.abs(orbits.sign) - orbits.expand(symmetric)
+    change = orbits.expand(inverse @ symmetric) - (1 - _ASYMMETRIC) * asymmetric
     return crossed + pad_to(change, *crossed.shape[1:])

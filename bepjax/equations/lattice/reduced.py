@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class ReducedState(Unknowns):
-    """`plain` lacks δλ and δM, which follow from it and from `crossed`, the local δΓ.
+    """The reduced unknowns. `plain` lacks δλ and δM, which follow from it and from `crossed`, the local δΓ.
 
     δP would follow too. As an unknown it lets a step be kept from crossing the pole of W.
     """
@@ -51,7 +51,7 @@ class ReducedEquations(Equations[ReducedState], ReducedMap[ReducedState]):
                 hedin += pad_to(ladder[:3], *hedin.shape[1:])
             P += whole.polarization_from_hedin(hedin, kernels)
             fields = fields._replace(hedin=hedin)
-        # W follows the new P at once, which saves Krylov steps. In truth it gains the factor 1/(1 − z). This one has
+        # W follows the new P at once, which saves Krylov steps. The exact factor is 1/(1 − z). z + √(1 + z²) has
         # the same slope at z = 0, where the solutions lie, but keeps the sign of W and has no pole.
         change = whole.grid.transfer.resampled(P - state.plain.P)
         z = fields.W * change

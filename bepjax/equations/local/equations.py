@@ -62,7 +62,7 @@ class LocalEquations(LocalMap, Equations[State]):
         return symmetry.reduced_entries(self.grid, self.iterated)
 
     def _screening(self, W_tilde: Array) -> Array:
-        """W_r / U_r over the frequencies of λ."""
+        """Return W_r / U_r over the frequencies of λ."""
         return 1 + middle(W_tilde, self.grid.hedin.bosons)[..., None] / bare(jnp.where(self.U == 0, 1, self.U), 2)
 
     def to_smooth(self, state: State) -> State:
@@ -98,7 +98,7 @@ class LocalEquations(LocalMap, Equations[State]):
         return self.dmu
 
     def distance(self, state: State, other: State) -> Scalar:
-        """Σ counts as a whole, since Σ_H alone vanishes at half filling."""
+        """Compare two states. Σ counts as a whole, since Σ_H alone vanishes at half filling."""
         xp = array_module(state, other)
         states = (jax.tree.map(xp.asarray, s) for s in (state, other))
         parts = [(s.sigma + (0 if s.sigma_hartree is None else s.sigma_hartree), s.W_tilde, s.M) for s in states]
@@ -127,7 +127,7 @@ class ImpurityEquations(LocalEquations):
         return None if state.hedin is None else jacobian_parts(self, state)
 
     def preconditioner(self, state: State) -> OwnChannelInverse | None:
-        """An approximation of (1 − J)⁻¹ for Newton's method and for linear response."""
+        """Approximate (1 − J)⁻¹, for Newton's method and for linear response."""
         if state.M is None:
             return None
         extended = self.extended(state)

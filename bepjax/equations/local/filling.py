@@ -19,7 +19,7 @@ from .view import site_view
 
 
 class StateAtDensity(State):
-    """dmu_shift: δμ less the model's own."""
+    """A state with one more unknown, `dmu_shift`: δμ less the model's own."""
 
     dmu_shift: Array = eqx.field(kw_only=True)
 

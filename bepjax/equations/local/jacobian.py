@@ -9,7 +9,6 @@ Plain jacfwd spends a whole pass through the map on each column. Only Σ needs t
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from scipy import sparse
 
 from ...fixedpoint.compiling import quick_when
 from ...fixedpoint.parts import Block, Parts
+from ...fixedpoint.types import PyTree, Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import mix_crossed
 from ...matsubara.grid import Grid
@@ -28,13 +28,13 @@ from .state import State
 from .symmetry import positions
 
 
-def _slope(function: Callable, *shape: int) -> Any:
-    """At zero, in an argument of this shape. Where that is broadcast, each block gets its own column at once."""
+def _slope(function: Callable, *shape: int) -> PyTree:
+    """Differentiate at zero, in an argument of this shape. If that is broadcast, each block gets its column at once."""
     return jax.jacfwd(function, holomorphic=True)(jnp.zeros(shape, complex))
 
 
 @quick_when(lambda *_: False)
-def _slopes(equations: LocalMap, state: State) -> dict[str, Any]:
+def _slopes(equations: LocalMap, state: State) -> dict[str, PyTree]:
     grid, extended = equations.grid, equations.extended(state)
 
     def moved(**changes: Array) -> State:
@@ -46,7 +46,7 @@ def _slopes(equations: LocalMap, state: State) -> dict[str, Any]:
 
     legs, W_by_hedin = _slope(continued, grid.hedin.fermions.size)
     W_tails = _slope(lambda change: equations.extended(moved(W_tilde=change)).W, grid.W.size)
-    by_W, by_hedin = _through_the_bosons(equations, extended, legs)
+    by_W, by_hedin = _boson_slopes(equations, extended, legs)
     slopes = {
         "by_sigma": _slope(lambda x: equations(moved(sigma_hartree=x[0], sigma=x[1:])).flatten(), 1 + grid.sigma.size),
         "W_by_W": _slope(
@@ -57,17 +57,17 @@ def _slopes(equations: LocalMap, state: State) -> dict[str, Any]:
         "by_hedin": by_hedin,
         "W_tails": W_tails,
     }
-    return slopes if state.M is None else slopes | _of_the_ladders(equations, state.M, extended, legs)
+    return slopes if state.M is None else slopes | _ladder_slopes(equations, state.M, extended, legs)
 
 
-def _through_the_bosons(equations: LocalMap, extended: Extended, legs: Array) -> tuple[Array, Array]:
-    """How (Σ̃, λ) change with W, over (ω′, output, r); and with λ, over (λ, output). `legs` is ∂leg_hedin/∂λ."""
+def _boson_slopes(equations: LocalMap, extended: Extended, legs: Array) -> tuple[Array, Array]:
+    """Differentiate (Σ̃, λ) by W, over (ω′, output, r), and by λ, over (λ, output). `legs` is ∂leg_hedin/∂λ."""
     grid, weights = equations.grid, jnp.asarray(equations.grid.transfer.weights)
 
     rows = jnp.asarray(grid.transfer.position(grid.hedin.bosons.indices))
 
-    def term(row: Array, W: Any = 0, hedin: Any = 0) -> Array:
-        """Of one boson, with W and λ changed so. Its opposite, which the singlet reads, rides along without weight."""
+    def term(row: Array, W: Scalar = 0, hedin: Scalar = 0) -> Array:
+        """Return one boson's term, with W and λ shifted. The singlet reads −ω′ too, which is added with weight 0."""
         pair = jnp.stack([row, grid.transfer.size - 1 - row])
         own = {"W": extended.W[:, pair] + W, "leg_hedin": extended.leg_hedin[:, pair] + hedin}
         one, weight = extended._replace(**own, shifted_G=extended.shifted_G[pair]), weights[pair] * np.array([1, 0])
@@ -76,10 +76,8 @@ def _through_the_bosons(equations: LocalMap, extended: Extended, legs: Array) ->
 
     def by_hedin(index: Array) -> Array:
         channel, row = index // len(rows), rows[index % len(rows)]
-        own = (
-            legs[:, jnp.stack([row, grid.transfer.size - 1 - row])]
-            * (np.array([0, 1, 2, 0, 1]) == channel)[:, None, None, None]
-        )
+        in_channel = np.array([0, 1, 2, 0, 1]) == channel
+        own = legs[:, jnp.stack([row, grid.transfer.size - 1 - row])] * in_channel[:, None, None, None]
         return _slope(lambda change: term(row, hedin=own @ change), grid.hedin.fermions.size).T
 
     by_W = jax.lax.map(lambda row: _slope(lambda W: term(row, W=W[:, None]), 3), jnp.arange(grid.transfer.size))
@@ -87,7 +85,7 @@ def _through_the_bosons(equations: LocalMap, extended: Extended, legs: Array) ->
     return by_W, columns.reshape(-1, columns.shape[-1])
 
 
-def _of_the_ladders(equations: LocalMap, M: Array, extended: Extended, legs: Array) -> dict[str, Any]:
+def _ladder_slopes(equations: LocalMap, M: Array, extended: Extended, legs: Array) -> dict[str, PyTree]:
     grid, side = equations.grid, equations.grid.M.fermions.size
     (lambda_U, T), bubble = equations.irreducible_vertices(M, extended), equations.M_box_bubble(extended)
 
@@ -113,39 +111,39 @@ def _of_the_ladders(equations: LocalMap, M: Array, extended: Extended, legs: Arr
     }
 
 
-def _entries(rows: Any, columns: Any, values: np.ndarray, shape: tuple[int, int]) -> Any:
+def _sparse(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     rows, columns, values = np.broadcast_arrays(rows, columns, values)
     kept = values != 0
     return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
 
 
-def _from_the_ladders(grid: Grid, slopes: dict[str, Any], at: dict[str, np.ndarray], size: int) -> Any:
-    """The chain rule, from the state through the crossed channels to Λ^U and T, and from those to λ and M."""
+def _ladder_block(grid: Grid, slopes: dict[str, PyTree], at: dict[str, np.ndarray], size: int) -> sparse.csr_array:
+    """Apply the chain rule, from the state through the crossed channels to Λ^U and T, and on to λ and M."""
     M, cube = at["M"], at["M"][0].size
     points, own = np.arange(cube).reshape(M.shape[1:]), M - M.min()
     exchanged, gathered = [], []
     for index, to in enumerate(grid.crossings):
         boson, channels = to.left_hedin // grid.legs.size, range(4)[to.channels]
         for r, values in zip(channels, slopes["gathered_by_M"][index], strict=True):
-            gathered.append(_entries(points, M[r].ravel()[to.M], values, (cube, size)))
+            gathered.append(_sparse(points, M[r].ravel()[to.M], values, (cube, size)))
         for r, by_W, by_hedin in zip(
             channels, slopes["exchange_by_W"][index], slopes["exchange_by_hedin"][index], strict=False
         ):
             hedin = at["hedin"][r, grid.hedin.slot(grid.transfer.indices[boson], 0)[0]]
             values = np.concatenate([by_W[..., None] * slopes["W_tails"][r, boson], by_hedin], axis=-1)
             columns = np.concatenate([np.broadcast_to(at["W_tilde"][r], (*points.shape, grid.W.size)), hedin], axis=-1)
-            exchanged.append(_entries(points[..., None], columns, values, (cube, size)))
+            exchanged.append(_sparse(points[..., None], columns, values, (cube, size)))
     used = sparse.diags_array(1.0 * grid.M.cube_in_use.ravel())
     exchange, crossed_M = (
         sparse.kron(mixing, used, "csr") @ sparse.vstack(rows)
         for mixing, rows in zip(slopes["mixing"], (exchanged, gathered), strict=True)
     )
-    lambda_U = _entries(own, M, 1.0 * grid.M.cube_in_use, (M.size, size)) + crossed_M
+    lambda_U = _sparse(own, M, 1.0 * grid.M.cube_in_use, (M.size, size)) + crossed_M
     rows, block = M[..., None, None], own[:, :, None, None]
-    M_by_T = _entries(rows, block, slopes["M_by_T"], (size, M.size))
-    M_by_M = _entries(rows, block + M.min(), slopes["M_by_M"], (size, size))
+    M_by_T = _sparse(rows, block, slopes["M_by_T"], (size, M.size))
+    M_by_M = _sparse(rows, block + M.min(), slopes["M_by_M"], (size, size))
     inner = grid.hedin.bosons.position(grid.M.bosons.indices)
-    hedin = _entries(
+    hedin = _sparse(
         at["hedin"][:, inner, :, None, None], own[:3, :, None], slopes["hedin_by_lambda_U"][:, inner], (size, M.size)
     )
     return hedin @ lambda_U + M_by_T @ (lambda_U + exchange) + M_by_M
@@ -158,6 +156,6 @@ def jacobian_parts(equations: LocalMap, state: State) -> Parts:
     blocks = [Block(0, 0, slopes["by_sigma"])]
     for column, values in ((W.min(), slopes["by_W"]), (hedin.min(), slopes["by_hedin"].T)):
         blocks += [Block(1, column, values[: grid.sigma.size]), Block(hedin.min(), column, values[grid.sigma.size :])]
-    rest = _entries(W, W, slopes["W_by_W"], (size, size))
-    rest += _entries(middle(W, grid.hedin.bosons.size)[..., None], hedin, slopes["W_by_hedin"], (size, size))
-    return Parts(blocks, rest if state.M is None else rest + _from_the_ladders(grid, slopes, at, size))
+    rest = _sparse(W, W, slopes["W_by_W"], (size, size))
+    rest += _sparse(middle(W, grid.hedin.bosons.size)[..., None], hedin, slopes["W_by_hedin"], (size, size))
+    return Parts(blocks, rest if state.M is None else rest + _ladder_block(grid, slopes, at, size))

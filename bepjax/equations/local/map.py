@@ -101,12 +101,11 @@ class LocalMap(Module):
         if self.vertex.lambda_tilde is not None:
             lambda_U += self.vertex.lambda_tilde
         used = self.grid.M.cube_in_use
-        return lambda_U * used, (
-            lambda_U + crossed_exchange(extended.leg_hedin, extended.W, self.U, self.grid.crossings)
-        ) * used
+        T = lambda_U + crossed_exchange(extended.leg_hedin, extended.W, self.U, self.grid.crossings)
+        return lambda_U * used, T * used
 
     def M_box_bubble(self, extended: Extended) -> Array:
-        """Π_r / β on M's box, r = c, m, s, t."""
+        """Return Π_r / β on M's box, r = c, m, s, t."""
         return by_channel(middle(extended.bubble, *self.grid.M) * self.grid.M.in_use / self.beta, 4)
 
 
@@ -115,7 +114,7 @@ def _overlay(tail: Array, supplied: Supplied | None) -> Array:
 
 
 def ward_hedin(sigma: Array, level: Array, window: HedinWindow, equations: LocalMap) -> Array:
-    """`ward_tail` on the rows of a window that lie beyond λ's box. `sigma` is Σ̃ on G's axis."""
+    """Evaluate `ward_tail` on the rows of a window that lie beyond λ's box. `sigma` is Σ̃ on G's axis."""
     grid = equations.grid
     beyond = ~grid.hedin.bosons.holds(window.m[:, 0])
     m, k = window.m[beyond, :1], window.k[beyond]
@@ -129,7 +128,7 @@ def polarization(hedin: Array, bubble: Array, equations: LocalMap) -> Array:
 
 
 def plain_polarization(G: Array, equations: LocalMap) -> Array:
-    """`polarization` for λ = 1, one ω at a time."""
+    """Compute `polarization` for λ = 1, one ω at a time."""
     grid = equations.grid
     weights = jnp.asarray(grid.bubble.centred_weights)
     P = with_bubbles(
@@ -145,7 +144,7 @@ def bosonic_dyson(P: Array, W_tilde: Array, U: Array, form: str) -> Array:
 
 
 def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, weights: AnyArray | None = None) -> Array:
-    """Σ̃ by `self_energy_sum`. It is linear in W and U together, so W/U and 1 give Σ̃/U.
+    """Compute Σ̃ by `self_energy_sum`. It is linear in W and U together, so W/U and 1 give Σ̃/U.
 
     `weights` are those of the bosons, if `extended` holds only some.
     """
@@ -169,7 +168,7 @@ def self_energy(extended: Extended, W: Array, U: Array, equations: LocalMap, wei
 
 
 def hedin_from_exchange(extended: Extended, equations: LocalMap, weights: AnyArray | None = None) -> Array:
-    """The part of λ̃_r(ω, ν) = (1/β) Σ_ν″ Π_r(ω, ν″) T_r(ω, ν″, ν) that comes from the crossed ∇ − U.
+    """Return the part of λ̃_r(ω, ν) = (1/β) Σ_ν″ Π_r(ω, ν″) T_r(ω, ν″, ν) that comes from the crossed ∇ − U.
 
     With A_r(ω′, ν) = G(ν + ω′) λ_r(ω′, ν), a boson ω′ that passes between the legs a and b gives
     Σ_ω′ A_r(ω′, a) W_r(ω′) A_r(ω′, b). That is a product of matrices, so T is never formed.
@@ -196,7 +195,7 @@ def hedin_from_vertex(lambda_U: Array, bubble: Array, weights: np.ndarray, equat
 
 
 def sum_over_channels(M: Array, grid: Grid) -> Array:
-    """M of each channel plus M of its two crossed channels, which is zero beyond its box."""
+    """Return M of each channel plus M of its two crossed channels, which is zero beyond its box."""
     return M + crossed_M(M, grid.crossings)
 
 

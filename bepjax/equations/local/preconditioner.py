@@ -31,7 +31,7 @@ class OwnChannelInverse(Module):
 
 
 def own_channel_inverse(gamma: Array, bubble: Array) -> OwnChannelInverse:
-    """From Γ̃ = T − M and Π/β. Time reversal makes Π Γ̃ the transpose of Γ̃ Π, so one eigenbasis serves both."""
+    """Build the inverse from Γ̃ = T − M and Π/β. By time reversal Π Γ̃ = (Γ̃ Π)ᵀ, so one eigenbasis serves both."""
     rows, size = min(_ROWS, gamma.shape[1]), gamma.shape[2]
     values, vectors = for_each_matrix(jnp.linalg.eig, middle(gamma * bubble[..., None, :], rows, size, size))
     gap = 1 - (values[..., :, None] + values[..., None, :]) / 2

@@ -16,7 +16,7 @@ from .state import State
 
 @rarely_run
 def resampled(source: LocalMap, state: State, target: LocalMap, free: State) -> State:
-    """A state of `source` for `target`, with the fields of `free`. What its scheme lacks starts from there."""
+    """Carry a state of `source` over to `target`. Fields that the source's scheme lacks are taken from `free`."""
     grid = target.grid
     hedin = free.hedin if free.hedin is None else _hedin(source, state, grid.hedin)
     moved = State(
@@ -31,10 +31,8 @@ def resampled(source: LocalMap, state: State, target: LocalMap, free: State) -> 
     known = source.vertex.lambda_U
     lambda_U = known + pad_to(source.irreducible_vertices(state.M, source.extended(state))[0], *known.shape[1:])
     extended = target.extended(moved)
-    T = (
-        cut_or_padded(lambda_U, shape) + crossed_exchange(extended.leg_hedin, extended.W, target.U, grid.crossings)
-    ) * used
-    return dataclasses.replace(moved, M=inverted_bethe_salpeter(T, target.M_box_bubble(extended)))
+    T = cut_or_padded(lambda_U, shape) + crossed_exchange(extended.leg_hedin, extended.W, target.U, grid.crossings)
+    return dataclasses.replace(moved, M=inverted_bethe_salpeter(T * used, target.M_box_bubble(extended)))
 
 
 def _hedin(source: LocalMap, state: State, plane: Plane) -> Array:

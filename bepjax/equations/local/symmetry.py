@@ -19,7 +19,7 @@ from .state import Iterated, state_shapes, state_size
 
 
 def positions(grid: Grid, iterated: Iterated) -> dict[str, np.ndarray]:
-    """Where each entry of each field lies in the flat state."""
+    """Return where each entry of each field lies in the flat state."""
     tables, offset = {}, 0
     for name, shape in state_shapes(grid, iterated).items():
         if shape is not None:
@@ -30,7 +30,7 @@ def positions(grid: Grid, iterated: Iterated) -> dict[str, np.ndarray]:
 
 @lru_cache(maxsize=32)
 def reversal(grid: Grid, iterated: Iterated) -> np.ndarray:
-    """For each entry, the one with all frequencies negated; −1 for the unused ones. Physically they are conjugates."""
+    """Map each entry to the one with all frequencies negated, which is physically its conjugate; or to −1 if unused."""
     partners = []
     for name, position in positions(grid, iterated).items():
         if name in ("hedin", "M"):
@@ -49,7 +49,7 @@ def reversal(grid: Grid, iterated: Iterated) -> np.ndarray:
 
 
 def reduced_entries(grid: Grid, iterated: Iterated) -> np.ndarray:
-    """The entries whose frequencies lie within M's box: the rows and columns of the paper's reduced Jacobian."""
+    """Return the entries within M's box, which are the rows and columns of the paper's reduced Jacobian."""
     bosons, fermions = grid.M.shape
     kept = {
         "sigma_hartree": lambda position: position,
@@ -62,7 +62,7 @@ def reduced_entries(grid: Grid, iterated: Iterated) -> np.ndarray:
 
 
 class _Symmetries(NamedTuple):
-    """Each as a permutation of the flat state that leaves the fields alone which it does not name."""
+    """The symmetries as permutations of the flat state. Each leaves alone the fields that it does not name."""
 
     time_reversal: np.ndarray  # ν ↔ ν′ in M
     crossing: np.ndarray  # of W, λ and M in c and m, and of λ_s
@@ -93,7 +93,7 @@ def _symmetries(grid: Grid, iterated: Iterated) -> _Symmetries:
 
 
 def _mirrored(plane: Plane) -> np.ndarray:
-    """For each point of a centred box, the column of −ν − ω."""
+    """Return the column of −ν − ω, for each point of a centred box."""
     m, k = plane.indices
     _, mirrored, inside = plane.slot(m, -k - m - 1)
     return np.where(inside, mirrored, np.arange(plane.fermions.size))
@@ -101,7 +101,7 @@ def _mirrored(plane: Plane) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def symmetric_subspace(grid: Grid, iterated: Iterated) -> Subspace:
-    """The states that have every symmetry."""
+    """Return the states that have every symmetry."""
     s = _symmetries(grid, iterated)
     legs = (s.first_leg, s.parity), (s.second_leg, s.parity)
     return invariant_under([*legs, (s.crossing, 1), (s.time_reversal, 1)], s.used)
@@ -109,7 +109,7 @@ def symmetric_subspace(grid: Grid, iterated: Iterated) -> Subspace:
 
 @lru_cache(maxsize=32)
 def sectors(grid: Grid, iterated: Iterated) -> list[Sector]:
-    """Four orthogonal subspaces. J maps each into itself and those before it, so each has its own eigenvalues.
+    """Return four orthogonal subspaces. J maps each into itself and those before it, so each has its own eigenvalues.
 
     A crossed channel sees time reversal as crossing, so only their product has the same meaning in all channels.
     """

@@ -12,7 +12,7 @@ from ..view import HEDIN_AXES, VERTEX_AXES, Function, View, on_legs, on_plane
 from .map import Extended, LocalMap, self_energy
 from .state import State
 
-_WEAK = 0.1  # |βU| below which the divisions by U are done on paper
+_WEAK = 0.1  # |βU| below which the divisions by U are done analytically
 
 
 def site_view(equations: LocalMap, state: State) -> View:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ....checks import InputError
 from ....matsubara.axes import positive
-from ...remarks import Remarks
+from ....matsubara.indices import fermionic
+from ...reading_log import ReadingLog
 from .objects import Container
 
 # The axes that can be read, the best first.
@@ -27,7 +28,7 @@ _LESS_LIKELY = r"loc|lat|old|prev|init|guess|raw"
 
 
 def role_of(container: Container) -> str:
-    """ "G", "G0", "Sigma", "hybridisation", "G2", "unknown" for a function of ν with another name, or ""."""
+    """Return "G", "G0", "Sigma", "hybridisation", "G2", "unknown" for a function of ν with another name, or ""."""
     name = container.name.lower()
     if container.axes in TWO_PARTICLE:
         return "" if re.search(_NOT_G2, name) else "G2"
@@ -46,19 +47,15 @@ def is_two_particle(container: Container) -> bool:
 
 
 def shared_depth(first: str, second: str) -> int:
-    """How many folders two paths have in common."""
+    """Count the leading folders that two paths have in common."""
     pairs = list(zip(first.split("/")[:-1], second.split("/")[:-1], strict=False))
     return next((depth for depth, (a, b) in enumerate(pairs) if a != b), len(pairs))
 
 
 def lateness(path: str) -> tuple:
-    """Sorts the iterations of a loop: it2 before it10, and both before last_iter."""
-    return bool(re.search("last|final", path, re.I)), [int(number) for number in re.findall(r"\d+", _numbered(path))]
-
-
-def _numbered(path: str) -> str:
-    """Without the digits that belong to a name such as G0 or G2."""
-    return re.sub(r"(?i)(^|/)(g_?0|g2)", "/", path)
+    """Return a key that sorts the iterations of a loop: it2 before it10, and both before last_iter."""
+    numbers = re.findall(r"\d+", re.sub(r"(?i)(^|/)(g_?0|g2)", "/", path))  # without the digits of G0 and G2
+    return bool(re.search("last|final", path, re.I)), [int(number) for number in numbers]
 
 
 def _preference(container: Container, anchor: str | None) -> tuple:
@@ -75,9 +72,9 @@ def _preference(container: Container, anchor: str | None) -> tuple:
 
 
 def choose(
-    available: list[Container], names: dict[str, str], wanted: Sequence[str], read: Callable, remarks: Remarks
+    available: list[Container], names: dict[str, str], wanted: Sequence[str], read: Callable, log: ReadingLog
 ) -> dict[str, Container]:
-    """For each wanted role the container that was named, or else the last one saved beside those chosen before it."""
+    """Choose for each wanted role the named container, or else the last one saved beside those already chosen."""
     by_path = {container.path: container for container in available}
     chosen: dict[str, Container] = {}
     for role, name in names.items():
@@ -87,7 +84,7 @@ def choose(
     free = [container for container in available if container.path not in {c.path for c in chosen.values()}]
     roles = {container.path: role_of(container) for container in free}
     if "G" in wanted or "G0" in wanted:
-        roles |= _by_their_tails([c for c in free if roles[c.path] == "unknown"], {*roles.values(), *chosen}, read)
+        roles |= _roles_by_tail([c for c in free if roles[c.path] == "unknown"], {*roles.values(), *chosen}, read)
     for role in (role for role in wanted if role not in chosen):
         anchor = next((container.path for container in chosen.values()), None)
         candidates = sorted((c for c in free if roles[c.path] == role), key=lambda c: _preference(c, anchor))
@@ -95,12 +92,12 @@ def choose(
             chosen[role] = best = candidates.pop()
             if candidates or role_of(best) != role:
                 others = f", and not from {listed(candidates[::-1])}" if candidates else ""
-                remarks.notes.append(f"{role} was read from {best.path}{others}; {role}='FILE:NAME' names another")
+                log.notes.append(f"{role} was read from {best.path}{others}; {role}='FILE:NAME' names another")
     return chosen
 
 
-def _by_their_tails(unknown: list[Container], taken: set[str], read: Callable) -> dict[str, str]:
-    """A propagator tends to 1/iν. Of two, G₀ is the one with the smaller Im 1/G, because Σ is causal."""
+def _roles_by_tail(unknown: list[Container], taken: set[str], read: Callable) -> dict[str, str]:
+    """Recognise G and G₀ by their tail 1/iν. Of two, G₀ has the smaller Im 1/G, because Σ is causal."""
     if {"G", "G0"} <= taken:
         return {}
     damping = {}
@@ -110,7 +107,7 @@ def _by_their_tails(unknown: list[Container], taken: set[str], read: Callable) -
         except InputError:
             continue
         upper = positive(values)
-        nu = (2 * np.arange(len(upper)) + 1) * np.pi / container.meshes[0].beta
+        nu = fermionic(np.arange(len(upper)), container.meshes[0].beta)
         if np.all(upper) and abs(np.median(((1 / upper).imag / nu)[len(nu) // 2 :]) - 1) < 0.2:
             damping[container.path] = (1 / upper[0]).imag
     if "G" in taken:

@@ -4,7 +4,6 @@ import contextlib
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import h5py
 
@@ -12,22 +11,22 @@ from ....checks import InputError
 from ..files import open_hdf5
 
 
-def is_live(source: Any) -> bool:
-    """Told without importing TRIQS."""
+def is_live(source: object) -> bool:
+    """Tell whether `source` is a TRIQS object, without importing TRIQS."""
     modules = [kind.__module__.partition(".")[0] for kind in type(source).__mro__]
     return any(name == "h5" or name.startswith(("triqs", "w2dyn")) for name in modules)
 
 
-def is_one_function(source: Any) -> bool:
+def is_one_function(source: object) -> bool:
     return type(source).__name__.startswith(("Gf", "BlockGf", "Block2Gf"))
 
 
 @contextlib.contextmanager
-def as_file(source: Any, name: str) -> Iterator[h5py.File]:
-    """An archive with the entries of `source`; or with `source` itself, under `name` if it is one function."""
+def as_file(source: object, name: str) -> Iterator[h5py.File]:
+    """Yield an archive with the entries of `source`; or with `source` itself, under `name` if it is one function."""
     from h5 import HDFArchive, HDFArchiveGroup
 
-    def copy(entries: Any, group: Any) -> None:
+    def copy(entries: HDFArchiveGroup | dict, group: HDFArchiveGroup) -> None:
         for key, value in entries.items():
             if isinstance(value, HDFArchiveGroup):
                 group.create_group(key)

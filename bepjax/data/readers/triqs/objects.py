@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -47,16 +47,16 @@ class Container(NamedTuple):
         return " ".join(mesh.kind for mesh in self.meshes)
 
 
-def format_of(node: Any) -> str:
+def format_of(node: h5py.HLObject) -> str:
     return as_text(node.attrs.get("Format", node.attrs.get("TRIQS_HDF5_data_scheme", "")))
 
 
-def _is_container(node: Any) -> bool:
+def _is_container(node: object) -> bool:
     return isinstance(node, h5py.Group) and format_of(node).startswith(("Gf", "BlockGf", "Block2Gf"))
 
 
-def walk(group: h5py.Group, depth: int = 0) -> Iterator[Any]:
-    """Every container, and every dataset outside of one. Links are not followed."""
+def walk(group: h5py.Group, depth: int = 0) -> Iterator[h5py.Group | h5py.Dataset]:
+    """Yield every container, and every dataset outside of one. Links are not followed."""
     for name in group:
         node = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
         if isinstance(node, h5py.Dataset) or _is_container(node):
@@ -68,7 +68,7 @@ def walk(group: h5py.Group, depth: int = 0) -> Iterator[Any]:
 def containers(file: h5py.File) -> list[Container]:
     found = []
     for group in filter(_is_container, walk(file)):
-        first: Any = group if "mesh" in group else next(filter(_is_container, walk(group)), {})
+        first: h5py.Group = group if "mesh" in group else next(filter(_is_container, walk(group)), {})
         found.append(Container(group.name.lstrip("/"), group, _meshes(first["mesh"]) if "mesh" in first else []))
     return found
 
@@ -90,7 +90,7 @@ def _meshes(group: h5py.Group) -> list[Mesh]:
 
 
 def _block_spins(group: h5py.Group, key: str) -> dict[str, int]:
-    """Each block's name and its spin."""
+    """Map the name of each block to its spin."""
     node = group[key]
     if len(node) > _MOST_BLOCKS:
         raise InputError(f"only one orbital is supported, and {group.name} has {len(node)} blocks")
@@ -106,7 +106,7 @@ def _block_spins(group: h5py.Group, key: str) -> dict[str, int]:
 
 
 def by_spins(container: Container, max_bytes: float) -> tuple[list[np.ndarray], list[np.ndarray], bool]:
-    """The components with equal and with opposite spins, and whether spin was a matrix index and not a block."""
+    """Read the components with equal and with opposite spins, and tell whether spin was a matrix index."""
     group = container.group
     if "block_names1" in group:
         first, second = (_block_spins(group, key).items() for key in ("block_names1", "block_names2"))

@@ -9,7 +9,7 @@ import numpy as np
 from ....checks import InputError
 from ....matsubara.axes import Axis, middle, whole_axis
 from ...cleaning.two_particle import from_abba
-from ...remarks import Remarks
+from ...reading_log import ReadingLog
 from ..imaginary_time import from_dlr, from_legendre, from_tau
 from ..spins import filled, mean_propagator, mean_vertex
 from . import choosing, objects, settings
@@ -17,15 +17,16 @@ from .objects import Container
 
 
 def read_archive(
-    file: h5py.File, label: str, names: dict[str, str], wanted: Sequence[str], max_bytes: float, remarks: Remarks
+    file: h5py.File, label: str, names: dict[str, str], wanted: Sequence[str], max_bytes: float, log: ReadingLog
 ) -> dict[str, Any]:
-    """The `wanted` of G2 (as spin components), G, and G0 or else the hybridisation, as far as the archive holds them;
-    beta; and as "recorded" what `settings` finds. `names` gives the paths of those that the user chose.
+    """Read those of G2 (as spin components), G, and G0 or else the hybridisation that are `wanted` and present.
+
+    `names` gives the paths that the user chose. The result also holds beta, and as "recorded" what `settings` finds.
     """
     available = objects.containers(file)
 
     def choose(roles: Sequence[str], given: dict[str, str]) -> dict[str, Container]:
-        return choosing.choose(available, given, roles, lambda c: _one_particle(c, "", max_bytes, Remarks()), remarks)
+        return choosing.choose(available, given, roles, lambda c: _one_particle(c, "", max_bytes, ReadingLog()), log)
 
     chosen = choose(wanted, names)
     if {"G", "G0"} <= {*wanted, *names} and len({"G", "G0"} & set(chosen)) == 1:
@@ -38,11 +39,11 @@ def read_archive(
             f"frequencies or in imaginary time. If one is, name it, as G='{label}:NAME' (--G)"
         )
     if "G2" in wanted:
-        _name_the_unused(available, chosen.get("G2"), remarks)
+        _log_unused(available, chosen.get("G2"), log)
     if not chosen:
         return {}
     arrays = {
-        role: _two_particle(file, c, max_bytes, remarks) if role == "G2" else _one_particle(c, role, max_bytes, remarks)
+        role: _two_particle(file, c, max_bytes, log) if role == "G2" else _one_particle(c, role, max_bytes, log)
         for role, c in chosen.items()
     }
     betas = [container.meshes[0].beta for container in chosen.values()]
@@ -52,27 +53,27 @@ def read_archive(
         known, other, sign = ("G", "G0", 1) if "G" in arrays else ("G0", "G", -1)
         size = min(len(arrays[known]), len(sigma := arrays.pop("Sigma")))
         arrays[other] = 1 / (1 / middle(arrays[known], size) + sign * middle(sigma, size))
-        remarks.notes.append(f"{other} follows from {known} and {chosen['Sigma'].path} by the Dyson equation")
-    remarks.from_triqs |= set(arrays)
+        log.notes.append(f"{other} follows from {known} and {chosen['Sigma'].path} by the Dyson equation")
+    log.from_triqs |= set(arrays)
     found: dict[str, Any] = {"beta": betas[0], "recorded": settings.recorded(file, chosen)}
     if "G0" in chosen and (level := settings.level_in_the_interaction(file, chosen["G0"])) is not None:
         found["level"] = level
     return arrays | found | ({"basis": "spin"} if "G2" in arrays else {})
 
 
-def _name_the_unused(available: list[Container], used: Container | None, remarks: Remarks) -> None:
+def _log_unused(available: list[Container], used: Container | None, log: ReadingLog) -> None:
     unused = [c for c in available if choosing.is_two_particle(c) and (used is None or choosing.role_of(c) != "G2")]
     if not unused:
         return
     text = f"two-particle objects that were not used: {choosing.listed(unused, 20)}"
     if used is None and any(len(container.meshes) >= 3 for container in unused):
         advice = "Only G2 on three Matsubara axes is read. Name it as G2='FILE:NAME' (--G2), or pass G2='none'"
-        remarks.warnings.append(f"the data have no vertex; {text}. {advice}")
+        log.warnings.append(f"the data have no vertex; {text}. {advice}")
     else:
-        remarks.notes.append(text)
+        log.notes.append(text)
 
 
-def _one_particle(container: Container, role: str, max_bytes: float, remarks: Remarks) -> np.ndarray:
+def _one_particle(container: Container, role: str, max_bytes: float, log: ReadingLog) -> np.ndarray:
     if container.axes not in choosing.ONE_PARTICLE:
         raise InputError(
             f"{container.path} is not a function of one fermionic frequency or time: it has ({container.axes})"
@@ -80,7 +81,7 @@ def _one_particle(container: Container, role: str, max_bytes: float, remarks: Re
     blocks, _, as_index = objects.by_spins(container, max_bytes)
     (mesh,), blocks = container.meshes, filled(blocks, container.path)
     if as_index:
-        remarks.notes.append(f"the matrix index of {container.path} was read as spin")
+        log.notes.append(f"the matrix index of {container.path} was read as spin")
     if mesh.kind == "τF":
         blocks = [from_tau(block, mesh.beta, container.path, role != "hybridisation") for block in blocks]
     elif mesh.kind == "lF":
@@ -88,14 +89,14 @@ def _one_particle(container: Container, role: str, max_bytes: float, remarks: Re
     elif mesh.kind == "dF":
         blocks = [from_dlr(block, mesh.beta, *mesh.dlr) for block in blocks]
     if mesh.kind != "F":
-        remarks.notes.append(f"{container.path} was transformed to Matsubara frequencies")
+        log.notes.append(f"{container.path} was transformed to Matsubara frequencies")
     if mesh.positive_only or mesh.kind != "F":
         blocks = [whole_axis(block) for block in blocks]
-    return mean_propagator(blocks, mesh.beta, role, container.path, remarks)
+    return mean_propagator(blocks, mesh.beta, role, container.path, log)
 
 
-def _two_particle(file: h5py.File, container: Container, max_bytes: float, remarks: Remarks) -> np.ndarray:
-    """(↑↑, ↑↓) over the particle-hole frequencies (ω, ν, ν′)."""
+def _two_particle(file: h5py.File, container: Container, max_bytes: float, log: ReadingLog) -> np.ndarray:
+    """Return (↑↑, ↑↓) over the particle-hole frequencies (ω, ν, ν′)."""
     path, meshes = container.path, container.meshes
     if container.axes not in choosing.TWO_PARTICLE or any(m.positive_only and m.kind == "F" for m in meshes):
         raise InputError(
@@ -106,14 +107,14 @@ def _two_particle(file: h5py.File, container: Container, max_bytes: float, remar
     G2 = np.stack([mean_vertex(same, f"{path} (↑↑)"), mean_vertex(opposite, f"{path} (↑↓)")])
     G2 = whole_axis(G2, 1, bosonic=True) if meshes[0].positive_only else G2
     if as_index:
-        remarks.notes.append(f"the matrix indices of {path} were read as spin")
+        log.notes.append(f"the matrix indices of {path} were read as spin")
     elif "ABBA" in container.name or ("AABB" not in container.name and settings.has_abba_order(file, container)):
         G2 = from_abba(G2)
-        remarks.notes.append(f"the blocks of {path} were changed from the order ABBA to AABB")
+        log.notes.append(f"the blocks of {path} were changed from the order ABBA to AABB")
     if container.axes == "B F F" and not choosing.is_particle_particle(container):
         return G2
     G2 = _from_three_fermions(G2) if container.axes == "F F F" else _from_particle_particle(G2)
-    remarks.notes.append(f"{path} was changed to particle-hole frequencies, of which it fills the box {G2.shape[1:]}")
+    log.notes.append(f"{path} was changed to particle-hole frequencies, of which it fills the box {G2.shape[1:]}")
     return G2
 
 
@@ -130,4 +131,5 @@ def _from_particle_particle(G2: np.ndarray) -> np.ndarray:
     reach = G2.shape[1] // 2
     half = max(min(min(G2.shape[2:]) // 2, (3 * reach + 7) // 8), 1)
     m, k, q = np.ix_(Axis(2 * max(reach - 2 * half + 1, 0) + 1).indices, *[Axis(2 * half).indices] * 2)
-    return G2[:, np.clip(m + k + q + 1 + reach, 0, 2 * reach), k + G2.shape[2] // 2, q + G2.shape[3] // 2]
+    nu, nu_prime = map(Axis, G2.shape[2:])
+    return G2[:, np.clip(m + k + q + 1 + reach, 0, 2 * reach), nu.position(k), nu_prime.position(q)]

@@ -1,13 +1,13 @@
-"""What the readers have to say about the data that they return."""
+"""The notes and warnings that readers collect while they read data."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass
-class Remarks:
+class ReadingLog:
     """notes: what was done or chosen. warnings: reasons to distrust any result.
 
-    from_triqs: the keys that were read from such an archive, where the data can show the convention.
+    from_triqs: the keys that were read from a TRIQS archive, for which the data can show the convention.
     """
 
     notes: list[str] = field(default_factory=list)
