@@ -5,7 +5,7 @@ The examples in these docstrings follow `import bepjax as bj`, `import jax` and 
 """
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from . import _config, fixedpoint
 from ._version import __version__
@@ -79,7 +79,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name == "plot":  # Matplotlib is imported only when it is used
         return importlib.import_module(".plot", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

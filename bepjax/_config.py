@@ -13,7 +13,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 _LARGEST_CACHE = 10**9  # bytes
-_CHECKED = "checked"  # the entries that are older than this file are whole
+_CHECKED = "checked"  # the entries that are older than this file are intact
 _JAX_LEAST_COMPILE_TIME = 1.0  # its default
 _FOLDER, _LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
@@ -30,23 +30,20 @@ def configure() -> None:
 
 
 def share_the_gpu() -> None:
-    """By default each process takes most of a GPU's memory when it first uses it."""
+    """Turn off preallocation, by which each process would take most of a GPU's memory on first use."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def follow_cache_settings() -> None:
-    """JAX reads its cache's folder only once, so it is told to read it again when the user has changed it."""
+    """Apply any change that the user has made to the cache's folder, which JAX itself reads only once."""
     variable, folder = os.environ.get("BEPJAX_CACHE_DIR"), jax.config.values[_FOLDER]
     if _seen and (variable, folder) == (_seen["variable"], _seen["folder"]):
         return
     ours = bool(_seen["ours"] and folder == _seen["folder"]) if _seen else folder is None
     if ours:
         jax.config.update(_FOLDER, folder := _cache_folder(variable))
-        if (
-            folder
-            and _LEAST_TIME.upper() not in os.environ
-            and jax.config.values[_LEAST_TIME] == _JAX_LEAST_COMPILE_TIME
-        ):
+        is_default = _LEAST_TIME.upper() not in os.environ and jax.config.values[_LEAST_TIME] == _JAX_LEAST_COMPILE_TIME
+        if folder and is_default:
             jax.config.update(_LEAST_TIME, 0.1)
     if ours or _seen:
         compilation_cache.reset_cache()
@@ -54,9 +51,9 @@ def follow_cache_settings() -> None:
 
 
 def _cache_folder(named: str | None) -> str | None:
-    """The one named (empty: no cache) or the user's cache folder; None if there is none that only this user can write.
+    """Prepare the `named` folder, or else the user's cache folder. An empty name means no cache.
 
-    JAX runs the code that it finds there.
+    Return None if there is no folder that only this user can write, because JAX runs the code that it finds there.
     """
     if named == "":
         return None
@@ -84,7 +81,7 @@ def _is_private(folder: Path) -> bool:
 
 
 def _entries(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
-    """The files of compiled code. Others are left alone."""
+    """Yield the files of compiled code, and no other file, each with its status."""
     for path in folder.glob("*-cache"):
         with contextlib.suppress(FileNotFoundError):  # another process prunes too
             if path.is_file() and len(path.name.split("-")[-2]) == 64:
@@ -101,25 +98,25 @@ def prune(folder: Path, most_bytes: int) -> None:
 
 
 def remove_damaged(folder: Path) -> None:
-    """JAX never overwrites an entry, so one that a full disk has cut short would stay. Each is read once."""
+    """Delete entries cut short by a full disk, which JAX would never overwrite. Each entry is checked once."""
     marker, began = folder / _CHECKED, time.time() - 2  # file times can be that coarse
     since = marker.stat().st_mtime if marker.exists() else 0
     for path, status in _entries(folder):
         with contextlib.suppress(FileNotFoundError):
-            if status.st_mtime >= since and not _is_whole(path.read_bytes()):
+            if status.st_mtime >= since and not _is_intact(path.read_bytes()):
                 path.unlink()
     with contextlib.suppress(OSError):
         marker.touch()
         os.utime(marker, (began, began))
 
 
-def _is_whole(entry: bytes) -> bool:
-    """JAX compresses with Zstandard where Python has it, and otherwise with zlib."""
+def _is_intact(entry: bytes) -> bool:
+    """Return whether an entry decompresses. JAX uses Zstandard where Python has it, and otherwise zlib."""
     decompress = zlib.decompress
     if entry.startswith(b"\x28\xb5\x2f\xfd"):
         modules = (sys.modules.get(name) for name in ("compression.zstd", "zstandard"))
         if (zstd := next(filter(None, modules), None)) is None:
-            return True  # another installation's
+            return True  # written by another installation, and not readable here
         decompress = zstd.decompress
     try:
         decompress(entry)

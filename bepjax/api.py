@@ -18,8 +18,8 @@ from .solving.starts import Start, start_label
 from .storage.checkpoints import Checkpoint
 from .storage.results import result_tree
 from .storage.resuming import scan_settings, solve_with_checkpoint, sweep_settings
-from .studies.boxes import on_a_settled_box, require_enlargeable
-from .studies.meshes import mesh_should_grow, on_a_settled_mesh
+from .studies.boxes import converge_box, require_enlargeable
+from .studies.meshes import converge_mesh, mesh_should_grow
 from .studies.noise import with_error_bars
 from .studies.scans import Scan, continue_scan, empty_scan
 from .studies.sweeping import continue_sweep
@@ -80,16 +80,16 @@ def solve(
     growing = mesh_should_grow(problem, asked=L is not None)
     checked_search(method_for(method), tol, max_steps)
     if checkpoint is None:
-        with compiling_in_background(_own_values, problem):
+        with compiling_in_background(_exact_state, problem):
             solution = find_solution(problem, method, start, tol, max_steps, progress)
     elif is_traced(problem, start):
         raise InputError("a checkpoint cannot be written under jit, vmap or grad")
     else:
         solution = solve_with_checkpoint(checkpoint, problem.prepared(), method, start, tol, max_steps, progress)
     if growing:
-        solution = on_a_settled_mesh(solution, progress)
+        solution = converge_mesh(solution, progress)
     if box is not None:
-        solution = on_a_settled_box(solution, float(box_tol), progress)
+        solution = converge_box(solution, float(box_tol), progress)
     if error_bars and not is_traced(solution) and solution.converged:
         solution = with_error_bars(solution, progress)
     warn([] if is_traced(solution) else solution.warnings)
@@ -139,14 +139,14 @@ def sweep(
     fresh = Sweep(problem, name, values, method, tol, float(resolution) if stability else None, start_label(start))
     file = Checkpoint(checkpoint, lambda: sweep_settings(fresh, asked, start))
     result = fresh if file.stored is None else file.restored()
-    with file.kept():
-        continue_sweep(result, start, progress, lambda _: file.update(lambda: result_tree(result)))
-    reasons = result.warnings
+    with file.flushed_on_exit():
+        continue_sweep(result, start, progress, lambda: file.update(lambda: result_tree(result)))
+    warnings = result.warnings
     if not result.complete:
-        reasons.append(
+        warnings.append(
             f"the sweep is incomplete: {result.stop_reason or f'no convergence at {name} = {result.skipped}'}"
         )
-    warn(reasons)
+    warn(warnings)
     return result
 
 
@@ -161,7 +161,7 @@ def scan(
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Scan:
-    """The stability of the physical solution at every pair of the values `U` and `dmu`.
+    """Find the stability of the physical solution at every pair of the values `U` and `dmu`.
 
     The Jacobian is taken at the exact state, or with a perturbative vertex at the solution connected to U = 0.
 
@@ -185,13 +185,13 @@ def scan(
     problem = problem.replace(U=U[0], dmu=dmu[0])
     file = Checkpoint(checkpoint, lambda: scan_settings(problem, U, dmu, bool(reduced), refine))
     result = empty_scan(problem, U, dmu, bool(reduced), int(refine)) if file.stored is None else file.restored()
-    with file.kept():
-        continue_scan(result, executor, progress, lambda _: file.update(lambda: result_tree(result)))
+    with file.flushed_on_exit():
+        continue_scan(result, executor, progress, lambda: file.update(lambda: result_tree(result)))
     lost = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"
     warn(([lost] if result.n_lost else []) + result.warnings)
     return result
 
 
-def _own_values(problem: Problem) -> Unknowns | None:
-    """Return the values by which the solution will be judged. `solve` calls this early only to compile it."""
+def _exact_state(problem: Problem) -> Unknowns | None:
+    """Return the state that the solution is compared with, if any. `solve` calls this early only to compile it."""
     return problem.exact_state() if problem.settings.vertex.is_models_own else None

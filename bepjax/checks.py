@@ -1,4 +1,4 @@
-"""The package's errors and argument checks. Those that `fixedpoint` needs too are defined there."""
+"""The package's errors and argument checks, including those that `fixedpoint` defines for its own use."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from .fixedpoint.arguments import require_choice, require_integer, require_positive, require_x64
 from .fixedpoint.errors import InputError, MemoryLimitError
@@ -31,8 +32,8 @@ __all__ = [
 ]
 
 
-def parameter(name: str, value: Any, dtype: Any = np.float64) -> Array:
-    """A finite scalar (β also positive) as a 64-bit array, so that a new value needs no new compilation."""
+def parameter(name: str, value: Any, dtype: type = np.float64) -> Array:
+    """Check a scalar parameter, and return it as a 64-bit array, so that a new value needs no new compilation."""
     require_x64()
     traced = is_traced(value)
     array: Any = value if traced else np.asarray(value)
@@ -48,7 +49,7 @@ def parameter(name: str, value: Any, dtype: Any = np.float64) -> Array:
     return jax.device_put(array.astype(dtype)) if on_host(array) else array.astype(dtype)
 
 
-def finite_vector(name: str, values: Any, dtype: type) -> Array:
+def finite_vector(name: str, values: object, dtype: type) -> Array:
     try:
         vector = jnp.asarray(values, dtype)
     except (TypeError, ValueError) as error:
@@ -60,7 +61,7 @@ def finite_vector(name: str, values: Any, dtype: type) -> Array:
     return vector
 
 
-def real_values(name: str, values: Any) -> np.ndarray:
+def real_values(name: str, values: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(values)
     if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise InputError(f"{name} must be a list of finite, real numbers, not {values!r}")

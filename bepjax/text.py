@@ -1,4 +1,4 @@
-"""Text files as people and programs save them."""
+"""Decode text files in any common encoding, and the numbers in them."""
 
 import codecs
 import re
@@ -16,7 +16,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def decoded(path: Path) -> str:
-    """The numbers are ASCII, so a legacy code page can garble only comments."""
+    """Read a file as text. The numbers are ASCII, so a legacy code page can garble only comments."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -29,5 +29,5 @@ def decoded(path: Path) -> str:
 
 
 def as_float(field: str) -> float:
-    """Of a `NUMBER`, which may have one of Fortran's exponents."""
+    """Convert a match of `NUMBER`, which may have a Fortran exponent such as 1d-3 or 1.0-100."""
     return float(re.sub(r"(?<=[\d.])[dD]|(?<=[\d.])(?=[+-])", "e", field))

@@ -17,9 +17,9 @@ _LARGEST_GROWTH = 10.0
 
 
 class History(NamedTuple):
-    """Rows of differences between successive iterates and between their residuals, newest first. Unused rows are zero.
+    """The differences ΔX of successive iterates and ΔR of their residuals, as rows: newest first, unused ones zero.
 
-    It holds Anderson's formula for the jitted loop, and with NumPy arrays for the loops that run on the host.
+    The same class serves the jitted loop and, with NumPy arrays, the loops that run on the host.
     """
 
     dx: np.ndarray
@@ -58,4 +58,4 @@ class AndersonStepper(Stepper):
         accept = (jnp.linalg.norm(residual_new) < _LARGEST_GROWTH * jnp.linalg.norm(residual)) | ~jnp.any(memory.dr[0])
         memory = either(accept, memory.extended(x_new - x, residual_new - residual), History.empty(self.depth, x))
         x, residual = either(accept, (x_new, residual_new), (x, residual))
-        return Step(x, residual, f.misfit(x, residual), memory)
+        return Step(x, residual, f.residual_norm(x, residual), memory)

@@ -1,4 +1,4 @@
-"""The fixed-point methods for a map of one's own."""
+"""The fixed-point methods for a user's own map."""
 
 from collections.abc import Callable
 
@@ -78,4 +78,4 @@ def spectrum(
     1
     """
     flat = checked_flat_map(f, x, holomorphic)
-    return flat_spectrum(flat, flat.to_vector(x), None, dense, max_dimension)
+    return flat_spectrum(flat, flat.to_vector(x), dense, max_dimension)

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,17 +17,17 @@ def require_x64() -> None:
         )
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
-def require_positive(name: str, value: Any, *, below: float = np.inf) -> None:
+def require_positive(name: str, value: object, *, below: float = np.inf) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < below:
         bound = "a positive, finite number" if below == np.inf else f"between 0 and {below:g}"
         raise InputError(f"{name} must be {bound}, not {value!r}")
 
 
-def require_integer(name: str, value: Any, minimum: int) -> None:
+def require_integer(name: str, value: object, minimum: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}")

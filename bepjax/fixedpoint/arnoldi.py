@@ -7,17 +7,20 @@ Here every eigenvalue beyond a radius below 1 is converged instead, which includ
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 from .basis import new_basis, random_rows
 from .linearise import require_finite
 from .machine import available_memory, usable_cores
+from .types import AnyArray, ArrayT
 
 _FIRST_BLOCK = 2
 _WIDEST_BLOCK = 16  # unless degeneracy needs more
@@ -41,8 +44,8 @@ class Krylov(NamedTuple):
     complete: bool
 
 
-def _orthonormalise(block: Any, basis: Any, xp: Any) -> tuple[Any, Any, Any]:
-    """Q, C and R with block = Cᵀ basis + Rᵀ Q, by two rounds of block Gram-Schmidt."""
+def _orthonormalise(block: ArrayT, basis: AnyArray, xp: ModuleType) -> tuple[ArrayT, Any, ArrayT]:
+    """Return Q, C and R with block = Cᵀ basis + Rᵀ Q, by two rounds of block Gram-Schmidt."""
     overlap, triangle = 0, xp.eye(len(block))
     for _ in range(2):
         projection = (block.conj() @ basis.T).conj()
@@ -51,8 +54,8 @@ def _orthonormalise(block: Any, basis: Any, xp: Any) -> tuple[Any, Any, Any]:
     return block, overlap, triangle
 
 
-def side_by_side(function: Callable, arguments: Sequence) -> list:
-    """Searches on threads, so that one's products overlap with another's linear algebra.
+def map_on_threads(function: Callable, arguments: Sequence) -> list:
+    """Run one search for each argument on threads, so that one's products overlap with another's linear algebra.
 
     BLAS gets a share of the cores only: its idle threads spin, and would take them from the products.
     """
@@ -67,11 +70,11 @@ def side_by_side(function: Callable, arguments: Sequence) -> list:
             threads.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a search
 
 
-def outer_subspace(apply: Callable, size: int, dtype: Any, radius: float, max_dimension: int) -> Krylov:
-    """Converge every eigenvalue with |j| > radius, and the stable one that lies furthest right.
+def outer_subspace(apply: Callable, size: int, dtype: DTypeLike, radius: float, max_dimension: int) -> Krylov:
+    """Converge every eigenvalue with |j| > radius, and the rightmost stable one.
 
-    A block of b vectors finds at most b copies of a degenerate eigenvalue. If it finds b, the block is doubled.
-    It is also doubled while the outer eigenvalues are many, because a wide block is orthogonalised much faster.
+    A block of b vectors finds at most b copies of a degenerate eigenvalue. The block is doubled if it finds b,
+    and also while the outer eigenvalues are many, because a wide block is orthogonalised much faster.
     """
     limit = min(max_dimension, int(0.25 * available_memory() / (size * np.dtype(dtype).itemsize)))
     krylov = _grow(apply, size, dtype, radius, min(limit, size)) if size > 2 * _FIRST_BLOCK * _LEAST_DEGREE else None
@@ -82,19 +85,22 @@ def outer_subspace(apply: Callable, size: int, dtype: Any, radius: float, max_di
     return Krylov(basis, matrix, np.linalg.eigvals(matrix).astype(complex), np.ones(size, bool), True)
 
 
-def _grow(apply: Callable, size: int, dtype: Any, radius: float, limit: int) -> Krylov:
-    """J basis[:filled] lies in the span of basis[:filled + width] throughout. Only J's projection visits the host."""
+def _grow(apply: Callable, size: int, dtype: DTypeLike, radius: float, limit: int) -> Krylov:
+    """Extend the Krylov basis until the wanted eigenvalues converge, or it has `limit` vectors.
+
+    J basis[:filled] lies in the span of basis[:filled + width] throughout. Only J's projection goes to the host.
+    """
     width, capacity = _FIRST_BLOCK, max(limit, 2 * _FIRST_BLOCK)
     basis, matrix = new_basis(capacity, size, dtype), np.zeros((capacity, capacity), dtype)
     xp = basis.xp
     block = xp.linalg.qr(basis.random(width).T)[0].T
     basis.put(0, block)
-    filled, degree, target, settled_count = 0, 0, _LEAST_DEGREE * width, None
+    filled, degree, target, last_count = 0, 0, _LEAST_DEGREE * width, None
     while True:
         columns = []
         while filled < target and filled + 2 * width <= capacity:
             image, filled, degree = apply(block), filled + width, degree + 1
-            # A trace of noise keeps the basis independent when J maps the block into what is there already.
+            # A trace of noise keeps the basis independent when J maps the block into the existing span.
             image += 1e-15 * xp.maximum(xp.linalg.norm(image), 1) * basis.random(width)
             block, overlap, triangle = _orthonormalise(image, basis.first(filled), xp)
             basis.put(filled, block)
@@ -111,13 +117,13 @@ def _grow(apply: Callable, size: int, dtype: Any, radius: float, limit: int) -> 
             if copies < width and converged[_wanted(values, radius)].all()
             else None
         )
-        complete = count is not None and (count == settled_count or degree >= 2 * _LEAST_DEGREE)
+        complete = count is not None and (count == last_count or degree >= 2 * _LEAST_DEGREE)
         crowded = count is None and width < _WIDEST_BLOCK and np.sum(np.abs(values) > radius) > 0.6 * filled
         widen = copies >= width or (crowded and filled + 4 * width * _LEAST_DEGREE < capacity)
         if complete or filled + (4 if widen else 2) * width > capacity:
             rows = np.asarray(basis.first(filled))[:filled]
             return Krylov(rows, matrix[:filled, :filled], values.astype(complex), converged, complete)
-        settled_count = count
+        last_count = count
         target = filled + (max(8 * width, filled // 4) if count is None else 3 * width)
         if widen:
             fresh = _orthonormalise(basis.random(width), basis.first(filled + width), xp)[0]
@@ -127,14 +133,15 @@ def _grow(apply: Callable, size: int, dtype: Any, radius: float, limit: int) -> 
 
 
 def _wanted(values: np.ndarray, radius: float) -> np.ndarray:
+    """Mark the eigenvalues with |j| > radius, and the rightmost stable one unless it is in the cluster at zero."""
     wanted = np.abs(values) > radius
     stable = np.where(values.real < 1, values.real, -np.inf)
     wanted[stable.argmax()] |= stable.max() > CLUSTER_AT_ZERO
     return wanted
 
 
-def fixed_subspace(apply: Callable, size: int, dtype: Any, dimension: int) -> tuple[Array, Array]:
-    """The basis, and the projected J above its residual rows, after a fixed number of steps. It runs under jit."""
+def fixed_subspace(apply: Callable, size: int, dtype: DTypeLike, dimension: int) -> tuple[Array, Array]:
+    """Run a fixed number of Arnoldi steps, as jit needs. Return the basis, and projected J above its residual rows."""
     width = _TRACED_BLOCK
     steps = max(min(dimension, size - width) // width, 1)
     first = np.linalg.qr(random_rows(np.random.default_rng(0), width, size, dtype).T)[0].T
@@ -154,8 +161,8 @@ def fixed_subspace(apply: Callable, size: int, dtype: Any, dimension: int) -> tu
     return basis[:-width], matrix
 
 
-def settled(matrix: np.ndarray) -> bool:
-    """Whether the Ritz values of `fixed_subspace` that are or may be unstable have converged well enough for 𝒫."""
+def has_converged(matrix: np.ndarray) -> bool:
+    """Return whether the possibly unstable Ritz values of `fixed_subspace` are accurate enough for 𝒫."""
     values, vectors = np.linalg.eig(matrix[: matrix.shape[1]])
     errors = np.linalg.norm(matrix[matrix.shape[1] :] @ vectors, axis=0)
     return bool(np.all((np.abs(values) < 0.9) | (errors < 1e-3 * np.abs(values))))

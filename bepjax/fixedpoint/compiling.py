@@ -1,11 +1,10 @@
-"""Ways of compiling less. On a CPU each fused kernel takes about 20 ms, and a map has dozens."""
+"""Ways to cut compilation time. On a CPU each fused kernel takes about 20 ms, and a map has dozens."""
 
 import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 import equinox as eqx
 import jax
@@ -13,16 +12,17 @@ import numpy as np
 
 from .machine import usable_cores
 from .tracing import on_host
+from .types import PyTree
 
-# XLA's older CPU generator, lightly optimised, takes half the time of its default, and the code runs as fast.
+# XLA's older CPU generator, lightly optimised, compiles in half the time of its default, and the code runs as fast.
 _LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-# Unoptimised it takes a fifth of the time, and the code runs up to twice as long.
+# Without optimisation it compiles in a fifth of the time, and the code runs up to twice as long.
 _QUICK = _LIGHT | {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def _options(quick: bool) -> dict[str, Any] | None:
-    """None on other devices, where the user has chosen a level, and where this version of XLA does not know them."""
+def _options(quick: bool) -> dict[str, int] | None:
+    """Return XLA's options, or None if the device is no CPU, the user has set a level, or this XLA rejects them."""
     if jax.default_backend() != "cpu" or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return None
     options = _QUICK if quick else _LIGHT
@@ -33,16 +33,16 @@ def _options(quick: bool) -> dict[str, Any] | None:
     return options
 
 
-def quick_when(suits: Callable[..., bool]) -> Callable[[Callable], Callable]:
-    """`equinox.filter_jit` that saves on compiling; for the arguments that it `suits`, at the cost of running."""
+def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
+    """Return a `filter_jit` that optimises lightly, and not at all where `is_quick(*arguments)` is true."""
 
     def decorate(function: Callable) -> Callable:
         nested = eqx.filter_jit(function)  # JAX takes options at the top level only
         alone = functools.cache(lambda quick: eqx.filter_jit(function, compiler_options=_options(quick)))  # type: ignore[call-overload]
 
         @functools.wraps(function)
-        def compiled(*arguments: Any) -> Any:
-            return (alone(suits(*arguments)) if on_host(arguments) else nested)(*arguments)
+        def compiled(*arguments: PyTree) -> PyTree:
+            return (alone(is_quick(*arguments)) if on_host(arguments) else nested)(*arguments)
 
         return compiled
 
@@ -53,15 +53,15 @@ rarely_run = quick_when(lambda *_: True)
 
 
 def quick_below(work: int) -> Callable[[Callable], Callable]:
-    """For a function whose first argument is a FlatMap."""
+    """Return `quick_when` for a function whose first argument is a FlatMap: quick if that map's work is below this."""
     return quick_when(lambda f, *_: f.function.expected_costs().work < work)
 
 
-_compiled_in_background: set[Any] = set()
+_compiled_in_background: set[Hashable] = set()
 
 
 @contextlib.contextmanager
-def compiling_in_background(function: Callable, *arguments: Any) -> Iterator[None]:
+def compiling_in_background(function: Callable, *arguments: PyTree) -> Iterator[None]:
     """Make a throwaway call on another core, once for each kind of arguments, so that later calls find their code."""
     leaves, structure = jax.tree.flatten(arguments)
     kind = function, structure, tuple(np.shape(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -81,12 +81,12 @@ def compiling_in_background(function: Callable, *arguments: Any) -> Iterator[Non
 
 
 def recomputed(function: Callable) -> Callable:
-    """For a tangent map. In reverse mode it then becomes one program, and not a forward and a backward one."""
+    """Checkpoint a tangent map, so that reverse mode compiles one program, and not a forward and a backward one."""
     return eqx.filter_checkpoint(function, prevent_cse=False)
 
 
 def with_separate_tangent(function: Callable) -> Callable:
-    """`rarely_run`, such that under a derivative the value comes from that same code, and only the tangent is new."""
+    """Compile like `rarely_run`, but let a derivative reuse the value's code and compile only the tangent."""
     compiled = rarely_run(function)
     tangent = rarely_run(recomputed(lambda *pair: eqx.filter_jvp(function, *pair)[1]))
     wrapped = eqx.filter_custom_jvp(lambda *arguments: compiled(*arguments))

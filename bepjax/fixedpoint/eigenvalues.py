@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .arguments import require_integer
-from .arnoldi import CLUSTER_AT_ZERO, outer_subspace, side_by_side
+from .arnoldi import CLUSTER_AT_ZERO, map_on_threads, outer_subspace
 from .errors import InputError
 from .flat import FlatMap
 from .operator import Operator
@@ -27,7 +27,7 @@ class Spectrum:
     eigenvalues: rightmost first. A dense spectrum has them all. A matrix-free one has all with |j| > 0.8, and those
         further in that converged.
     complete: False if the work limit was reached first; `n_unstable` is then only a lower bound.
-    evaluations: the products of J with a vector that it took.
+    evaluations: the products of J with a vector that were needed.
 
     >>> bj.Spectrum(np.array([1.5, -3.0]))
     unstable directions: 1
@@ -51,7 +51,7 @@ class Spectrum:
     @property
     def p_threshold(self) -> float:
         """p(c = 1) = min |Re 2/(1 − j)|, at most 1: the largest stable uniform mixing."""
-        return float(threshold_of(self.eigenvalues))
+        return float(mixing_threshold(self.eigenvalues))
 
     @property
     def epsilon(self) -> float:
@@ -71,28 +71,28 @@ class Spectrum:
 
 
 def largest_steps(eigenvalues: np.ndarray) -> np.ndarray:
-    """Re 2/(1 − j): each direction is stable for a mixing between 0 and this. It is 0 at j = 1."""
+    """Return Re 2/(1 − j), or 0 at j = 1. Each direction is stable for a mixing between 0 and this value."""
     gap = 1 - eigenvalues
     return 2 * gap.real / np.maximum(np.abs(gap) ** 2, np.finfo(float).tiny)
 
 
 def count_unstable(eigenvalues: np.ndarray) -> np.ndarray:
-    """This and the next two reduce the last axis, so that they serve a batch of spectra too."""
+    """Count Re j > 1 along the last axis, so that a batch of spectra works too."""
     return np.sum(eigenvalues.real > 1, axis=-1)
 
 
-def threshold_of(eigenvalues: np.ndarray) -> np.ndarray:
+def mixing_threshold(eigenvalues: np.ndarray) -> np.ndarray:
+    """Return p(c = 1) = min |Re 2/(1 − j)| along the last axis, at most 1."""
     return np.abs(largest_steps(eigenvalues)).min(axis=-1, initial=1.0)
 
 
 def distance_from_instability(eigenvalues: np.ndarray) -> np.ndarray:
+    """Return ε = min |1 − Re j| along the last axis."""
     return np.abs(1 - eigenvalues.real).min(axis=-1, initial=np.inf if eigenvalues.size else 1.0)
 
 
-def flat_spectrum(
-    f: FlatMap, x: Array, indices: np.ndarray | None, dense: bool | None, max_dimension: int = MAX_DIMENSION
-) -> Spectrum:
-    return joined(sector_spectra(f, x, indices, dense, max_dimension))
+def flat_spectrum(f: FlatMap, x: Array, dense: bool | None = None, max_dimension: int = MAX_DIMENSION) -> Spectrum:
+    return joined(sector_spectra(f, x, None, dense, max_dimension))
 
 
 def joined(parts: Sequence[Spectrum]) -> Spectrum:
@@ -103,7 +103,7 @@ def joined(parts: Sequence[Spectrum]) -> Spectrum:
 def sector_spectra(
     f: FlatMap, x: Array, indices: np.ndarray | None, dense: bool | None, max_dimension: int = MAX_DIMENSION
 ) -> list[Spectrum]:
-    """One for each symmetry sector, and a last one for the zeros that no search has returned."""
+    """Return a Spectrum for each symmetry sector, and a last one with the zeros that no search has returned."""
     if is_traced(f, x):
         raise InputError("a spectrum is computed on the host; under jit, vmap or grad take eigenvalues of `jacobian`")
     require_integer("max_dimension", max_dimension, 8)
@@ -114,10 +114,11 @@ def sector_spectra(
     subspace = f.function.symmetric_subspace()
     split = size > _SMALLEST_SPLIT and subspace is not None and subspace.holds(np.asarray(x))
     sectors = (split and f.function.sectors()) or [Sector(whole_space(len(x)))]
-    parts = side_by_side(lambda sector: _sector_spectrum(f, x, sector, indices, dense, max_dimension), sectors)
+    parts = map_on_threads(lambda sector: _sector_spectrum(f, x, sector, indices, dense, max_dimension), sectors)
     found = joined(parts)
     missing, real = size - len(found.eigenvalues), found.eigenvalues.real
-    # Dense, these are the entries that the map never reads. Otherwise one stands for the cluster, which then sets ε.
+    # A dense spectrum lacks a zero for each entry that the map never reads. A matrix-free one gets a single zero if
+    # the cluster at zero sets ε.
     zeros = missing if dense else int(found.complete and missing > 0 and not np.any((real > 0) & (real < 1)))
     return [*parts, Spectrum(np.zeros(zeros))]
 

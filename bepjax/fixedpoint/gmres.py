@@ -5,11 +5,14 @@ its projection on C. The space stays on the device, and the cost follows the vec
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
+
+from .types import Scalar
 
 Linear = Callable[[Array], Array]
 
@@ -19,19 +22,19 @@ _CACHED_ENTRIES = 2**16  # of a block of the basis, on a CPU
 
 
 class Space(NamedTuple):
-    """Its vectors are rows, of which the first `used` count. The others hold finite leftovers."""
+    """A Krylov space. Its vectors are the first `used` rows; the other rows hold stale, but finite, numbers."""
 
     directions: Array
     images: Array
     triangle: Array  # Rᵀ, with Z scaled so that its diagonal is 1
     used: Array
-    capacity: Any
+    capacity: Array | int
 
     def emptied(self) -> "Space":
         return self._replace(used=jnp.zeros((), int))
 
 
-class Solved(NamedTuple):
+class LinearSolution(NamedTuple):
     y: Array
     residual: Array  # |b − A y| / |b|
     products: Array
@@ -39,11 +42,11 @@ class Solved(NamedTuple):
 
 
 def default_dimension(size: int, most: int | None = None) -> int:
-    """Up to 1000 vectors, within 0.6 GB. Restarts stall at strong coupling."""
+    """Choose the size of the Krylov space: up to 1000 vectors within 0.6 GB, as restarts stall at strong coupling."""
     return int(max(min(max(3 * size // 4, 120), most or 1000, 6e8 // (32 * size)), 20))
 
 
-def empty_space(size: int, dtype: Any, dimension: int) -> Space:
+def empty_space(size: int, dtype: DTypeLike, dimension: int) -> Space:
     capacity = min(dimension, size)
     block = _block_rows(size, capacity)
     rows = -(-capacity // block) * block
@@ -51,15 +54,16 @@ def empty_space(size: int, dtype: Any, dimension: int) -> Space:
     return Space(directions, images, triangle, jnp.zeros((), int), capacity)
 
 
-def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space, guess: Array | None = None) -> Solved:
+def gmres(
+    apply: Linear, precondition: Linear, b: Array, rtol: Scalar, space: Space, guess: Array | None = None
+) -> LinearSolution:
     """Enlarge `space` until it holds a y with |b − apply(y)| ≤ rtol |b|, or is full.
 
-    Vectors that are there already count with the images that they were stored with. `guess`, unless it is zero, is the
-    first direction that is added.
+    Vectors already in `space` keep their stored images. A nonzero `guess` is the first direction that is added.
     """
     largest = jnp.max(jnp.abs(b))
     scale = jnp.where(largest > 0, largest, 1)  # the squares of a tiny b would underflow
-    whole = jnp.linalg.norm(b / scale)
+    norm_of_b = jnp.linalg.norm(b / scale)
 
     def add(carry: tuple) -> tuple:
         space, residual, weights, v, _ = carry
@@ -67,7 +71,7 @@ def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space
         if guess is not None:
             z = jnp.where((j == first) & jnp.any(guess != 0), guess, z)
         image = apply(z)
-        rest, overlaps = _projected_out(space, image)
+        rest, overlaps = _orthogonalise(space, image)
         length, before = jnp.linalg.norm(rest), jnp.linalg.norm(residual)
         independent = length > _DEPENDENT * jnp.linalg.norm(image)
         z, c, overlaps = (jnp.where(independent, part * (1 / length), 0) for part in (z, rest, overlaps))
@@ -80,41 +84,41 @@ def gmres(apply: Linear, precondition: Linear, b: Array, rtol: Any, space: Space
 
     def unfinished(carry: tuple) -> Array:
         space, residual, *_, independent = carry
-        return independent & (space.used < space.capacity) & (jnp.linalg.norm(residual) > rtol * whole)
+        return independent & (space.used < space.capacity) & (jnp.linalg.norm(residual) > rtol * norm_of_b)
 
-    first, (residual, weights) = space.used, _projected_out(space, b / scale)
+    first, (residual, weights) = space.used, _orthogonalise(space, b / scale)
     space, residual, weights, *_ = jax.lax.while_loop(unfinished, add, (space, residual, weights, residual, True))
-    relative = jnp.linalg.norm(residual) / jnp.where(whole > 0, whole, 1)
-    return Solved(scale * _combination(space, weights), relative, space.used - first, space)
+    relative = jnp.linalg.norm(residual) / jnp.where(norm_of_b > 0, norm_of_b, 1)
+    return LinearSolution(scale * _back_substitute(space, weights), relative, space.used - first, space)
 
 
 def restarted_gmres(apply: Linear, precondition: Linear, b: Array, rtol: float, restarts: int) -> tuple[Array, Array]:
-    """y, and its true relative residual.
+    """Solve apply(y) = b, and return y and its true relative residual.
 
-    Each cycle begins with the product of the last y, so one that ends after a single product has confirmed it. That
+    Each cycle begins with the product of the last y, so a cycle that ends after one product has confirmed y. That
     way `apply` appears once in the program, which halves the time to compile it.
     """
     space = empty_space(len(b), b.dtype, default_dimension(len(b)))
     capacity = space.capacity
 
-    def cycle(carry: tuple[Solved, Array]) -> tuple[Solved, Array]:
+    def cycle(carry: tuple[LinearSolution, Array]) -> tuple[LinearSolution, Array]:
         last, done = carry
         space = last.space.emptied()._replace(capacity=jnp.where(done < restarts, capacity, 1))
         return gmres(apply, precondition, b, rtol, space, last.y), done + 1
 
-    unsolved = Solved(jnp.zeros_like(b), jnp.ones(()), jnp.full((), 2, int), space)
+    unsolved = LinearSolution(jnp.zeros_like(b), jnp.ones(()), jnp.full((), 2, int), space)
     solved, _ = jax.lax.while_loop(lambda carry: carry[0].products > 1, cycle, (unsolved, jnp.zeros((), int)))
     return solved.y, solved.residual
 
 
 def _block_rows(size: int, rows: int) -> int:
-    """The vectors that one product takes. On a CPU they should stay in its cache for the second product."""
+    """Choose how many vectors one matrix product takes. On a CPU they should stay in cache for the second product."""
     wanted = max(_CACHED_ENTRIES // size, 2) if jax.default_backend() == "cpu" else rows
     return min(1 << (min(wanted, rows).bit_length() - 1), 64)
 
 
-def _projected_out(space: Space, w: Array) -> tuple[Array, Array]:
-    """w − C C†w and C†w, by two matrix products for each block of C that is in use."""
+def _orthogonalise(space: Space, w: Array) -> tuple[Array, Array]:
+    """Return w − C C†w and C†w, by two matrix products for each block of C that is in use."""
     rows, size = space.images.shape
     block = _block_rows(size, rows)
 
@@ -130,8 +134,8 @@ def _projected_out(space: Space, w: Array) -> tuple[Array, Array]:
     return w, overlaps.ravel()
 
 
-def _combination(space: Space, weights: Array) -> Array:
-    """Z R⁻¹ weights, by back substitution."""
+def _back_substitute(space: Space, weights: Array) -> Array:
+    """Return Z R⁻¹ weights."""
 
     def substitute(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         y, weights = carry
@@ -143,7 +147,7 @@ def _combination(space: Space, weights: Array) -> Array:
 
 
 def _row(array: Array, index: Array) -> Array:
-    """Never slice the result: XLA's CPU backend (jax 0.10.2) can give both slices one function name, and then hangs."""
+    """Return array[index]. Never slice it: XLA on a CPU (jax 0.10.2) can give both slices one name, and then hangs."""
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 

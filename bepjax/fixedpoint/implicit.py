@@ -66,6 +66,6 @@ def _linear_response(f: FlatMap, df: FlatMap, x: Array, precondition: bool) -> A
 
 
 def _linear_solve(operator: Callable[[Array], Array], b: Array, precondition: Callable[[Array], Array]) -> Array:
-    """Restarted GMRES, judged by its true residual."""
+    """Solve by restarted GMRES. Return NaN if the true residual is too large."""
     y, residual = restarted_gmres(operator, precondition, b, _TARGET, _RESTARTS)
     return y * jnp.where(residual <= _ACCEPTED, 1.0, jnp.nan)

@@ -1,5 +1,7 @@
 """J = ∂f/∂x by automatic differentiation, as a matrix."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,8 +15,8 @@ from .machine import require_memory
 _COLUMNS_PER_BLOCK = 8
 
 
-def dense_jacobian(f: FlatMap, x: Array, indices: np.ndarray | None = None, *, copies: float = 1.2) -> Array:
-    """J, or its rows and columns `indices`. `copies` is how many such matrices the caller will hold."""
+def dense_jacobian(f: Callable, x: Array, indices: np.ndarray | None = None, *, copies: float = 1.2) -> Array:
+    """Return J, or its rows and columns `indices`. `copies` is how many such matrices the caller will hold."""
     indices = np.arange(len(x)) if indices is None else indices
     require_room_for_dense(len(indices), copies * x.dtype.itemsize)
     parts = f.jacobian_parts(x) if isinstance(f, FlatMap) else None
@@ -30,7 +32,7 @@ def require_room_for_dense(size: int, bytes_per_entry: float) -> None:
 
 
 @eqx.filter_jit
-def _in_column_blocks(f: FlatMap, x: Array, indices: Array | np.ndarray) -> Array:
+def _in_column_blocks(f: Callable, x: Array, indices: Array | np.ndarray) -> Array:
     size = len(indices)
     width = min(_COLUMNS_PER_BLOCK, size)
     _, linear = jax.linearize(f, x)

@@ -22,7 +22,7 @@ def usable_cores() -> int:
 
 
 def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
-    """The bytes left under the limit of each control group that holds this process. Cached files can be dropped."""
+    """Yield the bytes left under the limit of each control group of this process. Cached files count as free."""
     try:
         memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:
@@ -38,7 +38,7 @@ def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
 
 
 def available_memory() -> int:
-    """Bytes that this process can still allocate on the host and, if that is less, on JAX's device."""
+    """Return the bytes that this process can still allocate on the host or, if that is less, on JAX's device."""
     limits = [psutil.virtual_memory().available, *cgroup_room()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,59 +14,28 @@ from .arguments import require_choice, require_integer, require_positive
 from .eigenvalues import MAX_DIMENSION
 from .errors import InputError
 from .flat import FlatMap
-from .loop import NEVER_STALLED, StallTest, Stepper, iterate
+from .loop import Search
 from .mixing import Mixing, Stabilizer, build_stabilizer
 from .newton import NewtonStepper
 from .reduction import lifted, reduced_search
 from .result import Result, Status
 from .schur import Recipe
 from .tracing import array_module, is_traced, times
+from .types import Scalar
 
 _MARGINAL = 1e-9
 _UNIFORM_STEPS, _FIRST_SCALE = 60, 0.03
-
-
-@dataclass(frozen=True)
-class Search:
-    """The settings of one search. `indices` are the entries that a reduced Jacobian keeps."""
-
-    tol: Any
-    max_steps: Any
-    progress: bool | None = False
-    indices: np.ndarray | None = None
-    on_chunk: Callable[[Callable[[], Array]], None] | None = None  # it gets a function that gives the state
-    stall_test: StallTest = NEVER_STALLED
-
-    def limited(self, max_steps: Any) -> "Search":
-        return dataclasses.replace(self, max_steps=max_steps)
-
-    def reporting(self, convert: Callable[[Array], Array]) -> "Search":
-        """For a search in other variables."""
-        report = self.on_chunk
-        return dataclasses.replace(self, on_chunk=report and (lambda state: report(lambda: convert(state()))))
-
-    def run(self, f: FlatMap, stepper: Stepper, x: Array) -> Result:
-        return iterate(
-            f,
-            stepper,
-            x,
-            self.tol,
-            self.max_steps,
-            progress=self.progress,
-            on_chunk=self.on_chunk,
-            stall_test=self.stall_test,
-        )
 
 
 class Method(abc.ABC):
     default_max_steps: ClassVar[int] = 30_000
 
     def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
-        """From x. The search runs in the map's natural units, if it names any."""
+        """Search for a fixed point from x, in the map's natural units if it names any."""
         scaled, units = f.in_natural_units()
         if scaled is f:
             return self._search(f, x, jacobian_at, search)
-        search = search.reporting(lambda y: times(y, units))
+        search = search.reporting_through(lambda y: times(y, units))
         x, jacobian_at = jax.tree.map(lambda point: times(point, 1 / units), (x, jacobian_at))
         result = self._search(scaled, x, jacobian_at, search)
         return dataclasses.replace(result, state=times(result.state, units))
@@ -139,9 +107,9 @@ class Newton(Method):
     def search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
         if not self.precondition or (smaller := f.reduced) is None:
             return super().search(f, x, jacobian_at, search)
-        search = search.reporting(lambda y: lifted(f, y))
+        search = search.reporting_through(lambda y: lifted(f, y))
 
-        def on_fewer_unknowns(y: Array, tol: Any, steps: Any) -> Result:
+        def on_fewer_unknowns(y: Array, tol: Scalar, steps: Scalar) -> Result:
             return self.search(smaller, y, None, dataclasses.replace(search, tol=tol, max_steps=steps))
 
         return reduced_search(f, x, search.tol, search.max_steps, on_fewer_unknowns)
@@ -193,7 +161,7 @@ class Stabilized(Method):
         return build_stabilizer(f, x, indices, recipe, self.dense, self.max_dimension)
 
     def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
-        """With no point given for J, the paper's two passes: J at the start, then J at the first pass's result."""
+        """Iterate with J at `jacobian_at`, or else in the paper's two passes: J at x, then at the first's result."""
         idle = not is_traced(search.max_steps) and search.max_steps == 0
         if jacobian_at is not None and not idle:
             return self._one_pass(f, x, jacobian_at, search)
@@ -209,21 +177,25 @@ class Stabilized(Method):
         return first.then(second)
 
     def _one_pass(self, f: FlatMap, x: Array, jacobian_at: Array, search: Search) -> Result:
-        mixing, epsilon, evaluations, complete, cautious = self.stabilizer(f, jacobian_at, search.indices)
+        mixing, epsilon, evaluations, complete, uniform_fallback = self.stabilizer(f, jacobian_at, search.indices)
         xp = array_module(epsilon, complete)
         unusable = xp.logical_not(complete) | (epsilon < _MARGINAL)
         result = search.limited(xp.where(unusable, 0, search.max_steps)).run(f, mixing, x)
-        if cautious is not None and not is_traced(result) and result.status in (Status.DIVERGED, Status.NON_FINITE):
+        if (
+            uniform_fallback is not None
+            and not is_traced(result)
+            and result.status in (Status.DIVERGED, Status.NON_FINITE)
+        ):
             evaluations += int(result.evaluations)
-            result = _eased(f, x, cautious(), mixing, search)
+            result = _restart_with_smaller_steps(f, x, uniform_fallback(), mixing, search)
         reason = xp.where(complete, Status.MARGINAL.value, Status.INCOMPLETE.value)
         return result.amended(unusable, reason, evaluations)
 
 
-def _eased(f: FlatMap, x: Array, uniform: Mixing, nonuniform: Mixing, search: Search) -> Result:
-    """The large steps of nonuniform mixing can overshoot from a distant start.
+def _restart_with_smaller_steps(f: FlatMap, x: Array, uniform: Mixing, nonuniform: Mixing, search: Search) -> Result:
+    """Retry nonuniform mixing, whose large steps can overshoot from a distant start.
 
-    So a few uniform steps first remove the error in the stiff directions, and 𝒫 then grows to its full size.
+    A few uniform steps first remove the error in the stiff directions, and 𝒫 then grows to its full size.
     """
     first = search.limited(min(_UNIFORM_STEPS, search.max_steps)).run(f, uniform, x)
     if first.status != Status.STEP_LIMIT:
@@ -236,11 +208,11 @@ METHODS: dict[str, type[Method]] = {"damped": Damped, "stabilized": Stabilized, 
 
 
 def newton_for(method: Method) -> Newton:
-    """The settings for the linear solves that serve `method`: along a path, and in derivatives."""
+    """Return the Newton settings that go with `method`, for the solves along a path and in derivatives."""
     return Newton(precondition=method.precondition) if isinstance(method, Newton) else Newton()
 
 
-def _require_mixing(p: Any) -> None:
+def _require_mixing(p: float) -> None:
     require_positive("the damping p", p)
     if p > 1:
         raise InputError(f"the damping p must lie in (0, 1], not {p}")

@@ -39,7 +39,7 @@ def _blank(kind: type[M]) -> M:
 class cached(Generic[M, T]):
     """A property of a Module that is computed once, unless its value is traced.
 
-    It is computed at once even under jit if the instance is a constant there, so that the program does not repeat it.
+    If the instance is a constant under jit, the value is computed while tracing, so the program does not repeat it.
     """
 
     def __init__(self, compute: Callable[[M], T]) -> None:

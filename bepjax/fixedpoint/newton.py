@@ -1,6 +1,6 @@
 """Jacobian-free Newton-Krylov with a line search."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from .loop import Step, Stepper
 from .tracing import either
 
 _SHORTEST_STEP = 2.0**-10
-_REMEMBERED = 4
+_LINE_SEARCH_MEMORY = 4
 _FORCING = 1e-4  # a looser linear solve leaves errors in the soft directions, which can lead to another solution
 _LATER_FORCING = 1e-3  # the stored images are those of an earlier Jacobian, which limits the gain anyway
 _GOOD_GAIN = 0.1
@@ -24,18 +24,18 @@ def _identity(v: Array) -> Array:
     return v
 
 
-class _Progress(NamedTuple):
+class _LineSearch(NamedTuple):
     """Within one step: the best point so far, and the move from it that is tried next."""
 
     x: Array
     residual: Array
-    misfit: Array
-    admissible: Any
+    residual_norm: Array
+    admissible: Array
     direction: Array
-    length: Any  # 0 once the step has ended
-    solves: Any
-    evaluations: Any
-    stalled: Any
+    length: Array  # 0 once the step has ended
+    solves: Array
+    evaluations: Array
+    stalled: Array
     space: Space
 
 
@@ -51,8 +51,8 @@ class NewtonStepper(Stepper):
     precondition: bool = eqx.field(static=True)
 
     def first_memory(self, x: Array) -> np.ndarray:
-        """The norms of the last few residuals. Beating the largest is enough, so a step may cross a narrow valley."""
-        return np.zeros(_REMEMBERED)
+        """Keep the last few residual norms. A step need only beat the largest, so it may cross a narrow valley."""
+        return np.zeros(_LINE_SEARCH_MEMORY)
 
     def workspace(self, f: FlatMap, x: Array) -> Space:
         subspace = f.function.symmetric_subspace() if self.symmetric else None
@@ -64,21 +64,22 @@ class NewtonStepper(Stepper):
         restrict, expand = (_identity, _identity) if subspace is None else (subspace.restrict, subspace.expand)
         memory = jnp.append(memory[1:], jnp.linalg.norm(residual))
 
-        def move(now: _Progress) -> _Progress:
+        def move(now: _LineSearch) -> _LineSearch:
             point = now.x + now.length * now.direction
             image, jvp = jax.linearize(f, point)
             residual, admissible = image - point, f.admissible(point)
-            misfit, norm, before = f.misfit(point, residual), jnp.linalg.norm(residual), jnp.linalg.norm(now.residual)
+            max_norm = f.residual_norm(point, residual)
+            norm, before = jnp.linalg.norm(residual), jnp.linalg.norm(now.residual)
 
             opening, searching = now.solves == 0, now.solves == 1
             bound = jnp.where(searching, memory.max() - 0.01 * now.length * before, before)
             accepted = opening | ((norm < bound) & (admissible | ~now.admissible))
-            gained = accepted & (now.length == 1) & (norm < _GOOD_GAIN * before) & (misfit > tol)
+            gained = accepted & (now.length == 1) & (norm < _GOOD_GAIN * before) & (max_norm > tol)
             solving = jnp.where(opening, before > 0, gained)
             halving = searching & ~accepted & (now.length > _SHORTEST_STEP)
 
             approximate_inverse = f.preconditioner(point) if self.precondition else _identity
-            rtol = jnp.clip(0.1 * tol / misfit, jnp.where(opening, _FORCING, _LATER_FORCING), 0.1)
+            rtol = jnp.clip(0.1 * tol / max_norm, jnp.where(opening, _FORCING, _LATER_FORCING), 0.1)
             solved = gmres(
                 lambda z: z - restrict(jvp(expand(z))),
                 lambda v: restrict(approximate_inverse(expand(v))),
@@ -86,8 +87,8 @@ class NewtonStepper(Stepper):
                 jnp.where(solving, rtol, np.inf),
                 now.space._replace(used=jnp.where(solving, now.space.used, 0)),
             )
-            best: tuple[Array, Array, Array, Array] = either(accepted, (point, residual, misfit, admissible), now[:4])
-            return _Progress(
+            best: tuple[Array, Array, Array, Array] = either(accepted, (point, residual, max_norm, admissible), now[:4])
+            return _LineSearch(
                 *best,
                 direction=jnp.where(solving, expand(solved.y), now.direction),
                 length=jnp.where(solving, 1, jnp.where(halving, now.length / 2, 0)),
@@ -98,8 +99,8 @@ class NewtonStepper(Stepper):
             )
 
         zero, no = jnp.zeros((), int), jnp.asarray(False)
-        start = _Progress(
+        start = _LineSearch(
             expand(restrict(x)), residual, jnp.zeros(()), no, 0 * x, jnp.ones(()), zero, zero, no, workspace.emptied()
         )
         end = jax.lax.while_loop(lambda now: now.length > 0, move, start)
-        return Step(end.x, end.residual, end.misfit, memory, end.evaluations, end.stalled, end.space)
+        return Step(end.x, end.residual, end.residual_norm, memory, end.evaluations, end.stalled, end.space)

@@ -14,6 +14,7 @@ from .compiling import rarely_run
 from .flat import FlatMap
 from .linearise import require_finite, require_room_for_dense
 from .subspaces import Subspace, whole_space
+from .types import AnyArray, ArrayT
 
 _ROWS_AT_ONCE = 64
 _FEWEST_BY_PARTS = 400  # columns; fewer do not repay another compilation
@@ -30,7 +31,7 @@ def _product(linear: Callable[[Array], Array], v: Array, adjoint: bool) -> Array
 
 
 @partial(jax.jit, static_argnames=("adjoint", "dtype"))
-def _products(linear: Callable[[Array], Array], bases: list[Any], rows: Array, adjoint: bool, dtype: Any) -> Array:
+def _products(linear: Callable[[Array], Array], bases: list, rows: Array, adjoint: bool, dtype: np.dtype) -> Array:
     basis, dual = bases
     return (dual @ jax.vmap(lambda v: _product(linear, v, adjoint), 1, 1)((basis @ rows.T).astype(dtype))).T
 
@@ -48,16 +49,14 @@ class Operator:
         self._linear, self._state_dtype = _linearised(f, x), x.dtype
         self._parts = partial(f.jacobian_parts, x)
         self.subspace = subspace or whole_space(len(x))
-        self._counts: list[int] = []  # two threads may add to it
+        self._counts: list[int] = []  # a list, because two threads may count products at once
         self.dtype, self._paired = x.dtype, False
-        partners, wanted = (
-            f.function.frequency_reversal(),
-            np.isin(self.subspace.kept, np.arange(len(x)) if indices is None else indices),
-        )
+        partners = f.function.frequency_reversal()
+        wanted = np.isin(self.subspace.kept, np.arange(len(x)) if indices is None else indices)
         self.coordinates = np.flatnonzero(wanted if partners is None else wanted & (partners[self.subspace.kept] >= 0))
         self.size = len(self.coordinates)
         columns = self.subspace.matrix()[:, self.coordinates]
-        self._use(columns @ sparse.diags_array(np.diff(columns.indptr) ** -0.5))
+        self._set_basis(columns @ sparse.diags_array(np.diff(columns.indptr) ** -0.5))
         if real and partners is not None and self.size:
             self._try_real_basis(partners)
 
@@ -65,21 +64,21 @@ class Operator:
     def products(self) -> int:
         return sum(self._counts)
 
-    def _use(self, basis: sparse.sparray) -> None:
+    def _set_basis(self, basis: sparse.sparray) -> None:
         self.basis, self._dual = basis.tocsr(), basis.conj().T.tocsr()
-        self._on_device: list[Any] = []
+        self._on_device: list = []
 
     def _try_real_basis(self, partners: np.ndarray) -> None:
         plain = self.basis
-        self._use((0.5 + 0.5j) * plain + (0.5 - 0.5j) * plain[partners.clip(0)] * (partners >= 0)[:, None])
+        self._set_basis((0.5 + 0.5j) * plain + (0.5 - 0.5j) * plain[partners.clip(0)] * (partners >= 0)[:, None])
         probe = self.apply(np.random.default_rng(0).standard_normal((1, self.size)))
         if np.abs(probe.imag).max() <= 1e-9 * np.abs(probe.real).max():
             self.dtype, self._paired = np.dtype(float), True
         else:
-            self._use(plain)
+            self._set_basis(plain)
 
-    def apply(self, rows: Any, adjoint: bool = False) -> Any:
-        """NumPy rows give NumPy rows, and rows on the device stay there."""
+    def apply(self, rows: ArrayT, adjoint: bool = False) -> ArrayT:
+        """Apply J or J† to each row. NumPy rows give NumPy rows, and rows on the device stay there."""
         xp = np if isinstance(rows, np.ndarray) else jnp
         if not self._paired:
             return self._each(rows, adjoint)
@@ -90,7 +89,7 @@ class Operator:
     def apply_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return self.apply(rows, adjoint=True)
 
-    def _each(self, rows: Any, adjoint: bool) -> Any:
+    def _each(self, rows: AnyArray, adjoint: bool) -> Any:
         self._counts.append(len(rows))
         if not isinstance(rows, np.ndarray):
             from jax.experimental.sparse import BCOO  # slow to import, and not needed on a CPU
@@ -113,7 +112,7 @@ class Operator:
         return np.concatenate([self.apply(block) for block in blocks]).T
 
     def diagonal_blocks(self, labels: np.ndarray) -> list[np.ndarray]:
-        """The blocks of a block-diagonal J, from as many products as the largest has columns. It needs `real=False`."""
+        """Return the blocks of a block-diagonal J, by one product per column of the largest. Needs `real=False`."""
         labels = labels[self.coordinates]
         order = np.argsort(labels, kind="stable")
         members = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -1,8 +1,9 @@
 """A Jacobian on the host, as a few dense blocks plus a sparse rest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 _ALIGNMENT = 64  # bytes; JAX takes such an array over without a copy
 
@@ -20,10 +21,10 @@ class Block(NamedTuple):
 
 class Parts(NamedTuple):
     blocks: list[Block]
-    rest: Any  # a csr_array of the whole shape
+    rest: sparse.csr_array  # of the whole shape
 
     def matrix(self, indices: np.ndarray) -> np.ndarray:
-        """The rows and columns `indices`, which rise."""
+        """Return the rows and columns `indices`, which must be sorted, as a dense matrix."""
         size, whole = len(indices), len(indices) == self.rest.shape[0]
         memory = np.zeros(16 * size**2 + _ALIGNMENT, np.uint8)
         matrix = memory[-memory.ctypes.data % _ALIGNMENT :][: 16 * size**2].view(complex).reshape(size, size)
@@ -36,11 +37,11 @@ class Parts(NamedTuple):
         return matrix
 
     def in_units(self, units: np.ndarray) -> "Parts":
-        """For the vectors x / units."""
+        """Return the Jacobian for the vectors x / units."""
         blocks = [b._replace(values=b.values * units[b.place[1]] / units[b.place[0], None]) for b in self.blocks]
         return Parts(blocks, (self.rest * units / units[:, None]).tocsr())
 
-    def between(self, left: Any, right: Any) -> np.ndarray:
-        """left J right, for two sparse matrices."""
+    def between(self, left: sparse.sparray, right: sparse.sparray) -> np.ndarray:
+        """Return left J right, for two sparse matrices."""
         dense = sum(left[:, block.place[0]] @ block.values @ right[block.place[1]] for block in self.blocks)
         return (left @ self.rest @ right).toarray() + dense

@@ -11,6 +11,7 @@ from jax import Array
 
 from .module import Module
 from .tracing import array_module, is_traced
+from .types import Flag, PyTree, Scalar
 
 
 class Status(enum.IntEnum):
@@ -69,7 +70,7 @@ class Result(Module):
     converged 0.7391
     """
 
-    state: Any
+    state: PyTree
     code: Array
     residual: Array
     steps: Array
@@ -78,7 +79,7 @@ class Result(Module):
 
     @property
     def converged(self) -> Any:
-        """A bool; an array of them under jit or vmap."""
+        """Whether the search converged: a bool, or an array of them under jit or vmap."""
         flag = array_module(self.code).asarray(self.code) == Status.CONVERGED.value
         return flag if is_traced(flag) or np.ndim(flag) else bool(flag)
 
@@ -104,15 +105,15 @@ class Result(Module):
         steps = f"{self.steps} step{'' if int(self.steps) == 1 else 's'}"
         return f"{self.status}: residual {float(self.residual):.1e} ({steps}, {self.evaluations} evaluations)"
 
-    def amended(self, failed: Any, status: Any, evaluations: Any) -> Self:
-        """With more evaluations counted, and with `status` as the reason where it `failed` and has not converged."""
+    def amended(self, failed: Flag, status: Scalar, evaluations: Scalar) -> Self:
+        """Return a copy with `evaluations` added, and with `status` where `failed` holds and it has not converged."""
         xp = array_module(self.code, failed, status, evaluations)
         code, spent = xp.asarray(self.code), xp.asarray(self.evaluations) + evaluations
         code = xp.where(failed & (code != Status.CONVERGED.value), status, code)
         return dataclasses.replace(self, code=jax.device_put(code), evaluations=jax.device_put(spent))
 
     def then(self, later: Self) -> Self:
-        """This search and one that went on from its state, as one."""
+        """Join this search with a `later` one that started from its state."""
         xp = array_module(self, later)
         history = (
             later.history if xp is not np else jax.device_put(np.append(np.asarray(self.history)[:-1], later.history))

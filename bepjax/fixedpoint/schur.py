@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
     radius: float = 0.0
 
     def steps(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """p_α = c Re 2/(1 − j_α).
+        """Return p_α = c Re 2/(1 − j_α).
 
         A real p shrinks an error by at best |sin arg(1 − j)| a step. Where that is too slow, `rotate` drops the Re.
         """
@@ -45,16 +45,16 @@ class Factors(NamedTuple):
     epsilon: float
 
 
-class Outer(NamedTuple):
+class OuterBlock(NamedTuple):
     """The selected eigenvalues of J = Z T Z†: their block T₁₁, its right vectors Z₁, and the rows dual to those."""
 
-    eigenvalues: np.ndarray  # all of them
+    eigenvalues: np.ndarray  # selected or not
     block: np.ndarray
     right: np.ndarray
     left: np.ndarray
 
     def factors(self, recipe: Recipe) -> Factors:
-        """𝒫 = p + Z₁ (p(T₁₁) − p) left: p_α on each selected eigenvalue, and p elsewhere."""
+        """Factor 𝒫 = p + Z₁ (p(T₁₁) − p) left, which is p_α on each selected eigenvalue, and p elsewhere."""
         p = min(1.0, recipe.c * (np.abs(largest_steps(self.eigenvalues)).min(initial=2.0) if recipe.uniform else 2.0))
         selected, unit = np.diag(self.block), np.eye(len(self.block))
         if not recipe.commuting or len(selected) == 0:
@@ -68,9 +68,10 @@ class Outer(NamedTuple):
         )
 
 
-def outer_part(matrix: np.ndarray, recipe: Recipe, adjoint: tuple[np.ndarray, np.ndarray] | None = None) -> Outer:
-    """Commuting: left = Z₁† − X Z₂†, with T₁₁ X − X T₂₂ = −T₁₂. Otherwise left = Z₁†, which gives 𝒫 = Z D Z†.
+def outer_part(matrix: np.ndarray, recipe: Recipe, adjoint: tuple[np.ndarray, np.ndarray] | None = None) -> OuterBlock:
+    """Split the eigenvalues that `recipe` selects off the Schur form of `matrix`.
 
+    If 𝒫 commutes with J, left = Z₁† − X Z₂† with T₁₁ X − X T₂₂ = −T₁₂. Otherwise left = Z₁†, so 𝒫 = Z D Z†.
     If `matrix` is J on a Krylov basis Q, `adjoint` holds J† on its own basis Q′ and the overlap Q′† Q, and `left`
     refers to Q′.
     """
@@ -86,11 +87,11 @@ def outer_part(matrix: np.ndarray, recipe: Recipe, adjoint: tuple[np.ndarray, np
         left = _dual_basis(right, np.diag(T)[:count], *adjoint)
     else:
         left = _projecting_rows(T, Z, count)
-    return Outer(eigenvalues, T[:count, :count], right, left)
+    return OuterBlock(eigenvalues, T[:count, :count], right, left)
 
 
 def stabilizer(matrix: np.ndarray, recipe: Recipe, adjoint: tuple[np.ndarray, np.ndarray] | None = None) -> Factors:
-    """𝒫 for J = `matrix`."""
+    """Return the factors of 𝒫 for J = `matrix`."""
     return outer_part(matrix, recipe, adjoint).factors(recipe)
 
 
@@ -114,7 +115,7 @@ def _selected_first(T: np.ndarray, Z: np.ndarray, selected: np.ndarray) -> tuple
 
 
 def _sylvester(T: np.ndarray, split: int, right_side: np.ndarray) -> np.ndarray:
-    """X with T₁₁ X − X T₂₂ = right_side, where T₁₁ is the first `split` rows and columns."""
+    """Solve T₁₁ X − X T₂₂ = right_side, where T₁₁ is the first `split` rows and columns."""
     if right_side.size == 0:
         return right_side
     X, scale, _ = ztrsyl(T[:split, :split], T[split:, split:], right_side, isgn=-1)
@@ -122,7 +123,7 @@ def _sylvester(T: np.ndarray, split: int, right_side: np.ndarray) -> np.ndarray:
 
 
 def _dual_basis(right: np.ndarray, eigenvalues: np.ndarray, adjoint: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    """Rows L that span the left invariant subspace of `eigenvalues`, with L (overlap @ right) = 1."""
+    """Return rows L that span the left invariant subspace of `eigenvalues`, with L (overlap @ right) = 1."""
     T, Z = _complex_schur(adjoint)
     distance = np.abs(np.diag(T).conj()[:, None] - eigenvalues).min(axis=1)
     T, Z, count = _selected_first(T, Z, np.isin(np.arange(len(T)), np.argsort(distance)[: len(eigenvalues)]))
@@ -131,7 +132,7 @@ def _dual_basis(right: np.ndarray, eigenvalues: np.ndarray, adjoint: np.ndarray,
 
 
 def _commuting_mixing(T: np.ndarray, recipe: Recipe) -> np.ndarray:
-    """The matrix ℳ with [ℳ, T] = 0 and eigenvalues p_α, by the block Parlett recurrence.
+    """Find the matrix ℳ with [ℳ, T] = 0 and eigenvalues p_α, by the block Parlett recurrence.
 
     Nearly equal eigenvalues share one block and one p, so nothing is divided by their difference.
     """

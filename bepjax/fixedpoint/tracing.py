@@ -11,12 +11,12 @@ from .types import AnyArray, Flag, PyTree, Scalar, T
 
 
 def is_traced(*trees: PyTree) -> bool:
-    """Whether any leaf is a placeholder of jit, vmap or grad, whose value the host cannot read."""
+    """Return whether any leaf is a placeholder of jit, vmap or grad, whose value the host cannot read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def on_host(*trees: PyTree) -> bool:
-    """Whether computing with these gives values. Under jit it does not, even if they are constants."""
+    """Return whether computing with these trees gives values. Under jit it does not, even if they are constants."""
     return not is_traced(trees, jax.device_put(0))
 
 
@@ -61,7 +61,7 @@ def either(condition: Flag, first: T, second: T) -> T:
 def for_each_matrix(function: Callable, *batches: jax.Array) -> PyTree:
     """Apply a routine of `jax.numpy.linalg` to batches of matrices, on a CPU one matrix at a time.
 
-    There a batch waits inside XLA's pool of threads for that same pool, so two batches at once can hang for ever.
+    On a CPU a batch waits inside XLA's pool of threads for that same pool, so two batches at once can hang for ever.
     """
     leading = batches[0].shape[:-2]
 

@@ -46,7 +46,7 @@ class Map(Module, Generic[T]):
         return None
 
     def jacobian_parts(self, state: T) -> Parts | None:
-        """Build the Jacobian from the map's structure, for less than a product with each column."""
+        """Build the Jacobian from the map's structure, which is cheaper than a product with each column."""
         return None
 
     def symmetric_subspace(self) -> Subspace | None:

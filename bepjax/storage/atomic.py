@@ -12,7 +12,7 @@ from ..checks import InputError
 
 
 def require_writable(path: Path, overwrite: bool) -> None:
-    """Called before a long computation too, so that its result is not lost to a typing error."""
+    """Refuse a path that cannot be written. Call it before a long computation too, so that no result is lost."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a device or a pipe'}; give the name of a file")
     if path.exists() and not overwrite:

@@ -12,15 +12,15 @@ from ..checks import InputError
 from .atomic import require_writable
 from .results import read, result_from, write
 from .signals import unwinding_on_signals
-from .trees import Tree, fingerprint, rounded_as
+from .trees import Tree, fingerprint, with_stored_rounding
 
 _LEAST_INTERVAL = 1.0  # seconds
 
 
 class Checkpoint:
-    """With no path it does nothing. `stored` is what an earlier run with the same settings left.
+    """A run's checkpoint file, or a no-op if there is no path. `stored` is what a run with the same settings left.
 
-    `settings` gives those of this run, and then any other form in which an earlier release wrote them.
+    `settings` returns this run's settings, and then any other form in which an earlier release wrote them.
     """
 
     def __init__(self, path: str | os.PathLike | None, settings: Callable[[], list[Tree]]) -> None:
@@ -37,7 +37,8 @@ class Checkpoint:
         if self.path.exists():
             self.stored = read(self.path)
             earlier = self.stored.get("arguments", {}) | {"problem": self.stored.get("problem", {})}
-            if self.stored.get("fingerprint") not in [fingerprint(rounded_as(earlier, tree)) for tree in accepted]:
+            fingerprints = [fingerprint(with_stored_rounding(earlier, tree)) for tree in accepted]
+            if self.stored.get("fingerprint") not in fingerprints:
                 raise InputError(f"{self.path} is not a checkpoint of a run with these settings; choose another name")
             self._identity = {"fingerprint": self.stored["fingerprint"], "arguments": self.stored.get("arguments")}
             self._identity["problem"] = self.stored["problem"]
@@ -66,7 +67,7 @@ class Checkpoint:
         self._due = time.monotonic() + max(_LEAST_INTERVAL, 10 * (time.monotonic() - began))
 
     @contextlib.contextmanager
-    def kept(self) -> Iterator[None]:
+    def flushed_on_exit(self) -> Iterator[None]:
         """Write the newest progress on the way out, after Ctrl-C or SIGTERM too."""
         with contextlib.nullcontext() if self.path is None else unwinding_on_signals():
             try:

@@ -28,7 +28,7 @@ from ..results.record import Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
 from ..solving import paths
 from ..studies.events import Event
-from ..studies.interpolation import Outer
+from ..studies.interpolation import OuterEigenvalues
 from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
@@ -37,9 +37,10 @@ from .settings import fields_of, method_from, method_tree, problem_from, problem
 from .trees import Tree, read_tree, write_tree
 
 FORMAT_VERSION = 1
-_COUNTS = ("code", "residual", "steps", "evaluations", "history")
-_OF_THE_BOX = ("box_error", "box_tol", "mesh_error")
-_MAPS = ("U", "dmu", "p_threshold", "epsilon", "n_unstable", "lower_bound")
+_RESULT_FIELDS = ("code", "residual", "steps", "evaluations", "history")
+_BOX_AND_MESH = ("box_error", "box_tol", "mesh_error")
+_SCAN_ARRAYS = ("U", "dmu", "p_threshold", "epsilon", "n_unstable", "lower_bound")
+_SWEEP_FIELDS = ("parameter", "requested", "tol", "resolution", "start", "stop_reason")
 
 
 def save(result: Solution | Sweep | Scan | DMFT, path: str | os.PathLike, *, overwrite: bool = False) -> None:
@@ -51,14 +52,14 @@ def save(result: Solution | Sweep | Scan | DMFT, path: str | os.PathLike, *, ove
     """
     tree = result_tree(result)
     if isinstance(result, Solution):  # for readers without bepjax; `load` derives both anew
-        tree |= {"observables": dict(result.observables), "summary": _plain(result.summary())}
+        tree |= {"observables": dict(result.observables), "summary": _lists_as_arrays(result.summary())}
     write(tree, Path(path), overwrite)
 
 
-def _plain(value: Any) -> Any:
-    """In a tree, a list holds text."""
+def _lists_as_arrays(value: object) -> object:
+    """Convert lists of numbers to arrays, because `write_tree` stores a list as text."""
     if isinstance(value, dict):
-        return {name: _plain(each) for name, each in value.items()}
+        return {name: _lists_as_arrays(each) for name, each in value.items()}
     return np.array(value) if isinstance(value, list) and value and not isinstance(value[0], str) else value
 
 
@@ -83,7 +84,7 @@ def write(tree: Tree, path: Path, overwrite: bool) -> None:
 
 
 def is_saved(path: Path) -> bool:
-    """Whether `save` wrote it."""
+    """Return whether `save` wrote this file."""
     if file_kind(path) != "hdf5":
         return False
     with open_hdf5(path) as file:
@@ -120,14 +121,16 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
         if is_traced(result) or np.ndim(result.code):
             raise InputError("a Solution can be saved only outside jit and grad, and one at a time")
         settings = {"tol": result.tol, "max_steps": int(result.max_steps), "start": result.start}
-        settings |= {name: getattr(result, name) for name in _OF_THE_BOX} | {"record": fields_of(result.record)}
+        settings |= {name: getattr(result, name) for name in _BOX_AND_MESH} | {"record": fields_of(result.record)}
         settings["error_bars"] = result.error_bars or None
-        tree = {"kind": "solution", "method": method_tree(result.method), **settings, **_counts(result, result.state)}
+        tree = {"kind": "solution", "method": method_tree(result.method), **settings}
+        tree |= _search_result_tree(result, result.state)
     elif isinstance(result, Sweep):
         tree = _sweep_tree(result)
     elif isinstance(result, Scan):
         errors = {"index": np.array(list(result.errors), int).reshape(-1, 2), "message": list(result.errors.values())}
-        tree = {"kind": "scan", "reduced": result.reduced, "errors": errors} | {k: getattr(result, k) for k in _MAPS}
+        tree = {"kind": "scan", "reduced": result.reduced, "errors": errors}
+        tree |= {name: getattr(result, name) for name in _SCAN_ARRAYS}
         tree["refined"] = _refined_tree(result) if result.refine else None
         tree["eigenvalues"] = _eigenvalues_tree(result.eigenvalues)
     else:
@@ -139,27 +142,23 @@ def result_from(tree: Tree, path: Path) -> Any:
     try:
         if tree["kind"] == "dmft":
             models: tuple[Any, Any] = model_from(tree["lattice"]), model_from(tree["impurity"])
-            return DMFT(
-                *models,
-                cast(Array, np.float64(tree["density"])),
-                tree["residual"],
-                tree["steps"],
-                tuple(tree["doubts"]),
-            )
+            density = cast(Array, np.float64(tree["density"]))
+            return DMFT(*models, density, tree["residual"], tree["steps"], tuple(tree["doubts"]))
         problem = problem_from(tree["problem"])
         if tree["kind"] == "solution":
             problem, record = problem.prepared(), _record_from(tree)
             start = "continuation" if record.fell_back else tree["start"]
             origin = Origin(method_from(tree["method"]), tree["tol"], tree["max_steps"], start, record)
-            solution = as_solution(problem, _result_from(tree, problem), origin, problem.equations)
-            of_the_box = {name: tree[name] for name in _OF_THE_BOX if name in tree}
-            return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **of_the_box)
+            solution = as_solution(problem, _search_result_from(tree, problem), origin, problem.equations)
+            box_and_mesh = {name: tree[name] for name in _BOX_AND_MESH if name in tree}
+            return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **box_and_mesh)
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
         if tree["kind"] != "scan":
             raise InputError(f"{path} holds a result of the unknown kind {tree['kind']!r}")
         errors = dict(zip(map(tuple, tree["errors"]["index"].tolist()), tree["errors"]["message"], strict=True))
-        fields = {name: tree[name] for name in _MAPS} | (_refined_from(tree["refined"]) if "refined" in tree else {})
+        fields = {name: tree[name] for name in _SCAN_ARRAYS}
+        fields |= _refined_from(tree["refined"]) if "refined" in tree else {}
         fields["eigenvalues"] = _eigenvalues_from(tree["eigenvalues"]) if "eigenvalues" in tree else {}
         return Scan(problem, reduced=tree["reduced"], errors=errors, **fields)
     except KeyError as error:
@@ -173,13 +172,12 @@ def _record_from(tree: Tree) -> Record:
     if "record" in tree:
         stored = {name: jax.device_put(np.asarray(value)) for name, value in tree["record"].items()}
         return Record.of({}).with_fields(**stored)
-    return Record.of(
-        {Strategy.OWN_PATH if tree["start"] == "continuation" else Strategy.REQUESTED_START: Outcome.TAKEN}
-    )
+    strategy = Strategy.OWN_PATH if tree["start"] == "continuation" else Strategy.REQUESTED_START
+    return Record.of({strategy: Outcome.TAKEN})
 
 
 def _refined_tree(scan: Scan) -> Tree:
-    columns = {name: np.array([getattr(row, name) for row in scan.added.values()]) for name in _MAPS[2:]}
+    columns = {name: np.array([getattr(row, name) for row in scan.added.values()]) for name in _SCAN_ARRAYS[2:]}
     return columns | {
         "levels": scan.refine,
         "points": np.reshape(list(scan.added), (-1, 2)),
@@ -188,14 +186,14 @@ def _refined_tree(scan: Scan) -> Tree:
     }
 
 
-def _refined_from(tree: Tree) -> dict[str, Any]:
-    rows = map(Row, *(tree[name].tolist() for name in _MAPS[2:]), (error or None for error in tree["error"]))
+def _refined_from(tree: Tree) -> Tree:
+    rows = map(Row, *(tree[name].tolist() for name in _SCAN_ARRAYS[2:]), (error or None for error in tree["error"]))
     boundary = [tree["boundary"][str(index)] for index in range(len(tree["boundary"]))]
     added = dict(zip(map(tuple, tree["points"].tolist()), rows, strict=True))
     return {"refine": tree["levels"], "boundary": boundary, "added": added}
 
 
-def _eigenvalues_tree(eigenvalues: dict[tuple[float, float], Outer]) -> Tree:
+def _eigenvalues_tree(eigenvalues: dict[tuple[float, float], OuterEigenvalues]) -> Tree:
     sectors = [values for outer in eigenvalues.values() for values in outer]
     return {
         "points": np.reshape(list(eigenvalues), (-1, 2)),
@@ -205,14 +203,14 @@ def _eigenvalues_tree(eigenvalues: dict[tuple[float, float], Outer]) -> Tree:
     }
 
 
-def _eigenvalues_from(tree: Tree) -> dict[tuple[float, float], Outer]:
+def _eigenvalues_from(tree: Tree) -> dict[tuple[float, float], OuterEigenvalues]:
     sectors = iter(np.split(tree["values"], np.cumsum(tree["counts"])))
     outers = (tuple(itertools.islice(sectors, count)) for count in tree["sectors"])
     return dict(zip(map(tuple, tree["points"].tolist()), outers, strict=True))
 
 
-def _counts(result: Result, state: Unknowns) -> Tree:
-    counts = {name: getattr(result, name) for name in _COUNTS}
+def _search_result_tree(result: Result, state: Unknowns) -> Tree:
+    counts = {name: getattr(result, name) for name in _RESULT_FIELDS}
     return {"status": str(result.status), "state": _state_tree(state)} | counts
 
 
@@ -220,14 +218,14 @@ def _state_tree(state: Unknowns) -> Tree:
     return {name: _state_tree(part) if isinstance(part, Unknowns) else part for name, part in fields_of(state).items()}
 
 
-def _result_from(tree: Tree, problem: Problem) -> Result:
-    """With its state as a vector."""
+def _search_result_from(tree: Tree, problem: Problem) -> Result:
+    """Read a Result, with its state as a vector."""
 
-    def stored(path: tuple, _: Any) -> np.ndarray:
+    def stored(path: tuple, _: object) -> np.ndarray:
         return functools.reduce(lambda group, key: group[key.name], path, tree["state"])
 
     state = problem.equations.checked(jax.tree.map_with_path(stored, problem.equations.template()))
-    return Result(state.flatten(), *(jnp.asarray(tree[name]) for name in _COUNTS))
+    return Result(state.flatten(), *(jnp.asarray(tree[name]) for name in _RESULT_FIELDS))
 
 
 def path_tree(path: paths.Path | None) -> Tree | None:
@@ -247,16 +245,13 @@ def _sweep_tree(sweep: Sweep) -> Tree:
             "physical": point.physical,
             "caution": point.warning or None,
             "spectrum": None if point.spectrum is None else fields_of(point.spectrum),
-            **_counts(point.result, flat.to_tree(np.asarray(point.result.state))),
+            **_search_result_tree(point.result, flat.to_tree(np.asarray(point.result.state))),
         }
         for index, point in enumerate(sweep.points)
     }
     return {
         "kind": "sweep",
-        **{
-            name: getattr(sweep, name)
-            for name in ("parameter", "requested", "tol", "resolution", "start", "stop_reason")
-        },
+        **{name: getattr(sweep, name) for name in _SWEEP_FIELDS},
         "method": method_tree(sweep.method),
         "values": sweep.values,
         "skipped": np.array(sweep.skipped, float),
@@ -270,7 +265,7 @@ def _sweep_from(tree: Tree, problem: Problem) -> Sweep:
     points = [
         Point(
             row["value"],
-            _result_from(row, problem),
+            _search_result_from(row, problem),
             Spectrum(**row["spectrum"]) if "spectrum" in row else None,
             row["past_fold"],
             row["physical"],

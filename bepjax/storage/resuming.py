@@ -1,7 +1,7 @@
 """A solve that keeps a checkpoint, and the settings that tie a checkpoint to its solve, sweep or scan.
 
-Each list of settings holds today's, and then those that the first release wrote for the same call, whose defaults
-differed. A checkpoint with either resumes.
+Each list holds the current settings, and then those that the first release, with its other defaults, wrote for the
+same call. A checkpoint with either resumes.
 """
 
 import dataclasses
@@ -35,12 +35,10 @@ def solve_with_checkpoint(
 ) -> Solution:
     """Run `find_solution` from where the file left off, and write each step to the file."""
     method, vertex = method_for(asked), problem.settings.vertex
-    search, chosen = (
-        checked_search(method, tol, max_steps),
-        vertex.default_start(problem.model) if start is None else start,
-    )
-    first_releases_start = fallback_start(method) if start is None and vertex.is_analytic else chosen
-    choices = (method, chosen), (_first_releases_method(problem, asked), first_releases_start)
+    search = checked_search(method, tol, max_steps)
+    chosen = vertex.default_start(problem.model) if start is None else start
+    legacy_start = fallback_start(method) if start is None and vertex.is_analytic else chosen
+    choices = (method, chosen), (_legacy_method(problem, asked), legacy_start)
     file, resumed = Checkpoint(path, lambda: [_settings("solve", problem, m, tol, s) for m, s in choices]), None
     if file.stored is not None:
         so_far = file.restored()
@@ -51,20 +49,17 @@ def solve_with_checkpoint(
 
     def unfinished(now: Progress) -> Tree:
         result = Damped().search(problem.equations.flat, now.state(), None, Search(search.tol, 0))
-        origin = Origin(
-            method, search.tol, search.max_steps, start_label(chosen), Record.of({now.strategy: Outcome.TAKEN})
-        )
-        return result_tree(as_solution(problem, result, origin, problem.equations)) | {
-            "path": path_tree(now.path),
-            "aim": now.expected,
-        }
+        record = Record.of({now.strategy: Outcome.TAKEN})
+        origin = Origin(method, search.tol, search.max_steps, start_label(chosen), record)
+        solution = as_solution(problem, result, origin, problem.equations)
+        return result_tree(solution) | {"path": path_tree(now.path), "aim": now.expected}
 
     def keep(now: Progress) -> None:
         nonlocal expected
         expected = now.expected
         file.update(lambda: unfinished(now))
 
-    with file.kept():
+    with file.flushed_on_exit():
         solution = find_solution(problem, method, start, tol, max_steps, progress, resumed=resumed, on_progress=keep)
         if solution.converged:
             file.update(lambda: result_tree(solution) | {"aim": expected})
@@ -73,7 +68,7 @@ def solve_with_checkpoint(
 
 def sweep_settings(sweep: Sweep, asked: Method | None, start: Start) -> list[Tree]:
     extras = {sweep.parameter: sweep.requested, "resolution": sweep.resolution}
-    methods = sweep.method, _first_releases_method(sweep.problem, asked)
+    methods = sweep.method, _legacy_method(sweep.problem, asked)
     return [_settings("sweep", sweep.problem, method, sweep.tol, start) | extras for method in methods]
 
 
@@ -88,8 +83,8 @@ def _settings(run: str, problem: Problem, method: Method, tol: float, start: Sta
     return {"run": run, "problem": problem_tree(problem), "method": method_tree(method), "tol": tol, "start": origin}
 
 
-def _first_releases_method(problem: Problem, method: Method | None) -> Method:
-    """There Stabilized() mixed uniformly by default in MBE, and with a perturbative vertex."""
+def _legacy_method(problem: Problem, method: Method | None) -> Method:
+    """Return the first release's method, whose Stabilized() mixed uniformly in MBE and with a perturbative vertex."""
     if (
         isinstance(method, Stabilized)
         and method.mixing is None

@@ -4,23 +4,22 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGXCPU") if hasattr(signal, name)]
 
 
 class Terminated(SystemExit):
-    """Its code is 128 plus the number of the signal, as a shell reports it."""
+    """An exit on a signal. Its code is 128 plus the number of the signal, as a shell reports it."""
 
 
-def _terminate(number: int, _: Any) -> None:
-    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the saving short
+def _terminate(number: int, _: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a second signal must not cut the saving short
     raise Terminated(128 + number)
 
 
 @contextlib.contextmanager
 def unwinding_on_signals() -> Iterator[None]:
-    """A signal that would end the process at once raises `Terminated` instead. A user's own handler stays."""
+    """Raise `Terminated` on a signal that would end the process at once. A user's own handler stays in place."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     taken = [number for number in _ENDING if in_main_thread and signal.getsignal(number) == signal.SIG_DFL]
     for number in taken:

@@ -11,8 +11,8 @@ from ..data.readers.files import read_dataset
 
 Tree = dict[str, Any]
 
-_REMARKS = ("notes", "quality", "samples", "seed", "follows_the_sign")
-_ROUNDED, _DERIVED = 1e-9, 1e-6  # relative; a derived array is the end of an iteration
+_METADATA = ("notes", "quality", "samples", "seed", "follows_the_sign")
+_ROUNDING_TOLERANCE, _ITERATED_TOLERANCE = 1e-9, 1e-6  # relative; a complex array may come from an iteration
 
 
 def write_tree(group: h5py.Group, tree: Tree) -> None:
@@ -52,26 +52,26 @@ def fingerprint(tree: Tree) -> str:
     return digest.hexdigest()
 
 
-def rounded_as(stored: Tree, tree: Tree) -> Tree:
-    """`tree` with the stored values wherever they differ only as the arithmetic of two processors does.
+def with_stored_rounding(stored: Tree, tree: Tree) -> Tree:
+    """Return `tree` with the stored values wherever the two differ only by rounding, as between two processors.
 
-    Remarks on measured data and the seed of a DMFT loop hold such numbers, and are no settings, so the stored ones
-    are always taken. So is the absence of a mark that earlier releases did not write.
+    Metadata, such as notes on measured data and the seed of a DMFT loop, hold such numbers but are not settings, so
+    they are always taken from `stored`. They are left out if `stored` lacks them, as files of earlier releases do.
     """
-    adopted = {name: stored[name] for name in _REMARKS if name in stored}
+    adopted = {name: stored[name] for name in _METADATA if name in stored}
     for name, value in tree.items():
         other = stored.get(name)
-        if isinstance(value, dict) and name not in _REMARKS:
-            adopted[name] = rounded_as(other if isinstance(other, dict) else {}, value)
-        elif name not in _REMARKS:
-            adopted[name] = other if _all_but_equal(value, other) else value
+        if isinstance(value, dict) and name not in _METADATA:
+            adopted[name] = with_stored_rounding(other if isinstance(other, dict) else {}, value)
+        elif name not in _METADATA:
+            adopted[name] = other if _equal_up_to_rounding(value, other) else value
     return adopted
 
 
-def _all_but_equal(value: Any, other: Any) -> bool:
+def _equal_up_to_rounding(value: Any, other: object) -> bool:
     if not (hasattr(value, "dtype") and isinstance(other, np.ndarray)) or value.dtype.kind not in "fc":
         return False
     if (value.shape, value.dtype) != (other.shape, other.dtype):
         return False
-    tolerance = _DERIVED if value.ndim and value.dtype.kind == "c" else _ROUNDED
+    tolerance = _ITERATED_TOLERANCE if value.ndim and value.dtype.kind == "c" else _ROUNDING_TOLERANCE
     return bool(np.abs(np.asarray(value) - other).max(initial=0) <= tolerance * np.abs(other).max(initial=1e-2))

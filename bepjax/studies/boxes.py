@@ -19,7 +19,7 @@ from ..solving.solver import find_solution
 
 _GROWTH = 1.5
 _SMALLEST_N = 8
-_POWERS = np.linspace(1, 6, 51)  # with which the error may fall
+_POWERS = np.linspace(1, 6, 51)  # the exponents p with which the error may fall as 1/n^p
 
 
 def require_enlargeable(problem: Problem) -> None:
@@ -29,23 +29,23 @@ def require_enlargeable(problem: Problem) -> None:
         raise InputError("a custom vertex belongs to one box, so box='auto' cannot enlarge it")
 
 
-def on_a_settled_box(first: Solution, box_tol: float, progress: bool | None) -> Solution:
-    """The solution on the first box, from that of `first` upwards, whose `box_error` is within `box_tol`.
+def converge_box(first: Solution, box_tol: float, progress: bool | None) -> Solution:
+    """Enlarge the box of `first` until `box_error` is within `box_tol`, and return the solution on that box.
 
-    The estimate needs three boxes. Smaller ones serve where there are any, since they cost less.
+    The estimate needs three boxes. Boxes smaller than the first are used if possible, since they cost less.
     """
     if first.problem.box is None or not first.converged:
         return dataclasses.replace(first, box_error=0.0 if first.converged else math.nan, box_tol=box_tol)
     best, n = first, first.problem.box.n
-    values = {n: _polished_and_monitored(first)}
+    values = {n: _polished_values(first)}
     for smaller in (size for size in (_even(n / _GROWTH), _even(n / _GROWTH**2)) if size >= _SMALLEST_N):
-        if (solution := _on_box(first, smaller, progress)) is not None:
-            values[smaller] = _polished_and_monitored(solution)
+        if (solution := _solve_on_box(first, smaller, progress)) is not None:
+            values[smaller] = _polished_values(solution)
     while not (error := _error(values)) <= box_tol:
         n = _even(n * _GROWTH)
-        if n > first.problem.settings.scheme.largest_n or (solution := _on_box(best, n, progress)) is None:
+        if n > first.problem.settings.scheme.largest_n or (solution := _solve_on_box(best, n, progress)) is None:
             break
-        best, values[n] = solution, _polished_and_monitored(solution)
+        best, values[n] = solution, _polished_values(solution)
     return dataclasses.replace(
         best,
         first_start=first.first_start,
@@ -60,8 +60,8 @@ def _even(n: float) -> int:
     return 2 * round(n / 2)
 
 
-def _on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
-    """None if it does not fit in memory, or does not converge to a solution as physical as `near`."""
+def _solve_on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
+    """Solve on Box(n) from `near`. Return None if memory runs out, it does not converge, or it is less physical."""
     try:
         problem = near.problem.changed(box=Box(n)).checked()
         solution = find_solution(
@@ -72,17 +72,17 @@ def _on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
     return solution if solution.converged and solution.physical >= near.physical else None
 
 
-def _polished_and_monitored(solution: Solution) -> np.ndarray:
-    """Converge a little further before monitoring, so that the tolerance does not hide a small error of the box."""
+def _polished_values(solution: Solution) -> np.ndarray:
+    """Return `monitored_values` after converging further, so that the tolerance does not hide a small box error."""
     finer = find_solution(solution.problem, None, solution, solution.tol / 1000, max_steps=2)
-    return monitored(finer if finer.residual < solution.residual else solution)
+    return monitored_values(finer if finer.residual < solution.residual else solution)
 
 
 def _error(values: dict[int, np.ndarray]) -> float:
-    """The largest relative error on the last box, from X(n) = X + C/n^p through the last three.
+    """Estimate the largest relative error on the last box, by fitting X(n) = X + C/n^p to the last three.
 
-    No such law goes through a result that turns round, or all but stops because it is about to. Its error is taken as
-    the larger of its two steps.
+    No such law fits a quantity that is not monotonic in n, or nearly stops changing before it turns. Its error is
+    taken as the larger of its two steps.
     """
     if len(values) < 3:
         return math.nan
@@ -97,7 +97,7 @@ def _error(values: dict[int, np.ndarray]) -> float:
     return float(np.max(error / np.maximum(np.abs(third), 1e-3)))
 
 
-def monitored(solution: Solution) -> np.ndarray:
+def monitored_values(solution: Solution) -> np.ndarray:
     """Return the numbers that judge a box: Z, n, ⟨n↑n↓⟩, and on a lattice the peak of the strongest static χ."""
     model, values = solution.problem.model, jax.tree.map(np.asarray, solution.observables)
     numbers = [

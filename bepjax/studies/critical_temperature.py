@@ -24,7 +24,7 @@ class PairingSweep:
 
     @property
     def eigenvalues(self) -> dict[str, np.ndarray]:
-        """By symmetry, in the order that they have where the largest is largest."""
+        """The eigenvalues by symmetry, ordered as at the point with the largest eigenvalue."""
         strongest = max(self.points, key=lambda point: float(point[0].eigenvalue))
         return {m.symmetry: np.array([float(p[m.symmetry].eigenvalue) for p in self.points]) for m in strongest}
 
@@ -32,8 +32,8 @@ class PairingSweep:
     def symmetry(self) -> str:
         return next(iter(self.eigenvalues))
 
-    def _line(self) -> tuple[np.ndarray, np.ndarray]:
-        """The leading λ, against ln β in rising order or against the parameter."""
+    def _leading_curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sorted values of the parameter (ln β for β), and the leading λ at each."""
         order = np.argsort(self.values)
         along = np.log(self.values[order]) if self.parameter == "beta" else self.values[order]
         return along, self.eigenvalues[self.symmetry][order]
@@ -41,7 +41,7 @@ class PairingSweep:
     @property
     def crossing(self) -> float | None:
         """The least value of the parameter at which the leading λ passes 1, interpolated."""
-        along, leading = self._line()
+        along, leading = self._leading_curve()
         for i in np.flatnonzero(np.diff(leading >= 1)):
             found = along[i] + (1 - leading[i]) * (along[i + 1] - along[i]) / (leading[i + 1] - leading[i])
             return math.exp(found) if self.parameter == "beta" else float(found)
@@ -49,12 +49,12 @@ class PairingSweep:
 
     @property
     def T_c(self) -> float | None:
-        """Where λ crosses 1. Else it is `extrapolated`, linearly in ln T from the two nearest points, or None."""
+        """The T at which λ crosses 1; else `extrapolated` linearly in ln T from the two nearest points; else None."""
         if self.parameter != "beta" or len(self.points) < 2:
             return None
         if self.crossing is not None:
             return 1 / self.crossing
-        along, leading = self._line()
+        along, leading = self._leading_curve()
         near, far = (-1, -2) if leading[-1] < 1 else (0, 1)
         slope = (leading[near] - leading[far]) / (along[near] - along[far])
         reachable = abs(1 - leading[near]) < slope * math.log(_FARTHEST)
@@ -80,7 +80,7 @@ class PairingSweep:
 
 
 def pairing(solution: Solution | Sweep) -> Pairing | PairingSweep:
-    """The leading eigenvalue and gap of the linearised gap equation, in each representation of the point group.
+    """Find the leading eigenvalue and gap of the linearised gap equation, in each representation of the point group.
 
     solution: a lattice's Solution, or a Sweep of them. An eigenvalue of 1 marks T_c. Pairs on one site are left out,
         as `susceptibility("s")` describes those.

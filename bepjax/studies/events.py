@@ -7,14 +7,14 @@ import numpy as np
 
 from ..fixedpoint.eigenvalues import Spectrum
 
-_LARGE = 20  # an eigenvalue beyond this on both sides of a narrow bracket marks a pole
-_CALM = 3  # below this no pole is near
+_POLE_RADIUS = 20  # an eigenvalue beyond this on both sides of a narrow bracket marks a pole
+_NO_POLE_RADIUS = 3  # with all |j| below this, no pole is near
 _NARROW = 1e-3  # in units of T
 _JUMP = 0.3  # an eigenvalue that moves further within a bracket may be passing through infinity
 
 
 class Event(NamedTuple):
-    """kind: "fold", "real_crossing", "complex_crossing" or "pole". value: the swept parameter there."""
+    """A change of stability at `value` of the parameter: a "fold", "real_crossing", "complex_crossing" or "pole"."""
 
     value: float
     kind: str
@@ -28,34 +28,35 @@ def locate(
     temperature: float = 1.0,
     growing: bool = True,
 ) -> list[Event]:
-    """Every change between two points that bisection can tell apart. Two changes that cancel are not seen.
+    """Find every change between two points that bisection can tell apart. Two changes that cancel are not seen.
 
-    A bracket is halved beyond the resolution while its kind is in doubt, so the kind does not depend on that.
+    A bracket is halved beyond the resolution while its kind is uncertain, so the kind does not depend on `resolution`.
     `growing` says that the last halving raised the largest |j|, as it does on the way to a pole.
     """
     (a, at_a), (b, at_b) = first, last
     if at_a.n_unstable == at_b.n_unstable:
         return []
     if abs(b - a) <= resolution:
-        event, certain = _classified(first, last)
-        calm = event.kind == "pole" or not growing or max(_radius(at_a), _radius(at_b)) < _CALM
-        if (certain and calm) or abs(b - a) <= _NARROW * temperature / 8:
+        event, certain = _classify(first, last)
+        no_hidden_pole = event.kind == "pole" or not growing or max(_radius(at_a), _radius(at_b)) < _NO_POLE_RADIUS
+        if (certain and no_hidden_pole) or abs(b - a) <= _NARROW * temperature / 8:
             return [event]
     centre = ((a + b) / 2, spectrum_at((a + b) / 2))
     events = []
     for half, dropped in (((first, centre), at_b), ((centre, last), at_a)):
         events += locate(spectrum_at, *half, resolution, temperature, _radius(centre[1]) > 1.15 * _radius(dropped))
-    return _one_per_pole(events, max(resolution, _NARROW * temperature))
+    return _merge_poles(events, max(resolution, _NARROW * temperature))
 
 
 def _radius(spectrum: Spectrum) -> float:
     return float(np.abs(spectrum.eigenvalues).max(initial=0))
 
 
-def _classified(first: tuple[float, Spectrum], last: tuple[float, Spectrum]) -> tuple[Event, bool]:
+def _classify(first: tuple[float, Spectrum], last: tuple[float, Spectrum]) -> tuple[Event, bool]:
+    """Return the event within a narrow bracket, and whether its kind is certain."""
     (a, fewer), (b, more) = sorted((first, last), key=lambda point: point[1].n_unstable)
     radii = _radius(fewer), _radius(more)
-    if min(radii) > _LARGE:
+    if min(radii) > _POLE_RADIUS:
         return Event((a + b) / 2, "pole"), True
     after = more.eigenvalues[more.n_unstable - 1]
     stable = fewer.eigenvalues[fewer.n_unstable :]
@@ -65,8 +66,8 @@ def _classified(first: tuple[float, Spectrum], last: tuple[float, Spectrum]) -> 
     return event, bool(abs(after - before) < _JUMP)
 
 
-def _one_per_pole(events: list[Event], resolution: float) -> list[Event]:
-    """Many eigenvalues sweep past Re j = 1 right beside a pole; a run of such changes is one event."""
+def _merge_poles(events: list[Event], resolution: float) -> list[Event]:
+    """Merge neighbouring poles into one event, since many eigenvalues cross Re j = 1 right beside a pole."""
     merged: list[Event] = []
     for event in events:
         if merged and event.kind == merged[-1].kind == "pole" and abs(event.value - merged[-1].value) < 20 * resolution:

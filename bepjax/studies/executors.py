@@ -9,12 +9,13 @@ from threadpoolctl import threadpool_limits
 
 from ..checks import InputError
 from ..fixedpoint.machine import usable_cores
+from ..fixedpoint.types import T
 
-LOST = "the task failed"  # how the error of a point begins that was never computed
+LOST = "the task failed"  # the prefix of the error of a point that was never computed
 
 
 @contextlib.contextmanager
-def pool_of(executor: Any) -> Iterator[Executor]:
+def open_pool(executor: Any) -> Iterator[Executor]:
     if hasattr(executor, "get_executor"):  # a Dask client
         yield executor.get_executor(pure=False)
     elif executor is not None:
@@ -29,7 +30,7 @@ def pool_of(executor: Any) -> Iterator[Executor]:
             threads.shutdown(wait=False, cancel_futures=True)  # after an interrupt the checkpoint comes first
 
 
-def _require_usable(executor: Any) -> None:
+def _require_usable(executor: object) -> None:
     if not hasattr(executor, "submit"):
         raise InputError(f"the executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}")
     context = getattr(executor, "_mp_context", None)
@@ -40,12 +41,12 @@ def _require_usable(executor: Any) -> None:
         )
 
 
-def outcomes(submit: Callable[[Any], Future], tasks: list) -> Iterator[tuple[Any, Any, str | None]]:
-    """(task, result, failure) as each finishes. A lost task is tried again, and further as long as others finish."""
-    running: dict[Future, tuple[Any, int]] = {}
+def run_with_retries(submit: Callable[[T], Future], tasks: list[T]) -> Iterator[tuple[T, Any, str | None]]:
+    """Yield (task, result, failure) as each task ends. A lost task is retried once, and again while others finish."""
+    running: dict[Future, tuple[T, int]] = {}
     finished = 0
 
-    def start(task: Any, finished_before: int) -> None:
+    def start(task: T, finished_before: int) -> None:
         try:
             future = submit(task)
         except Exception as error:  # a broken pool refuses new work

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tqdm import tqdm
 
 from ..checks import InputError, require_choice, require_integer, require_positive
 from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method
+from ..fixedpoint.types import Scalar
 from ..problems.problem import Problem
 from ..results.observables import observables_of
 from ..results.solution import Solution
@@ -26,7 +28,7 @@ _HALVINGS = 20
 
 @dataclass(frozen=True)
 class Fit:
-    """parameters: the best found. mismatch: √Σ|observable − target|² there. history: the mismatch at each step."""
+    """The best `parameters`, their `mismatch` √Σ|observable − target|², and the `history` of that mismatch."""
 
     parameters: dict[str, float]
     solution: Solution
@@ -78,38 +80,34 @@ def fit(
     if not names:
         raise InputError("vary names no parameter")
 
-    def differences(parameters: dict[str, Any]) -> tuple[list[Array], Solution]:
+    def differences(parameters: Mapping[str, Scalar]) -> tuple[list[Array], Solution]:
         solution = find_solution(problem.replace(**parameters), method, tol=min(1e-8, max(tol / 10, 1e-11)))
         return [observe(solution) - value for observe, value in wanted], solution
 
     start = {name: float(problem.model.value(name)) for name in names}
     with progress_bar(progress, unit="step") as bar:
-        record = _Record(tol, max_steps, bar)
+        log = _FitLog(tol, max_steps, bar)
         if optimizer is None and len(names) == len(wanted) == 1:
-            _by_bracketing(differences, start, float(problem.model.unit(names[0])), record)
-        message = (
-            "the step limit was reached" if record.finished else _by_descent(differences, start, optimizer, record)
-        )
-    assert record.best is not None
-    mismatch, parameters, solution = record.best
+            _fit_by_bracketing(differences, start, float(problem.model.unit(names[0])), log)
+        message = "the step limit was reached" if log.finished else _fit_by_descent(differences, start, optimizer, log)
+    assert log.best is not None
+    mismatch, parameters, solution = log.best
     converged = bool(mismatch <= tol)
     warn(solution.warnings)
-    return Fit(
-        parameters, solution, mismatch, converged, "converged" if converged else message, np.array(record.history)
-    )
+    return Fit(parameters, solution, mismatch, converged, "converged" if converged else message, np.array(log.history))
 
 
 @dataclass
-class _Record:
+class _FitLog:
     """The mismatch at each step, and the best step's mismatch, parameters and solution."""
 
     tol: float
     max_steps: int
-    bar: Any
+    bar: tqdm
     history: list[float] = field(default_factory=list)
     best: tuple[float, dict[str, float], Solution] | None = None
 
-    def add(self, mismatch: float, parameters: dict[str, Any], solution: Solution) -> None:
+    def add(self, mismatch: float, parameters: Mapping[str, Scalar], solution: Solution) -> None:
         if self.best is None or mismatch < self.best[0]:
             self.best = mismatch, {name: float(value) for name, value in parameters.items()}, solution
         self.history.append(mismatch)
@@ -120,13 +118,13 @@ class _Record:
         return self.best is not None and (self.best[0] <= self.tol or len(self.history) > self.max_steps)
 
 
-def _is_allowed(parameters: dict[str, Any]) -> bool:
+def _is_allowed(parameters: Mapping[str, Scalar]) -> bool:
     finite = all(np.isfinite(value) for value in parameters.values())
-    return finite and parameters.get("beta", 1) > 0 and 0 < parameters.get("density", 0.5) < 1
+    return bool(finite and parameters.get("beta", 1) > 0 and 0 < parameters.get("density", 0.5) < 1)
 
 
-def _by_bracketing(differences: Callable, start: dict[str, float], unit: float, record: _Record) -> None:
-    """Does nothing unless the start has a solution and the target is one real number."""
+def _fit_by_bracketing(differences: Callable, start: dict[str, float], unit: float, log: _FitLog) -> None:
+    """Find the root in one parameter. Do nothing unless the start has a solution and the target is one real number."""
     ((name, first),) = start.items()
 
     def difference(value: float) -> float | None:
@@ -134,15 +132,15 @@ def _by_bracketing(differences: Callable, start: dict[str, float], unit: float, 
             return np.nan
         (found,), solution = differences({name: value})
         if not solution.converged or np.size(found) != 1 or np.iscomplexobj(found):
-            return np.nan if record.history else None
-        record.add(abs(found.item()), {name: value}, solution)
-        return None if record.finished else found.item()
+            return np.nan if log.history else None
+        log.add(abs(found.item()), {name: value}, solution)
+        return None if log.finished else found.item()
 
     search_root(difference, first, unit)
 
 
-def _by_descent(differences: Callable, start: dict[str, float], optimizer: Any, record: _Record) -> str:
-    """Returns why it stopped, should it not have converged."""
+def _fit_by_descent(differences: Callable, start: dict[str, float], optimizer: Any, log: _FitLog) -> str:
+    """Minimise Σ|observable − target|² with Optax. Return the message to show if the fit has not converged."""
     import optax  # slow to import, and needed only here
 
     def loss(parameters: dict[str, Array]) -> tuple[Array, Solution]:
@@ -152,13 +150,13 @@ def _by_descent(differences: Callable, start: dict[str, float], optimizer: Any, 
 
     evaluate, monotone = jax.value_and_grad(loss, has_aux=True), optimizer is None
     optimizer = optax.with_extra_args_support(optax.lbfgs(linesearch=None) if monotone else optimizer)
-    parameters = jax.tree.map(jnp.asarray, start if record.best is None else record.best[1])
+    parameters = jax.tree.map(jnp.asarray, start if log.best is None else log.best[1])
     memory = optimizer.init(parameters)
     (value, solution), gradient = evaluate(parameters)
-    record.add(float(value) ** 0.5, parameters, solution)
+    log.add(float(value) ** 0.5, parameters, solution)
     if not solution.converged:
         return f"the start failed: {solution.message}"
-    while not record.finished:
+    while not log.finished:
         extras = {"value": value, "grad": gradient, "value_fn": lambda p: loss(p)[0]}
         update, memory = optimizer.update(gradient, memory, parameters, **extras)
         for halving in range(_HALVINGS):
@@ -168,7 +166,7 @@ def _by_descent(differences: Callable, start: dict[str, float], optimizer: Any, 
         else:
             return "no step lowers the mismatch: this is a local minimum, or the targets cannot be met"
         parameters, ((value, solution), gradient) = trial, outcome
-        record.add(float(value) ** 0.5, parameters, solution)
+        log.add(float(value) ** 0.5, parameters, solution)
     return "the step limit was reached"
 
 

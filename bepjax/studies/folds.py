@@ -44,13 +44,13 @@ class Fold(NamedTuple):
     evaluations: int
 
     def state_at(self, value: float) -> Array:
-        """A prediction. Past the fold s − s₀ is imaginary, and so the state is complex."""
+        """Predict the state at `value`. Past the fold s − s₀ is imaginary, and so the state is complex."""
         s = self.turning_arclength + np.sqrt((value - self.value) / self.curvature + 0j)
         return polynomial(self.arclengths, self.states, 3, s)
 
 
 def find_fold(branch: Branch, path: Path, direction: float, newton: Newton, tol: float) -> Fold | None:
-    """The fold just ahead of a path with a perturbative vertex, or None if the branch does not turn there."""
+    """Locate the fold just ahead of a path with a perturbative vertex. Return None if the branch does not turn."""
     if int(path.length) < 3:
         return None
     units = np.asarray(branch.equations.flat.in_natural_units()[1]), np.asarray(branch.unit)

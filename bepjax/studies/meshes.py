@@ -14,14 +14,14 @@ from ..problems.problem import Problem
 from ..results.evidence import MESH_TOLERANCE
 from ..results.solution import Solution
 from ..solving.solver import find_solution
-from .boxes import monitored
+from .boxes import monitored_values
 
 _GROWTH, _LARGEST_L = 1.5, {1: 1024, 2: 256, 3: 48}  # by dimension
 _FAILURES = 2  # in a row. A coarse mesh can order where a fine one does not
 
 
 def mesh_should_grow(problem: Problem, asked: bool) -> bool:
-    """Tell whether L="auto" holds, which `solve` or the lattice may have `asked` for."""
+    """Return whether L="auto" applies: because `solve` has `asked` for it, or because the lattice has."""
     model = problem.model
     if asked and not isinstance(model, LatticeModel):
         raise InputError(f"L='auto' needs a lattice, not {type(model).__name__}")
@@ -31,7 +31,7 @@ def mesh_should_grow(problem: Problem, asked: bool) -> bool:
     return growing
 
 
-def on_a_settled_mesh(first: Solution, progress: bool | None) -> Solution:
+def converge_mesh(first: Solution, progress: bool | None) -> Solution:
     """Solve on ever finer meshes. `mesh_error` is the largest relative change from the mesh before."""
     best, error, failures = first, math.nan, 0 if first.physical else 1
     model = cast(LatticeModel, first.problem.model)
@@ -39,19 +39,19 @@ def on_a_settled_mesh(first: Solution, progress: bool | None) -> Solution:
     while not error <= MESH_TOLERANCE and failures < _FAILURES and max(model.shape) < largest:
         model = model.on_mesh(tuple(min(4 * math.ceil(_GROWTH * L / 4), largest) for L in model.shape))
         try:
-            solution = _solved(first.problem.changed(model).checked(), best, progress)
+            solution = _solve_near(first.problem.changed(model).checked(), best, progress)
         except MemoryLimitError:
             break
         failures = 0 if solution.physical else failures + 1
         if solution.physical and best.physical:
-            before, now = _monitored(best), _monitored(solution)
+            before, now = _mesh_values(best), _mesh_values(solution)
             error = float(np.max(np.abs(now - before) / np.maximum(np.abs(now), 1e-3)))
         best = solution if solution.physical or not best.physical else best
     return dataclasses.replace(best, mesh_error=error)
 
 
-def _solved(problem: Problem, near: Solution, progress: bool | None) -> Solution:
-    """Solve from `near` if that hands on the evidence of its path, and otherwise by a new path."""
+def _solve_near(problem: Problem, near: Solution, progress: bool | None) -> Solution:
+    """Solve from `near` if the solution inherits the evidence of its path, and otherwise by a new path."""
     for start in (near, None) if near.physical else (None,):
         solution = find_solution(problem, near.method, start, near.tol, near.max_steps, progress)
         if solution.evidence:
@@ -59,8 +59,8 @@ def _solved(problem: Problem, near: Solution, progress: bool | None) -> Solution
     return dataclasses.replace(solution, first_start=near.first_start)
 
 
-def _monitored(solution: Solution) -> np.ndarray:
+def _mesh_values(solution: Solution) -> np.ndarray:
     """Return the numbers by which a mesh is judged: n, ⟨n↑n↓⟩, the peak of χ, and the largest and the mean Im Σ(πT)."""
     lattice = cast(LatticeModel, solution.problem.model)
     sigma = lowest(np.asarray(solution.self_energy)).imag / band_energy(lattice.amplitudes, lattice.beta)
-    return np.r_[monitored(solution)[-3:], sigma.min(), sigma.mean()]
+    return np.r_[monitored_values(solution)[-3:], sigma.min(), sigma.mean()]

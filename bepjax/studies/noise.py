@@ -17,9 +17,9 @@ _TOLERANCE = 1e-5
 
 
 def with_error_bars(solution: Solution, progress: bool | None) -> Solution:
-    """Solve again, from the solution, around each impurity that the noise would allow as well.
+    """Add error bars, by solving again from `solution` for each sample of the impurity's noise.
 
-    An error bar is the root mean square of the changes, times Student's factor. It is NaN if one of them has failed.
+    An error bar is the root mean square of the changes, times Student's factor. It is NaN if any solve has failed.
     """
     problem = solution.problem
     if not (samples := problem.settings.vertex.noise_samples(problem.model)):

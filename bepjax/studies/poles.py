@@ -18,7 +18,7 @@ _ZERO = 2e-4
 
 
 class Divergence(NamedTuple):
-    """kind: "2PI", a pole of M and Λ, or "SBE", a zero of W and a pole of λ. omega: the index m of ω = 2mπT ≥ 0."""
+    """A pole of M and Λ (kind "2PI"), or a zero of W and pole of λ ("SBE"). `omega` is the m of ω = 2mπT ≥ 0."""
 
     U: float
     kind: str
@@ -28,7 +28,7 @@ class Divergence(NamedTuple):
 
 @eqx.filter_jit
 def _distances(model: SolvedModel, plane: Plane) -> Array:
-    """What vanishes at a divergence: 1/|(1 + TΠ)⁻¹| for each r and ω ≥ 0, and then |W_r(0)/U_r|."""
+    """Return the numbers that vanish at a divergence: 1/|(1 + TΠ)⁻¹| for each r and ω ≥ 0, and then |W_r(0)/U_r|."""
     T, bubble = (array[:, plane.bosons.position() :] for array in T_and_bubble(model, plane))
     inverse = for_each_matrix(jnp.linalg.inv, jnp.eye(plane.fermions.size) + T * bubble[..., None, :])
     screening = 1 + model.W_tilde(0) / bare(jnp.where(model.U == 0, 1, model.U))
@@ -44,7 +44,7 @@ def divergences(
     frequencies: int = 32,
     step: float = 0.025,
 ) -> list[Divergence]:
-    """Where the vertices of `model`, an atom, a discrete impurity or the zero-point model, diverge at its δμ and β.
+    """Find where the vertices of `model` (an atom, discrete impurity or zero-point model) diverge at its δμ and β.
 
     U: the range (low, high) to search.
     max_omega: the largest bosonic index searched.

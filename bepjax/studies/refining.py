@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from .interpolation import Outer, ScanPoint, in_doubt
+from .interpolation import OuterEigenvalues, ScanPoint, in_doubt
 from .points import Row
 
 Node = tuple[int, int]  # on the finest grid; a cell is named by its first corner
@@ -26,9 +26,9 @@ def refined_boundary(
     levels: int,
     resolution: float,
     evaluate: Evaluate,
-    eigenvalues: Mapping[ScanPoint, Outer],
+    eigenvalues: Mapping[ScanPoint, OuterEigenvalues],
 ) -> list[np.ndarray]:
-    """The curves between stable and unstable points. A region that lies between the given points is not seen.
+    """Trace the curves between stable and unstable points. A region that lies between the given points is not seen.
 
     `evaluate` adds to `eigenvalues`.
     """
@@ -85,7 +85,7 @@ def _is_crossed(first: Row, second: Row) -> bool:
 
 
 def _margin(row: Row) -> float:
-    """Beside the boundary this is Re j − 1 of the eigenvalue that crosses."""
+    """Return ε, negative if the point is stable. Beside the boundary that is Re j − 1 of the crossing eigenvalue."""
     return max(row.epsilon, 1e-12) * (1 if row.n_unstable > 0 else -1) if row.n_unstable >= 0 else np.nan
 
 

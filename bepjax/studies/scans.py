@@ -1,5 +1,6 @@
 """The stability of the physical solution over a grid of U and δμ."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 from ..fixedpoint.loop import progress_bar
 from ..problems.problem import Problem
 from ..results.accuracy import small_box
-from .executors import LOST, pool_of
-from .interpolation import Outer, ScanPoint
-from .points import Found, Row, stability_at
+from .executors import LOST, open_pool
+from .interpolation import OuterEigenvalues, ScanPoint
+from .points import PointResult, Row, stability_at
 from .refining import refined_boundary
 
 _RESOLUTION = 0.02  # of the boundary, in units of T
@@ -25,7 +26,7 @@ class Scan:
     p_threshold: the largest stable mixing, p(c = 1).
     epsilon: min |1 − Re j|.
     lower_bound: where the search for unstable directions hit its work limit.
-    errors: the cause for each failed point, by its index pair.
+    errors: the error message of each failed point, by its index pair.
     boundary: after `refine`, the curves on which Re j = 1, each an array of rows (U, dmu).
     added: the points that refining added, by (U, dmu).
     eigenvalues: by (U, dmu), an array for each symmetry sector: those with |j| > 0.8, and the rightmost stable one.
@@ -47,14 +48,13 @@ class Scan:
     refine: int = 0
     boundary: list[np.ndarray] = field(default_factory=list)
     added: dict[ScanPoint, Row] = field(default_factory=dict)
-    eigenvalues: dict[ScanPoint, Outer] = field(default_factory=dict)
+    eigenvalues: dict[ScanPoint, OuterEigenvalues] = field(default_factory=dict)
 
     @property
     def rows(self) -> dict[ScanPoint, Row]:
-        """Every point, of the grid and added."""
-        arrays: Any = self.p_threshold, self.epsilon, self.n_unstable, self.lower_bound
-        indices = np.ndindex(self.n_unstable.shape)
-        return {(self.U[i], self.dmu[j]): Row(*(array[i, j] for array in arrays)) for i, j in indices} | self.added
+        """The results at every point, both of the grid and added by refining."""
+        columns = self.p_threshold.flat, self.epsilon.flat, self.n_unstable.flat, self.lower_bound.flat
+        return dict(zip(itertools.product(self.U, self.dmu), map(Row, *columns), strict=True)) | self.added
 
     @property
     def n_lost(self) -> int:
@@ -64,7 +64,7 @@ class Scan:
 
     @property
     def warnings(self) -> list[str]:
-        """Why the box or the bath is too small, judged at the corner where U and δμ are largest."""
+        """Warnings of a box or bath that is too small, judged at the corner where |U| and |δμ| are largest."""
         U, dmu = (axis[np.abs(axis).argmax()] for axis in (self.U, self.dmu))
         corner = self.problem.replace(U=U, dmu=dmu)
         return [
@@ -78,21 +78,22 @@ class Scan:
         )
 
 
-def empty_scan(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, refine: int = 0) -> Scan:
+def empty_scan(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, refine: int) -> Scan:
     shape = len(U), len(dmu)
     arrays = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, -1), np.zeros(shape, bool)
     return Scan(problem, U, dmu, reduced, *arrays, refine=refine)
 
 
-def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: Callable[[Scan], None]) -> None:
+def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: Callable[[], None]) -> None:
     """Compute every point that has no result yet."""
     todo = np.argwhere(scan.n_unstable < 0)
-    total, points = scan.n_unstable.size, np.column_stack([scan.U[todo[:, 0]], scan.dmu[todo[:, 1]]])
-    with pool_of(executor) as pool, progress_bar(progress, total=total, initial=total - len(todo), unit="point") as bar:
+    total, done = scan.n_unstable.size, scan.n_unstable.size - len(todo)
+    points = np.column_stack([scan.U[todo[:, 0]], scan.dmu[todo[:, 1]]])
+    with open_pool(executor) as pool, progress_bar(progress, total=total, initial=done, unit="point") as bar:
         for chunk, found in stability_at(scan.problem, points, scan.reduced, pool):
             _record(scan, todo[chunk], found)
             bar.update(len(chunk))
-            on_change(scan)
+            on_change()
         if not scan.refine:
             return
         known = {point: row for point, row in scan.rows.items() if row.n_unstable >= 0 or point not in scan.added}
@@ -105,15 +106,15 @@ def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: C
                     known[new[index]] = scan.added[new[index]] = row
                     scan.eigenvalues |= {} if outer is None else {new[index]: outer}
                 bar.update(len(chunk))
-                on_change(scan)
+                on_change()
             return [known[point] for point in wanted]
 
         resolution = _RESOLUTION / float(scan.problem.model.beta)
         scan.boundary = refined_boundary(scan.U, scan.dmu, scan.refine, resolution, evaluate, scan.eigenvalues)
-        on_change(scan)
+        on_change()
 
 
-def _record(scan: Scan, chunk: np.ndarray, found: list[Found]) -> None:
+def _record(scan: Scan, chunk: np.ndarray, found: list[PointResult]) -> None:
     for (i, j), (row, outer) in zip(chunk.tolist(), found, strict=True):
         scan.eigenvalues |= {} if outer is None else {(scan.U[i], scan.dmu[j]): outer}
         scan.p_threshold[i, j], scan.epsilon[i, j] = row.p_threshold, row.epsilon

@@ -24,7 +24,7 @@ from .sweeps import Point, Sweep
 _FIRST_STEP_FROM_A_SOLUTION = 1e-3  # with an exact vertex: one point predicts nothing, and another solution may be near
 
 
-def continue_sweep(sweep: Sweep, start: Start, progress: bool | None, on_point: Callable[[Sweep], None]) -> None:
+def continue_sweep(sweep: Sweep, start: Start, progress: bool | None, on_point: Callable[[], None]) -> None:
     """Add the points that the sweep still lacks."""
     done = len(sweep.points) + len(sweep.skipped)
     if sweep.stop_reason is not None:
@@ -33,19 +33,19 @@ def continue_sweep(sweep: Sweep, start: Start, progress: bool | None, on_point: 
     if sweep.path is None:
         sweep.path = _first_path(sweep, own, start)
     if sweep.path is None:
-        on_point(sweep)
+        on_point()
         return
-    sweeper = _Sweeper(sweep, own, own if own.holds(sweep.path) else _coarse(sweep, own))
+    sweeper = _Sweeper(sweep, own, own if own.holds(sweep.path) else _coarse_branch(sweep, own))
     with progress_bar(progress, total=len(sweep.requested), initial=done, unit="point") as bar:
         for value in map(float, sweep.requested[done:]):
             if sweep.stop_reason is not None:
                 return
             sweeper.advance(sweep.path, value)
-            on_point(sweep)
+            on_point()
             bar.update()
 
 
-def _coarse(sweep: Sweep, own: Branch) -> Branch:
+def _coarse_branch(sweep: Sweep, own: Branch) -> Branch:
     """Choose the branch of the path. A smaller box shares an exact solution, but not an approximation's folds."""
     if not sweep.problem.settings.vertex.is_analytic:
         return own
@@ -55,7 +55,7 @@ def _coarse(sweep: Sweep, own: Branch) -> Branch:
 def _first_path(sweep: Sweep, own: Branch, start: Start) -> Path | None:
     vertex = sweep.problem.settings.vertex
     if isinstance(start, str) and start == "continuation" and sweep.parameter == vertex.path_parameter:
-        return _coarse(sweep, own).path_from_zero()
+        return _coarse_branch(sweep, own).path_from_zero()
     reads_own_values = sweep.start in (*EXACT_STARTS, "continuation")
     solution = find_solution(sweep.problem, sweep.method, start, sweep.tol, jacobian_at_own_values=reads_own_values)
     if not solution.converged:
@@ -75,7 +75,7 @@ class _Sweeper:
 
     @property
     def _path_tolerance(self) -> float:
-        """Locating a fold takes accurate points. A detour needs none."""
+        """The tolerance along the path: the sweep's own, which locating a fold needs, or a looser one on a detour."""
         return self.own.control.tolerance if self.own.control.makes_detours else self.sweep.tol
 
     def advance(self, before: Path, value: float) -> None:
@@ -84,12 +84,12 @@ class _Sweeper:
         before = before._replace(evaluations=0 * before.evaluations, attempts=0 * before.attempts)
         path, events, has_returned = self._path_to(before, value)
         equations = self.own.at(np.asarray(value))
-        result = self._converged(path.x, value, equations, sweep.method) if path.is_at(value) else None
+        result = self._converge(path.x, value, equations, sweep.method) if path.is_at(value) else None
         if result is None or not result.converged:
-            self._give_up(path, value, events)
+            self._skip_or_stop(path, value, events)
             return
         result = result.amended(False, 0, path.evaluations)
-        spectrum = None if sweep.resolution is None else flat_spectrum(equations.flat, result.state, None, None)
+        spectrum = None if sweep.resolution is None else flat_spectrum(equations.flat, result.state)
         past_fold = not has_returned and (
             bool(previous and previous.past_fold) or any(e.kind == "fold" for e in events)
         )
@@ -102,15 +102,15 @@ class _Sweeper:
     def _path_to(self, before: Path, value: float) -> tuple[Path, list[Event], bool]:
         """Return the path, the folds that it passed, and whether it has returned to the physical branch."""
         sweep, has_complex_branch = self.sweep, self.sweep.problem.settings.vertex.has_complex_branch
-        astray = has_complex_branch and sweep.points and not sweep.points[-1].physical
-        returned = self._back_on_the_physical_branch(value, []) if astray else None
+        off_branch = has_complex_branch and sweep.points and not sweep.points[-1].physical
+        returned = self._return_to_physical_branch(value, []) if off_branch else None
         path, events = returned or (self.coarse.follow(before, value, sweep.method, self._path_tolerance), [])
         if not path.is_at(value) and has_complex_branch:
-            path, events = self._past_the_end(path, value)
-            returned = self._back_on_the_physical_branch(value, events) if sweep.points and events else None
+            path, events = self._continue_past_fold(path, value)
+            returned = self._return_to_physical_branch(value, events) if sweep.points and events else None
         return *(returned or (path, events)), returned is not None
 
-    def _give_up(self, path: Path, value: float, events: list[Event]) -> None:
+    def _skip_or_stop(self, path: Path, value: float, events: list[Event]) -> None:
         """Skip a value that may lie on a pole of an exact vertex, unless the last was skipped too; or stop."""
         sweep = self.sweep
         just_skipped = sweep.skipped and sweep.skipped[-1] == sweep.requested[len(sweep) + len(sweep.skipped) - 1]
@@ -122,7 +122,7 @@ class _Sweeper:
                 f"no step, however small, converges beyond {sweep.parameter} = {path.values[0].real:.5g}"
             )
 
-    def _converged(self, x: AnyArray, value: float, equations: Equations, method: Method) -> Result:
+    def _converge(self, x: AnyArray, value: float, equations: Equations, method: Method) -> Result:
         """Solve the sweep's own `equations` at `value`, from the state x of the coarse branch."""
         start = self.coarse.transferred(x, np.asarray(value), self.own, equations)
         return correct(equations, start, method, self.sweep.tol, STEPS_FROM_A_PATH)
@@ -134,7 +134,7 @@ class _Sweeper:
         grave = [warning for warning in warnings if warning.is_grave]
         return not grave, next((warning.reason for warning in grave + warnings), "")
 
-    def _back_on_the_physical_branch(self, value: float, events: list[Event]) -> tuple[Path, list[Event]] | None:
+    def _return_to_physical_branch(self, value: float, events: list[Event]) -> tuple[Path, list[Event]] | None:
         """Find a path to `value` from the free state, if there is one, and add the fold where its branch begins.
 
         Following the complex branch back would arrive on either of the two real ones.
@@ -159,7 +159,7 @@ class _Sweeper:
         )
         return path, events + ([] if fold is None else [Event(float(fold.value), "fold")])
 
-    def _past_the_end(self, path: Path, target: float) -> tuple[Path, list[Event]]:
+    def _continue_past_fold(self, path: Path, target: float) -> tuple[Path, list[Event]]:
         """Where halving the step has failed, start again a little further on, on a complex branch."""
         sweep, branch, end = self.sweep, self.own, float(path.values[0])
         step, direction = branch.control.first * float(branch.unit), np.sign(target - end)
@@ -180,7 +180,7 @@ class _Sweeper:
         return branch.follow(restarted, target, sweep.method, sweep.tol), events
 
     def _crossings(self, previous: Point, point: Point, *paths: Path) -> list[Event]:
-        """Locate the events between two points. `paths` lead to the one and to the other."""
+        """Locate the events between two points. `paths` end at those two points."""
         if self.sweep.resolution is None or point.spectrum is None or previous.spectrum is None:
             return []
         known: dict[complex, np.ndarray] = {}
@@ -191,15 +191,15 @@ class _Sweeper:
             known.update(zip(values.tolist(), path.smooth, strict=False))
 
         def spectrum_at(value: float) -> Spectrum:
-            """Take it at the solution; or, so near a singularity that this cannot be reached, at its estimate."""
+            """Return the spectrum at the solution, or at its estimate if a nearby singularity prevents convergence."""
             nodes, at = sorted(known, key=lambda other: abs(other - value))[: coarse.control.nodes], np.asarray(value)
             rows = np.stack([known[node] for node in nodes])
             path = Path.through(nodes, rows, rows[0], abs(value - nodes[0]), coarse.control)
             remember(path := coarse.follow(path, value, newton, self._path_tolerance))
             equations, x = self.own.at(at), coarse.estimate(path, at)
-            result = self._converged(x, value, equations, newton)
+            result = self._converge(x, value, equations, newton)
             x = result.state if result.converged else coarse.transferred(x, at, self.own, equations)
-            return flat_spectrum(equations.flat, x, None, None)
+            return flat_spectrum(equations.flat, x)
 
         for path in paths:
             remember(path)

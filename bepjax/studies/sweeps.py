@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
@@ -59,7 +59,11 @@ class Sweep(Sequence):
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Solution]: ...
+    def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         point = self.points[index]
@@ -100,11 +104,11 @@ class Sweep(Sequence):
 
     @property
     def warnings(self) -> list[str]:
-        """What is wrong with the input, and one text each for the unphysical, inaccurate and unconfirmed points."""
+        """The problem's warnings, and one each for the unphysical, the inaccurate and the unconfirmed points."""
         unphysical = [point for point in self.points if not point.physical]
         inaccurate = [point for point in self.points if point.physical and point.warning not in ("", NO_EVIDENCE)]
-        unsupported = [point for point in self.points if point.warning == NO_EVIDENCE]
-        groups = {"not on the physical solution": unphysical, "inaccurate": inaccurate, "unconfirmed": unsupported}
+        unconfirmed = [point for point in self.points if point.warning == NO_EVIDENCE]
+        groups = {"not on the physical solution": unphysical, "inaccurate": inaccurate, "unconfirmed": unconfirmed}
         return self.problem.prepared().warnings + [
             f"the sweep is {words} at {len(points)} of its points, first at {self.parameter} = {points[0].value:g}"
             + (points[0].warning and f", where {points[0].warning}")
@@ -118,4 +122,4 @@ class Sweep(Sequence):
         if self.skipped:
             lines.append("no convergence at " + ", ".join(f"{value:g}" for value in self.skipped))
         lines += [f"stopped early: {self.stop_reason}"] if self.stop_reason else []
-        return "\n".join(lines + [f"warning: {reason}" for reason in self.warnings])
+        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])

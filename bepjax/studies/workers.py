@@ -7,12 +7,13 @@ import signal
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import Any
+from multiprocessing.connection import Connection
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .._config import share_the_gpu
+from ..fixedpoint.types import T
 
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork
 
@@ -28,22 +29,22 @@ class Workers(ThreadPoolExecutor):
         self._pools: dict[int, ProcessPoolExecutor] = {}
         self._lifeline, self._held_end = _SPAWN.Pipe(duplex=False)
 
-    def submit(self, function: Callable, /, *arguments: Any, **keywords: Any) -> Future:
+    def submit(self, function: Callable, /, *arguments: object, **keywords: object) -> Future:
         return super().submit(self._in_a_process, function, arguments, keywords)
 
-    def _in_a_process(self, function: Callable, arguments: tuple, keywords: dict) -> Any:
+    def _in_a_process(self, function: Callable[..., T], arguments: tuple, keywords: dict) -> T:
         thread = threading.get_ident()
         if thread not in self._pools:
             if thread not in self._shares:
                 self._shares[thread] = self._free_shares.pop()
-            self._pools[thread] = ProcessPoolExecutor(1, _SPAWN, _begin, (self._lifeline, self._shares[thread]))
+            self._pools[thread] = ProcessPoolExecutor(1, _SPAWN, _set_up, (self._lifeline, self._shares[thread]))
         try:
             return self._pools[thread].submit(function, *arguments, **keywords).result()
         except BrokenExecutor:
             self._pools.pop(thread).shutdown()
             raise
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.shutdown(wait=False, cancel_futures=True)
         self._held_end.close()
         self.shutdown()
@@ -51,8 +52,8 @@ class Workers(ThreadPoolExecutor):
             pool.shutdown()
 
 
-def _begin(lifeline: Any, cores: list[int]) -> None:
-    """With cores of its own, the threads of one worker do not hold up those of another."""
+def _set_up(lifeline: Connection, cores: list[int]) -> None:
+    """Make a worker end with its parent, and pin it to `cores`, so that its threads do not hold up other workers."""
 
     def end_with_the_parent() -> None:
         with contextlib.suppress(EOFError, OSError):
@@ -63,6 +64,6 @@ def _begin(lifeline: Any, cores: list[int]) -> None:
     if cores:
         os.sched_setaffinity(0, cores)
     share_the_gpu()
-    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which an abrupt end would leave behind
+    tqdm.set_lock(threading.RLock())  # tqdm's own lock is a semaphore, which an abrupt end would leave behind
     threadpool_limits(1, user_api="blas")
     threading.Thread(target=end_with_the_parent, daemon=True).start()
