@@ -42,17 +42,20 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         if settings.dyson != "inverse":
             raise InputError("on a lattice the unknown is P and not W, so dyson must be 'inverse'")
         super().check(model, settings)
-        points = math.prod(model.shape)  # of very many, even the orbits would not fit
+        self._require_memory(model, settings)
+
+    def _require_memory(self, model: LatticeModel, settings: Settings) -> None:
+        """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box."""
+        points = math.prod(model.shape)
+        # On a huge mesh even the list of irreducible momenta would not fit, so their number is estimated.
         momenta = model.zone.size if points < 1e6 else points // len(model.zone.group)
         needed = peak_bytes(settings.grid, momenta, self.iterated, isinstance(settings.vertex, Perturbative))
-        n, beta = cast(Box, settings.box).n, known(model.beta)
-        by_default = (
-            beta is not None and model.hopping_scale() is not None and settings.box == lattice_box(model, self.iterated)
-        )
-        cause = f"beta = {beta:g} has led to n = {n}" if by_default else f"n = {n}"
-        require_memory(
-            needed, f"{self.name} on this lattice", f"It has L = {model.L}, and {cause}. Use a smaller L or n."
-        )
+        cause = f"n = {cast(Box, settings.box).n}"
+        beta = known(model.beta)
+        if beta is not None and model.hopping_scale() is not None and settings.box == lattice_box(model, self.iterated):
+            cause = f"beta = {beta:g} has led to {cause}"
+        advice = f"It has L = {model.L}, and {cause}. Use a smaller L or n."
+        require_memory(needed, f"{self.name} on this lattice", advice)
 
     def coarser(self, model: LatticeModel, settings: Settings) -> tuple[LatticeModel, Box] | None:
         """Use fewer momenta, and keep λ and M on the inner part of their boxes, where they change most."""
@@ -68,7 +71,7 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         return model.on_mesh(shape), Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
 
     def stabler(self, vertex: Vertex) -> Scheme | None:
-        """An impurity's SBE equations turn unstable well before its MBE equations do."""
+        """Offer MBE for SBE around an impurity, whose SBE equations turn unstable well before its MBE equations do."""
         return LatticeScheme("mbe", MBE) if self.iterated == SBE and not isinstance(vertex, Perturbative) else None
 
 
@@ -92,13 +95,14 @@ def lattice_box(lattice: LatticeModel, iterated: Iterated) -> Box:
 def lattice_equations(
     lattice: LatticeModel, impurity: SolvedModel | None, grid: Grid, iterated: Iterated, self_energy: str
 ) -> LatticeEquations:
-    """Build the equations around an impurity, or around a perturbative one that is solved along."""
-    source, first_guess = (lattice, cast(Array, np.zeros(()))) if impurity is None else (impurity, impurity.dmu)
+    """Build the equations around `impurity`. If that is None, a perturbative impurity is solved with the lattice."""
+    source = lattice if impurity is None else impurity
+    first_dmu = cast(Array, np.zeros(())) if impurity is None else impurity.dmu  # a start, if the density is held
     return LatticeEquations(
         U=source.U,
         beta=source.beta,
         hoppings=lattice.amplitudes,
-        dmu=first_guess if lattice.dmu is None else lattice.dmu,
+        dmu=first_dmu if lattice.dmu is None else lattice.dmu,
         density=lattice.density,
         switch=cast(Array, np.ones(())),
         given_impurity=None if impurity is None else _arrays_of(impurity, grid, iterated),
@@ -112,9 +116,11 @@ def lattice_equations(
 @rarely_run
 def _arrays_of(impurity: SolvedModel, grid: Grid, iterated: Iterated) -> ImpurityArrays:
     """Put a solved impurity on the grid, with the tails of its own TRILEX map. P₀ follows from W₀, and T₀ = F₀ − ∇₀."""
-    G0_inverse, vertex = impurity.G0_inverse(grid.G.indices), exact_vertex(impurity, grid, TRILEX)
+    G0_inverse = impurity.G0_inverse(grid.G.indices)
+    vertex = exact_vertex(impurity, grid, TRILEX)
     site = LocalMap(impurity.U, impurity.beta, G0_inverse, impurity.dmu, vertex, grid, TRILEX, "inverse", "cm")
-    state, U_r = exact_state(impurity, grid, TRILEX), bare(impurity.U, 1)
+    state = exact_state(impurity, grid, TRILEX)
+    U_r = bare(impurity.U, 1)
     extended = site.extended(state)
     P = jnp.where(U_r == 0, grid.transfer.resampled(extended.polarization), (extended.W - U_r) / (U_r * extended.W))
     arrays = impurity_arrays(site, state, P)

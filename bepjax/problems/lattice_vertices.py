@@ -1,4 +1,4 @@
-"""The vertices that a lattice takes from an impurity: one that the user gives, or that of the built-in DMFT."""
+"""The vertices that a lattice takes from an impurity, which is the user's or the built-in DMFT's."""
 
 from typing import Any, ClassVar, Self, cast
 
@@ -20,7 +20,7 @@ from .vertices import Vertex
 
 
 class _FromAnImpurity(Vertex):
-    """Its path switches the lattice on, from s = 0 to 1, since a direct start can lie beyond the pole of W."""
+    """A vertex whose path switches the lattice on, from s = 0 to 1: a direct start can lie beyond the pole of W."""
 
     path_parameter: ClassVar[str] = "switch"
 
@@ -60,8 +60,9 @@ class GivenImpurity(_FromAnImpurity):
         return self.model.summary()
 
     def noise_samples(self, model: Model) -> list[tuple[Model, Vertex]]:
-        """If the lattice has the impurity's density, each sample brings its own."""
-        lattice, samples = cast(LatticeModel, model), [GivenImpurity(each) for each in self.model.noise_samples()]
+        """Pair each sample with a lattice. If the lattice has the impurity's density, it takes that of the sample."""
+        lattice = cast(LatticeModel, model)
+        samples = [GivenImpurity(each) for each in self.model.noise_samples()]
         follows = samples and lattice.density is not None and abs(lattice.density - self.model.density) < 1e-12
         return [(sample.filled(lattice) if follows else lattice, sample) for sample in samples]
 
@@ -82,16 +83,17 @@ def _shared(of_lattice: Array, of_impurity: Array) -> Array:
 
 @_shared.def_jvp
 def _refuse_the_lattice_alone(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    if tangents[1] is None:
+    _, of_impurity = tangents
+    if of_impurity is None:
         raise InputError("the impurity's vertex belongs to one U and beta, so there is no derivative in these")
-    return _shared(*primals), tangents[1]
+    return _shared(*primals), of_impurity
 
 
 class Dmft(_FromAnImpurity):
     """The impurity of the built-in DMFT, which follows the lattice's parameters.
 
-    `start` fixes the number of bath sites and the choice between metal and insulator. It is the bath from which the
-    loop starts, or else the lattice with which the problem was made, whose own solution is then that bath.
+    `start` fixes the number of bath sites and the choice between metal and insulator. It is the Bath from which the
+    loop starts. In a new problem it is still the Embedding of the lattice, whose converged bath then serves as start.
     """
 
     start: Bath | Embedding
@@ -128,7 +130,7 @@ class Dmft(_FromAnImpurity):
         return {"baths": int(bath.sites), "bath_error": float(bath.error), "phase": phase}
 
     def stored(self, model: Model, grid: Grid) -> Stored:
-        """The number of sites and the phase tell solutions apart. The seed is the end of a loop, and no setting."""
+        """Store the number of sites and the phase, which tell solutions apart, and the bath as a seed for the loop."""
         summary, bath = self.summary(model), self._first_bath()
         seed = {name: np.asarray(getattr(bath, name)) for name in ("sites", "levels", "couplings", "dmu")}
         return {"fixed_vertex": {"sites": summary["baths"], "phase": summary["phase"], "seed": seed}}

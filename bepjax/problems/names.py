@@ -1,6 +1,6 @@
 """From the names and objects that users pass, to schemes and vertices. Nothing else in the package parses a name."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from ..checks import InputError, constant, require_choice
 from ..equations.local.state import MBE, SBE, TRILEX
@@ -38,6 +38,7 @@ def scheme_names() -> list[str]:
 
 
 def parse_scheme(name: str, model: Model) -> Scheme:
+    """Return the scheme of this name for this kind of model."""
     require_choice("scheme", name, scheme_names())
     if hasattr(model, "equations"):
         return ModelsOwnEquations(name)
@@ -49,7 +50,7 @@ def parse_scheme(name: str, model: Model) -> Scheme:
 
 
 def parse_vertex(given: object, model: Model) -> Vertex:
-    """`given` is None for the model's default, one of VERTICES, arrays for one site, or an impurity for a lattice."""
+    """Make a Vertex of None (the model's default), a name from VERTICES, a site's arrays or a lattice's impurity."""
     given = model.default_vertex if given is None else given
     if isinstance(given, Vertex):
         return given
@@ -79,5 +80,7 @@ def _named_vertex(name: str, model: Model) -> Vertex:
 
 def vertex_from_stored(stored: Stored) -> Vertex | str:
     """Return what `parse_vertex` needs in order to give a saved problem's vertex again."""
-    with_data: dict[str, Any] = {kind.name: kind for kind in (Custom, GivenImpurity, Dmft)}
-    return with_data[stored["vertex"]].from_stored(stored) if stored["vertex"] in with_data else stored["vertex"]
+    for kind in (Custom, GivenImpurity, Dmft):  # the others hold no data, so their name is enough
+        if kind.name == stored["vertex"]:
+            return kind.from_stored(stored)
+    return stored["vertex"]

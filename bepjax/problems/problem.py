@@ -62,12 +62,16 @@ class Problem(Module):
         self_energy = model.default_self_energy if self_energy is None else self_energy
         require_choice("dyson form", dyson, DYSON_FORMS)
         require_choice("self_energy form", self_energy, SELF_ENERGY_FORMS)
-        own_scheme, own_vertex = parse_scheme(scheme, model), parse_vertex(vertex, model)
-        box = box or own_scheme.default_box(model, own_vertex) if model.has_box else None
-        self.model, held = _with_filling(model, own_vertex, density)
-        self.settings = Settings(own_scheme, own_vertex, box, dyson, self_energy, held)
-        own_scheme.check(self.model, self.settings)
-        if model.holds_a_function:  # call it now, before the variables that it closes over can change
+        parsed_scheme = parse_scheme(scheme, model)
+        parsed_vertex = parse_vertex(vertex, model)
+        if not model.has_box:
+            box = None
+        elif box is None:
+            box = parsed_scheme.default_box(model, parsed_vertex)
+        self.model, held_density = _with_filling(model, parsed_vertex, density)
+        self.settings = Settings(parsed_scheme, parsed_vertex, box, dyson, self_energy, held_density)
+        parsed_scheme.check(self.model, self.settings)
+        if model.holds_a_function:  # call that function now, before the variables that it closes over can change
             _ = self.equations
 
     @property
@@ -109,8 +113,9 @@ class Problem(Module):
         return self.model.warnings(self.settings.vertex.is_models_own) + self.settings.vertex.warnings(self.model)
 
     def map(self, state: StateT) -> StateT:
-        """f[Ψ]"""
-        return _apply(equations := self.equations, equations.checked(state))
+        """Return f[Ψ]."""
+        equations = self.equations
+        return _apply(equations, equations.checked(state))
 
     def exact_state(self) -> State:
         """Return the model's exact or measured values of the iterated quantities."""
@@ -136,7 +141,7 @@ class Problem(Module):
         return self.with_fields(model=model or self.model, settings=self.settings.with_fields(**settings))
 
     def checked(self) -> Self:
-        """Raise an error if the scheme cannot solve the problem, for instance for lack of memory."""
+        """Return the problem, or raise an error if its scheme cannot solve it, for instance for lack of memory."""
         self.settings.scheme.check(self.model, self.settings)
         return self
 
@@ -146,12 +151,12 @@ class Problem(Module):
         return self if vertex is self.settings.vertex else self.changed(vertex=vertex)
 
     def continued(self, name: str, value: Scalar) -> Self:
-        """Return the problem at a complex value of one parameter of the model."""
+        """Return the problem at another value of one parameter of the model. Unlike in `replace`, it may be complex."""
         self.settings.vertex.require_changeable(self.model)
         return self.with_fields(model=self.model.continued(name, value))
 
     def equations_at(self, name: str, value: Scalar, own: Equations) -> Equations:
-        """Return the equations at another value of one parameter. The problem's `own` are reused where they can be."""
+        """Return the equations at another value of one parameter, reusing the problem's `own` equations if possible."""
         vertex = self.settings.vertex
         if name in own.direct_parameters and not (vertex.depends_on(name) or vertex.is_frozen):
             return own.with_parameter(name, value)
@@ -172,7 +177,9 @@ def _with_filling(model: Model, vertex: Vertex, density: ArrayLike | None) -> tu
     require_one_filling(model.dmu, density)
     if density is not None:
         return model.replace(density=density), None
-    return vertex.filled(model) if model.dmu is None and model.density is None else model, None
+    if model.dmu is None and model.density is None:
+        return vertex.filled(model), None
+    return model, None
 
 
 def require_problem(problem: object) -> None:

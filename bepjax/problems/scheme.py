@@ -30,7 +30,7 @@ class Settings(Module):
     box: Box | None = eqx.field(static=True)
     dyson: str = eqx.field(static=True)
     self_energy: str = eqx.field(static=True)
-    density: Array | None  # at which one site is held. A lattice has its density as a parameter
+    density: Array | None  # the density at which a site is held. A lattice has its density as a parameter instead
 
     @property
     def grid(self) -> Grid:
@@ -50,6 +50,7 @@ class Scheme(abc.ABC, Generic[ModelT]):
         """Build the map f[Ψ]. The parameters of the model may be traced, and along a path complex."""
 
     def default_box(self, model: ModelT, vertex: Vertex) -> Box | None:
+        """Return the box of a problem for which the user has given none."""
         return Box()
 
     @property
@@ -65,11 +66,11 @@ class Scheme(abc.ABC, Generic[ModelT]):
         raise InputError(f"{type(model).__name__} has no exact solution")
 
     def coarser(self, model: ModelT, settings: Settings) -> tuple[ModelT, Box] | None:
-        """Return a smaller mesh and box on which a path can run to save time, if there are any."""
+        """Return the model on a smaller mesh, and a smaller box, if a path on those would save time."""
         return None
 
     def stabler(self, vertex: Vertex) -> "Scheme | None":
-        """Return another scheme whose solution can start this one, should this one's own path go astray."""
+        """Return another scheme in which a path can run, in case the path in this scheme goes astray."""
         return None
 
 

@@ -24,7 +24,8 @@ class SiteScheme(BosonExchange[Impurity]):
     def equations(self, model: Impurity, settings: Settings) -> Equations:
         grid, vertex, density = settings.grid, settings.vertex, settings.density
         model, fixed = vertex.on_a_site(model, grid, self.iterated, density)
-        equations = (LocalEquations if grid.is_point else ImpurityEquations)(
+        kind = LocalEquations if grid.is_point else ImpurityEquations
+        equations = kind(
             U=model.U,
             beta=model.beta,
             G0_inverse=model.G0_inverse(grid.G.indices),
@@ -45,11 +46,12 @@ class SiteScheme(BosonExchange[Impurity]):
         return model.exact_state(settings.grid, self.iterated, settings.density)
 
     def default_box(self, model: Impurity, vertex: Vertex) -> Box:
-        """End at about four times the energy scale, unless that takes more than about a minute to solve.
+        """Return a box that ends at about four times the energy scale, unless that takes over a minute or so to solve.
 
-        Measured data get the box that they fill. A perturbative vertex does not need them to, so its box may be larger.
+        Measured data get the box that they fill. A perturbative vertex reads no measured one, so its box may be larger.
         """
-        wanted, (usual, *larger) = 0.6 * model.reduced_energy_scale(), _DEFAULT_N[self.iterated]
+        wanted = 0.6 * model.reduced_energy_scale()
+        usual, *larger = _DEFAULT_N[self.iterated]
         n = usual if wanted <= 1.2 * usual else next((n for n in larger if n >= 0.9 * wanted), larger[-1])
         if not isinstance(model, MeasuredImpurity):
             return Box(n)
@@ -65,7 +67,7 @@ class SiteScheme(BosonExchange[Impurity]):
             )
 
     def _require_memory(self, settings: Settings) -> None:
-        """The factors are fitted to the peak memory of solves with 3 to 8 GB, to which compiling adds 1 GB."""
+        """Refuse a box that will not fit. The factors are fitted to solves of 3 to 8 GB, and compiling adds 1 GB."""
         grid = settings.grid
         entries = 64 * state_size(grid, self.iterated) + 22 * grid.W.size * grid.bubble.size
         if self.iterated.hedin:
@@ -75,8 +77,9 @@ class SiteScheme(BosonExchange[Impurity]):
             require_memory(16 * entries, f"{self.name} on this box", "Use a smaller n.")
 
     def coarser(self, model: Impurity, settings: Settings) -> tuple[Impurity, Box] | None:
-        """With a perturbative vertex, the usual box has nearly the same Σ at low ν as a much larger one.
+        """Return the model with a smaller box, if its own box is large enough for that to save time.
 
+        With a perturbative vertex, the usual box has nearly the same Σ at low ν as a much larger one.
         With an exact vertex, a small box is close to the limit as soon as it reaches past the energy scales.
         """
         if settings.box is None or settings.vertex.is_frozen:

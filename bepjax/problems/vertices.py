@@ -1,4 +1,4 @@
-"""Where the part of the vertex that a scheme does not iterate comes from. These are the choices for one site."""
+"""The sources of the part of the vertex that a scheme does not iterate. `lattice_vertices` has two more."""
 
 from typing import Any, ClassVar, Self, cast
 
@@ -18,30 +18,30 @@ from ..models.solved import SolvedModel
 
 
 class Vertex(Module):
-    """The base of the choices. Its attributes tell the solver and the results what they need to know of a choice."""
+    """A source of the fixed vertex. The solver and the results read these attributes, and need not know the class."""
 
     name: ClassVar[str]  # as `Problem.vertex` and saved files give it
     # The parameter that a path raises from zero, where the free state is the solution.
     path_parameter: ClassVar[str] = "U"
-    # Whether it is the model's own vertex, so that the solution should be the model's own values.
+    # Whether this is the model's exact or measured vertex, so that the solution should be the model's own values.
     is_models_own: ClassVar[bool] = False
     # Whether the solution is analytic in the parameters, so that a path can leave the real axis to go round poles.
     is_analytic: ClassVar[bool] = False
-    # Whether its solution can end in a fold, past which a sweep goes on with a complex one.
+    # Whether the solution can end in a fold, past which a sweep goes on with a complex one.
     has_complex_branch: ClassVar[bool] = False
-    # Whether it consists of arrays that belong to one set of parameters, and that need not have any symmetry.
+    # Whether the vertex consists of arrays that belong to one set of parameters, and that need not have any symmetry.
     is_frozen: ClassVar[bool] = False
 
     @property
     def supplies_tails(self) -> bool:
-        """Whether it brings values of Σ̃ beyond the box, in place of a fitted tail."""
+        """Whether the vertex brings values of Σ̃ beyond the box, in place of a fitted tail."""
         return False
 
     def check(self, model: Model, grid: Grid, iterated: Iterated) -> None:
-        """Raise an error if it does not suit the model and the box. Nothing expensive is computed."""
+        """Raise an error if the vertex does not suit the model and the box. Nothing expensive is computed."""
 
     def require_changeable(self, model: Model) -> None:
-        """Raise an error unless it still holds for a model whose parameters have been replaced."""
+        """Raise an error unless the vertex still holds for a model whose parameters have been replaced."""
         if self.is_frozen:
             raise InputError(
                 "a measured or custom vertex is known for one set of parameters only, so it cannot be followed to "
@@ -49,10 +49,11 @@ class Vertex(Module):
             )
 
     def depends_on(self, parameter: str) -> bool:
-        """Tell whether it must be computed again when this parameter changes."""
+        """Tell whether the vertex must be computed again when this parameter changes."""
         return False
 
     def default_start(self, model: Model) -> str:
+        """Return the name of the start for a solve in which the user has given none."""
         return "continuation"
 
     def prepared(self, model: Model) -> Self:
@@ -66,7 +67,7 @@ class Vertex(Module):
         return model, FixedVertex()
 
     def impurity(self, lattice: LatticeModel, grid: Grid, iterated: Iterated) -> SolvedModel | None:
-        """Return the impurity around which a lattice is expanded, or None if one is to be solved along."""
+        """Return the impurity around which a lattice is expanded, or None if the equations solve their own."""
         return None
 
     def filled(self, lattice: LatticeModel) -> LatticeModel:
@@ -74,11 +75,11 @@ class Vertex(Module):
         return lattice.replace(dmu=0.0)
 
     def warnings(self, model: Model) -> list[str]:
-        """List what is known to be wrong with it. This and `summary` are called on the result of `prepared`."""
+        """List what is known to be wrong with the vertex. Like `summary`, this needs a vertex that is `prepared`."""
         return []
 
     def summary(self, model: Model) -> dict[str, Any]:
-        """Return plain values that say how good it is."""
+        """Return plain values that say how good the vertex is."""
         return {}
 
     def noise_samples(self, model: Model) -> list[tuple[Model, "Vertex"]]:
@@ -86,7 +87,7 @@ class Vertex(Module):
         return []
 
     def stored(self, model: Model, grid: Grid) -> Stored:
-        """Return what a file needs besides its name."""
+        """Return what a file needs besides the vertex's name."""
         return {}
 
 

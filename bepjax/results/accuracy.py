@@ -21,22 +21,26 @@ _FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lat
 
 
 def inaccuracies(problem: Problem, observables: Observables) -> Iterator[GradedWarning]:
-    model, values = problem.model, jax.tree.map(np.asarray, observables)
+    model = problem.model
+    values = jax.tree.map(np.asarray, observables)
     if model.has_box:
         yield from small_box(problem, complex(values["dmu"])) or _short_tail(problem, values)
     if isinstance(model, LatticeModel):
-        yield from _foreign_impurity(model, values) if "impurity_dmu" in values else ()
+        if "impurity_dmu" in values:
+            yield from _foreign_impurity(model, values)
         yield from _small_mesh(model, values)
 
 
 def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
-    """The tails of Σ̃ can be fitted only well past the largest energy."""
-    model, half_U = problem.model, abs(float(problem.model.U)) / 2
+    """Warn if the box ends near the largest energy, since the tails of Σ̃ can be fitted only well past that."""
+    model = problem.model
+    half_U = abs(float(model.U)) / 2
     if problem.box is None:
         return []
-    scale, name = half_U + abs(dmu), "|U|/2 + |δμ|"
     if isinstance(model, LatticeModel):
         scale, name = max(model.geometry.half_bandwidth(model.amplitudes), half_U) + abs(dmu), "the edge of the band"
+    else:
+        scale, name = half_U + abs(dmu), "|U|/2 + |δμ|"
     if (reach := problem.settings.grid.sigma.nu(float(model.beta))[-1]) > 1.5 * scale:
         return []
     reason = f"the box ends at ν = {reach:.3g}, too near {name} = {scale:.3g} for the tails; use a larger n"
@@ -44,17 +48,22 @@ def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
 
 
 def _short_tail(problem: Problem, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
-    """⟨n↑n↓⟩ sums G Σ̃/U beyond the box. Fitting that tail to the box's inner 3/4 changes it by about its error."""
-    U, beta, on_a_lattice = float(problem.model.U), float(problem.model.beta), isinstance(problem.model, LatticeModel)
+    """Warn if the fitted tail of Σ̃ makes ⟨n↑n↓⟩ inaccurate.
+
+    ⟨n↑n↓⟩ sums G Σ̃/U beyond the box. Fitting the tail to the box's inner 3/4 changes that sum by about its error.
+    """
+    U, beta = float(problem.model.U), float(problem.model.beta)
+    on_a_lattice = isinstance(problem.model, LatticeModel)
     sigma, G = _local(values["self_energy"]) - values["sigma_hartree"], _local(values["G"])
-    size, inner = len(sigma), 2 * (3 * len(sigma) // 8)
+    size = len(sigma)
+    inner = 2 * (3 * size // 8)
     if inner < 10 or abs(beta * U) < 1e-3 or (problem.settings.vertex.supplies_tails and not on_a_lattice):
         return
     if problem.settings.vertex.supplies_tails:  # only the difference from the impurity has a fitted tail
         sigma = sigma - (values["impurity_self_energy"] - values["impurity_sigma_hartree"])
     wide = Axis(8 * size)
     nu = positive(wide.nu(beta))[size // 2 - 1 :]
-    G = np.r_[positive(G), 1 / (1 / G[-1] + 1j * (nu[1:] - nu[0]))]
+    G = np.r_[positive(G), 1 / (1 / G[-1] + 1j * (nu[1:] - nu[0]))]  # beyond the box, with Σ held at its last value
     change = wide.resampled(middle(sigma, inner), xp=np) - wide.resampled(sigma, xp=np)
     error = abs(2 * (G @ positive(change)).real / beta / U)
     if error > (_LATTICE_BOX_ERROR if on_a_lattice else _SITE_BOX_ERROR) * max(float(values["double_occupancy"]), 0.07):
@@ -68,6 +77,7 @@ def _local(values: np.ndarray) -> np.ndarray:
 
 
 def _small_mesh(lattice: LatticeModel, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
+    """Warn if the correlation length nears the size of the lattice, or else if the mesh does not resolve T."""
     L, length = lattice.L, float(values["correlation_length"])
     if length > min((size for size in lattice.shape if size > 1), default=np.inf) / 4:
         name = CHANNEL_NAMES[int(strongest(lowest(values["susceptibility"]).real, lattice.U)[0])]
@@ -94,7 +104,8 @@ def _change_of_the_bubble(lattice: LatticeModel, values: dict[str, np.ndarray]) 
 
 def _foreign_impurity(lattice: LatticeModel, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
     """Test DMFT's condition G₀ = ⟨1/(iν + δμ − ε_k − Σ₀)⟩, which may have been met on this mesh or on a fine one."""
-    G, hoppings, dimension = values["impurity_G"], np.asarray(lattice.amplitudes), len(lattice.shape)
+    G = values["impurity_G"]
+    hoppings, dimension = np.asarray(lattice.amplitudes), len(lattice.shape)
     offset = 1j * Axis.of(G).nu(float(lattice.beta)) + values["impurity_dmu"] - values["impurity_self_energy"]
     zones = lattice.zone, lattice.zone.on((_FINE_L[dimension],) * dimension)
     local = (zone.average(1 / (offset - zone.dispersion(hoppings)[:, None])) for zone in zones)

@@ -104,7 +104,9 @@ class DMFT:
         return self.impurity.sigma_hartree() + self.impurity.sigma(self._grid.sigma.indices)
 
     def _susceptibilities(self) -> Array:
-        dense, grid = self.lattice.on_mesh(Embedding.of(self.lattice).dense_mesh(6)).replace(dmu=self.dmu), self._grid
+        """Return χ_c, χ_m and χ_s at the momenta of the lattice, with the sums over k taken on a dense mesh."""
+        grid = self._grid
+        dense = self.lattice.on_mesh(Embedding.of(self.lattice).dense_mesh(6)).replace(dmu=self.dmu)
         equations = lattice_equations(dense, self.impurity.for_a_lattice(grid, SBE), grid, SBE, "m")
         return dmft_susceptibility(equations, self.lattice.zone)
 
@@ -117,10 +119,12 @@ class DMFT:
     def susceptibility(self, channel: str) -> Array:
         """χ_r over the lattice's mesh and ω, for r = "c", "m" or "s". Past an instability it warns."""
         chi = self._susceptibilities()[channel_index(channel)]
-        warn([] if known(chi) is None else _instability(channel, np.asarray(known(chi))))
+        if (readable := known(chi)) is not None:
+            warn(_instability(channel, np.asarray(readable)))
         return chi
 
-    def _values(self) -> dict[str, Any]:
+    def _local_summary(self) -> dict[str, Any]:
+        """Return the part of `summary` that needs no susceptibility, and so is cheap."""
         numbers = {name: float(getattr(self, name)) for name in ("density", "dmu", "double_occupancy")}
         status = {name: getattr(self, name) for name in ("converged", "residual", "steps", "phase", "baths")}
         return status | numbers | {"sigma": complex(self.impurity.sigma(0)), "bath_error": self.bath_error}
@@ -130,12 +134,12 @@ class DMFT:
         chi = np.asarray(self._susceptibilities())
         unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
         peak = math.nan if unstable["m"] else float(lowest(chi[1]).real.max())
-        return self._values() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
+        return self._local_summary() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
 
     def __repr__(self) -> str:
         if is_traced(self):
             return "DMFT (traced)"
-        values = self._values()
+        values = self._local_summary()
         numbers = {name: pretty(values[name]) for name in ("sigma", "density", "dmu", "double_occupancy")}
         outcome = "converged" if self.converged else "not converged"
         lines = (
@@ -147,6 +151,7 @@ class DMFT:
 
 
 def _instability(channel: str, chi: np.ndarray) -> list[str]:
+    """Warn if the static χ is negative anywhere, which shows that it has passed its pole."""
     static = lowest(chi).real
     if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
         return []
@@ -189,18 +194,21 @@ def dmft(
         raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
     origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
     result = embedding.solve(baths, origin, max_steps, progress)
-    values = _values(result)
+    values = _impurity_and_density(result)
     if result.converged and is_traced(lattice):
         like = {name: shaped(*np.shape(value), dtype=float) for name, value in values.items()}
-        values = embedding.differentiable(_values, like, Bath.of(result.site))
-    density, warnings = np.float64(0) + values.pop("density"), [not_converged(result.steps, result.residual)]
+        values = embedding.differentiable(_impurity_and_density, like, Bath.of(result.site))
+    density = np.float64(0) + values.pop("density")
     if result.converged:
         warnings = embedding.warnings(Bath.of(result.site, result.bath_error))
+    else:
+        warnings = [not_converged(result.steps, result.residual)]
     impurity = AndersonImpurity.discrete(lattice.U, beta=lattice.beta, **values).fitted_with(result.bath_error)
     warn(warnings)
     return DMFT(cast(LatticeModel, lattice), impurity, density, result.residual, result.steps, tuple(warnings))
 
 
-def _values(result: loop.LoopResult) -> dict[str, Any]:
+def _impurity_and_density(result: loop.LoopResult) -> dict[str, Any]:
+    """Return the numbers through which a DMFT depends on its lattice."""
     poles = {name: np.array(getattr(result.site, name)) for name in ("levels", "couplings")}
     return poles | {"dmu": result.site.dmu, "density": result.density}

@@ -33,35 +33,40 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(solution: "Solution") -> Verdict:
+    """Collect the evidence for a solution, and every warning. A grave warning cancels all evidence."""
     problem, record, observables = solution.problem, solution.record, solution.observables
-    evidence, warnings = list[str](), [GradedWarning(Grade.INACCURATE, text) for text in problem.warnings]
+    evidence: list[str] = []
+    warnings = [GradedWarning(Grade.INACCURATE, text) for text in problem.warnings]
     if solution.has_meaningful_state and "self_energy" in observables:
         warnings += [*unphysical_signs(problem.model, observables), *inaccuracies(problem, observables)]
     if solution.converged:
-        evidence, against = _weighed(solution)
+        evidence, against = _on_a_converged_state(solution)
         warnings += against
     else:
         warnings.insert(0, GradedWarning(Grade.UNCONVERGED, solution.message))
+
     grave = any(warning.is_grave for warning in warnings)
-    unsupported = _unrequested_help(problem.model, record, solution.start)
+    unsupported = _unrequested_exact_values(problem.model, record, solution.start)
     if grave or record.taken == Strategy.EXACT_VALUES:
         unsupported += _untried(record)
     if not (grave or evidence):
         unsupported.append(NO_EVIDENCE)
     warnings += [GradedWarning(Grade.UNSUPPORTED, text) for text in unsupported]
     warnings += [GradedWarning(Grade.INACCURATE, text) for text in _unmet_accuracy(solution)]
-    if grave or solution.box_error is not None:  # the estimate is then meaningless, or there is a better one
+    if grave or solution.box_error is not None:  # the tail's estimate is then meaningless, or box_error is a better one
         warnings = [warning for warning in warnings if warning.grade != Grade.SHORT_TAIL]
     return Verdict([] if grave else evidence, warnings)
 
 
-def _weighed(solution: "Solution") -> Verdict:
-    """Judge a converged state by its path, by identities, and by the model's own values."""
-    own, by_identities, path = _by_own_values(solution), _by_identities(solution), _by_path(solution)
-    warnings = own.warnings + ([] if own.evidence else by_identities.warnings) + path.warnings
+def _on_a_converged_state(solution: "Solution") -> Verdict:
+    """Judge by the model's own values, by identities and by the path. The own values overrule a broken identity."""
+    by_values = _by_own_values(solution)
+    by_identities = _by_identities(solution)
+    by_path = _by_path(solution)
+    warnings = by_values.warnings + ([] if by_values.evidence else by_identities.warnings) + by_path.warnings
     if (sign := solution.equations.sign_of_another_solution(solution.state)) is not None:
         warnings.append(GradedWarning(Grade.ANOTHER_SOLUTION, sign))
-    return Verdict(path.evidence + by_identities.evidence + own.evidence, warnings)
+    return Verdict(by_path.evidence + by_identities.evidence + by_values.evidence, warnings)
 
 
 def _against(grade: Grade, reason: str) -> Verdict:
@@ -69,6 +74,7 @@ def _against(grade: Grade, reason: str) -> Verdict:
 
 
 def _by_path(solution: "Solution") -> Verdict:
+    """Count an unbroken path as evidence, and warn if the method has left the path."""
     taken, attempts = solution.record.taken, solution.record.attempts
     origin = "U = 0" if solution.problem.settings.vertex.path_parameter == "U" else "the impurity"
     if taken is None or not taken.is_path or attempts[taken] == Outcome.PATH_UNFINISHED:
@@ -76,18 +82,21 @@ def _by_path(solution: "Solution") -> Verdict:
     if attempts[taken] == Outcome.PATH_LEFT:
         reason = f"the method has left the path from {origin}, and converged to another solution; use Newton()"
         return _against(Grade.ANOTHER_SOLUTION, reason)
-    return Verdict([f"an unbroken path from {origin}" + ", in MBE" * (taken == Strategy.PATH_IN_A_STABLER_SCHEME)], [])
+    scheme = ", in MBE" if taken == Strategy.PATH_IN_A_STABLER_SCHEME else ""
+    return Verdict([f"an unbroken path from {origin}{scheme}"], [])
 
 
 def _by_own_values(solution: "Solution") -> Verdict:
-    """A finite box, or noise, keeps the model's own values from solving the equations, and so moves the solution.
+    """Compare the solution with the model's exact or measured values.
 
-    A deviation beyond what that defect explains marks another solution. One beyond what the model tolerates is
-    reported whatever its cause.
+    With a finite box, or noise, those values miss the equations by a defect, which moves the solution. A deviation
+    beyond what the defect explains marks another solution. A deviation beyond what the model tolerates is reported
+    whatever its cause.
     """
     if (deviation := solution.deviation) is None:
         return Verdict([], [])
-    problem, model, equations, state = solution.problem, solution.problem.model, solution.equations, solution.state
+    problem, equations, state = solution.problem, solution.equations, solution.state
+    model = problem.model
     kind = "exact" if model.closed_form else "measured"
     agreement = Verdict([f"agreement with the model's {kind} values, to {deviation:.1g}"], [])
     if deviation <= _NEGLIGIBLE_DEVIATION:
@@ -107,15 +116,14 @@ def _by_own_values(solution: "Solution") -> Verdict:
         advice = f"these satisfy the equations to {defect:.1g}. Run `bepjax check`, or try a start nearer to them"
         return _against(Grade.ANOTHER_SOLUTION, f"{reason}; {advice}")
     if deviation <= _AMPLIFICATION * defect:
-        return _against(
-            Grade.INACCURATE, f"{reason}: the box is too small, or this is another solution; use a larger n"
-        )
+        advice = "the box is too small, or this is another solution; use a larger n"
+        return _against(Grade.INACCURATE, f"{reason}: {advice}")
     advice = "it is another solution, or lies very near a crossing with one. Try start='continuation'"
     return _against(Grade.ANOTHER_SOLUTION, f"{reason}, more than the box explains: {advice}")
 
 
 def _by_identities(solution: "Solution") -> Verdict:
-    """An approximation need not obey them, and measured data obey them only to their noise."""
+    """Test the identities. A perturbative vertex need not obey them, and measured data do only to their noise."""
     vertex = solution.problem.settings.vertex
     if not isinstance(vertex, Exact | Custom):
         return Verdict([], [])
@@ -130,17 +138,16 @@ def _by_identities(solution: "Solution") -> Verdict:
     return _against(Grade.ANOTHER_SOLUTION, f"{reason}, or the vertex is not exact")
 
 
-def _unrequested_help(model: Model, record: Record, start: str) -> list[str]:
+def _unrequested_exact_values(model: Model, record: Record, start: str) -> list[str]:
     """List each use of a closed form's exact state that the user did not ask for."""
     if not model.closed_form:
         return []
-    reasons, name_it = [], f"Pass start={start!r} if that is meant"
+    reasons = []
+    advice = f"Pass start={start!r} if that is meant"
     if record.taken == Strategy.EXACT_VALUES:
-        reasons.append(
-            f"no path from U = 0 arrived, so the search began at exact values close to the answer. {name_it}"
-        )
+        reasons.append(f"no path from U = 0 arrived, so the search began at exact values close to the answer. {advice}")
     if record.taken == Strategy.DEFAULT_START and start in EXACT_STARTS:
-        reasons.append(f"this vertex has no path from U = 0, so the search began at the model's exact state. {name_it}")
+        reasons.append(f"this vertex has no path from U = 0, so the search began at the model's exact state. {advice}")
     if int(record.jacobian_point) == JacobianPoint.OWN_VALUES and start not in EXACT_STARTS:
         reasons.append("Stabilized() took the Jacobian at the model's exact state; start='continuation' avoids that")
     return reasons
@@ -149,33 +156,36 @@ def _unrequested_help(model: Model, record: Record, start: str) -> list[str]:
 def _untried(record: Record) -> list[str]:
     """Name the attempts that a traced solve left out."""
     left_out = [strategy.words for strategy, outcome in record.attempts.items() if outcome == Outcome.NOT_TRACEABLE]
-    return [f"{' and '.join(left_out)} cannot be tried under jit or vmap; solve this point outside them"] * bool(
-        left_out
-    )
+    if not left_out:
+        return []
+    return [f"{' and '.join(left_out)} cannot be tried under jit or vmap; solve this point outside them"]
 
 
 def _unmet_accuracy(solution: "Solution") -> Iterator[str]:
     """Name the estimates of box="auto", L="auto" and the error bars that have failed."""
-    box_error, mesh_error = (solution.box_error, solution.mesh_error) if solution.converged else (None, None)
-    if box_error is not None and not box_error <= (solution.box_tol or 0):
+    box_error, mesh_error = solution.box_error, solution.mesh_error
+    if solution.converged and box_error is not None and not box_error <= (solution.box_tol or 0):
         yield f"no box that could be solved is large enough: box_error = {box_error:.1g}"
-    if mesh_error is not None and not mesh_error <= MESH_TOLERANCE:
+    if solution.converged and mesh_error is not None and not mesh_error <= MESH_TOLERANCE:
         yield f"no mesh that could be solved is fine enough: mesh_error = {mesh_error:.1g}"
     if np.isnan([*solution.error_bars.values()]).any():
         yield "there are no error bars, because within the noise of the impurity the solution can vanish"
 
 
 def why_the_path_ended(solution: "Solution") -> str:
-    problem, (reached, fold) = solution.problem, np.asarray(solution.record.end)
-    vertex, where = problem.settings.vertex, f"the path from U = 0 ends at U = {reached:.4g}"
+    """Say where the path has ended, and whether a pole, a fold or the solver is the cause."""
+    vertex = solution.problem.settings.vertex
+    reached, fold = np.asarray(solution.record.end)
     if vertex.path_parameter == "switch":
         where = f"the path from the impurity (s = 0) to the lattice (s = 1) ends at s = {reached:.3f}"
-    cause = problem.equations_at(vertex.path_parameter, np.asarray(reached), solution.equations).nearby_pole(
-        solution.state
-    )
+    else:
+        where = f"the path from U = 0 ends at U = {reached:.4g}"
+    equations = solution.problem.equations_at(vertex.path_parameter, np.asarray(reached), solution.equations)
+    cause = equations.nearby_pole(solution.state)
     if cause is None and np.isfinite(fold):
         cause = "the solution turns back there in a fold, so this branch has no real solution beyond"
-        cause += ", and a sweep goes on to the complex one" * vertex.has_complex_branch
+        if vertex.has_complex_branch:
+            cause += ", and a sweep goes on to the complex one"
     if cause is None:
         cause = "no fold and no instability is near, so the solver has failed. Try another box or start"
     return f"{where}: {cause}. The state that is kept belongs there"

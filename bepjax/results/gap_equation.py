@@ -28,7 +28,7 @@ _TOLERANCE = 1e-6  # of the eigenvector; that of the eigenvalue is its square
 
 
 def _positive_frequencies(view: View) -> int:
-    """Return how many the gap has. With a local λ a scheme has twice the box of the others, so it uses half of that."""
+    """Return the number of ν > 0 in the gap. A scheme with a local λ has twice the usual box, and uses half of it."""
     half = len(positive(view.grid.sigma.indices))
     return max(half // 2, min(half, 18)) if view.hedin is None or len(view.hedin(0, 0)) == 1 else half
 
@@ -52,13 +52,12 @@ def kernel_of(equations: Equations, state: Unknowns) -> Kernel:
 
 
 class Eigenpair(NamedTuple):
-    """`gap` runs over the mesh and ν > 0. With x = |G| Δ normalised, `weight` is Σ x² on each orbit of momenta, and
-    `pairs` the pair amplitude on the orbits of sites, over (R, the functions of that orbit, ν)."""
+    """A solution of the gap equation, with what its derivative needs. Below, x is the normalised |G| Δ."""
 
     eigenvalue: np.ndarray
-    gap: np.ndarray
-    weight: np.ndarray
-    pairs: np.ndarray
+    gap: np.ndarray  # over the mesh and ν > 0
+    weight: np.ndarray  # Σ x² on each orbit of momenta
+    pairs: np.ndarray  # the pair amplitude on the orbits of sites, over (R, the functions of that orbit, ν)
 
 
 def leading_eigenpair(zone: Zone, representation: Representation, V: np.ndarray, G: np.ndarray) -> Eigenpair:
@@ -70,43 +69,52 @@ def leading_eigenpair(zone: Zone, representation: Representation, V: np.ndarray,
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     V, G = np.nan_to_num(V), np.nan_to_num(G, nan=1.0)  # under jit a failed solve comes here too
-    (in_k, k_orbit), (in_R, R_orbit) = (basis(zone, representation, of_sites) for of_sites in (False, True))
-    count, axes, own_G, own_V = G.shape[1], tuple(range(len(zone.shape))), G[k_orbit], V[R_orbit]
+    # The columns of a basis are the functions of this symmetry, and each of them lives on one orbit.
+    in_k, k_orbit = basis(zone, representation, False)
+    in_R, R_orbit = basis(zone, representation, True)
+    own_G, own_V = G[k_orbit], V[R_orbit]
+    count = G.shape[1]  # of the frequencies
     on_site = own_G * in_k.sum(axis=0)[:, None] if representation.is_trivial else 0 * own_G
     on_site /= np.linalg.norm(on_site, axis=0) + 1e-300
 
-    def apart(x: np.ndarray) -> np.ndarray:
+    def off_site(x: np.ndarray) -> np.ndarray:
+        """Project out the pairs that share a site."""
         return x - on_site * np.sum(on_site * x, axis=0)
 
-    def transformed(values: np.ndarray) -> np.ndarray:
-        both = fftn(values.reshape(*zone.shape, count), axes=axes, norm="ortho")
+    def fourier(values: np.ndarray) -> np.ndarray:
+        both = fftn(values.reshape(*zone.shape, count), axes=tuple(range(len(zone.shape))), norm="ortho")
         return (both.real if representation.is_even else both.imag).reshape(-1, count)
 
     def pairs_of(x: np.ndarray) -> np.ndarray:
-        return in_R.T @ transformed(in_k @ (own_G * x))
+        return in_R.T @ fourier(in_k @ (own_G * x))
 
-    def image(vector: np.ndarray) -> np.ndarray:
-        scattered = (own_V @ pairs_of(apart(vector.reshape(-1, count)))[..., None])[..., 0]
-        return -apart(own_G * (in_k.T @ transformed(in_R @ scattered))).ravel()
+    def kernel(vector: np.ndarray) -> np.ndarray:
+        scattered = (own_V @ pairs_of(off_site(vector.reshape(-1, count)))[..., None])[..., 0]
+        return -off_site(own_G * (in_k.T @ fourier(in_R @ scattered))).ravel()
 
-    start = apart(np.random.default_rng(0).standard_normal(own_G.shape) * own_G**2).ravel()
+    start = off_site(np.random.default_rng(0).standard_normal(own_G.shape) * own_G**2).ravel()
     # The shift keeps the tolerance meaningful for the many eigenvalues near zero.
-    shift = np.linalg.norm(image(start)) / (np.linalg.norm(start) or 1)
-    operator = LinearOperator((own_G.size,) * 2, lambda vector: image(vector) + shift * vector.ravel(), dtype=float)
+    shift = np.linalg.norm(kernel(start)) / (np.linalg.norm(start) or 1)
+    operator = LinearOperator((own_G.size,) * 2, lambda vector: kernel(vector) + shift * vector.ravel(), dtype=float)
     x = eigsh(operator, 1, which="LA", v0=start, tol=_TOLERANCE)[1][:, 0] if shift else np.ones(own_G.size)
     x = _on_a_mirror(zone, in_k, x.reshape(-1, count), representation.dimension)
-    gap, weight = (in_k @ (x / own_G)).reshape(*zone.shape, count), np.zeros(G.shape)
+
+    gap = (in_k @ (x / own_G)).reshape(*zone.shape, count)
+    at_lowest = gap[..., 0].ravel(order="F")
+    largest = at_lowest[np.argmax(np.abs(at_lowest) > (1 - 1e-6) * np.abs(at_lowest).max())]  # the first, of equal ones
+    weight = np.zeros(G.shape)
     np.add.at(weight, k_orbit, x**2)
-    order, pairs = np.argsort(R_orbit, kind="stable"), np.zeros((zone.size, representation.dimension**2, count))
-    pairs[R_orbit[order], np.arange(len(order)) - np.searchsorted(R_orbit[order], R_orbit[order])] = pairs_of(x)[order]
-    lowest = gap[..., 0].ravel(order="F")
-    largest = lowest[np.argmax(np.abs(lowest) > (1 - 1e-6) * np.abs(lowest).max())]
-    return Eigenpair(x.ravel() @ image(x), gap / (largest or 1), weight, pairs)
+    order = np.argsort(R_orbit, kind="stable")
+    orbit = R_orbit[order]
+    place_in_orbit = np.arange(len(orbit)) - np.searchsorted(orbit, orbit)
+    pairs = np.zeros((zone.size, representation.dimension**2, count))
+    pairs[orbit, place_in_orbit] = pairs_of(x)[order]
+    return Eigenpair(x.ravel() @ kernel(x), gap / (largest or 1), weight, pairs)
 
 
 def _on_a_mirror(zone: Zone, in_k: "csr_array", x: np.ndarray, dimension: int) -> np.ndarray:
-    """Of degenerate gaps, the normalised one that the symmetries which keep the first lattice vector leave alone."""
-    keeping = [index for index, S in enumerate(zone.group) if S[0, 0] == 1 and not S[1:, 0].any()] * (dimension > 1)
+    """Normalise x. Of degenerate gaps, take the one that is even under all symmetries that keep the first axis."""
+    keeping = [index for index, S in enumerate(zone.group) if dimension > 1 and S[0, 0] == 1 and not S[1:, 0].any()]
     whole = in_k @ x
     chosen = sum((whole[np.ravel_multi_index(tuple(zone.images(i, False)), zone.shape)] for i in keeping), 0 * whole)
     x = in_k.T @ chosen if np.linalg.norm(chosen) > 1e-3 else x
@@ -114,8 +122,11 @@ def _on_a_mirror(zone: Zone, in_k: "csr_array", x: np.ndarray, dimension: int) -
 
 
 def differentiable_eigenvalue(found: Eigenpair, V: Array, G: Array) -> Array:
-    """By Hellmann and Feynman, dλ = −Σ y dV y + 2λ Σ x² d|G|/|G|, where y is the pair amplitude."""
-    change = -jnp.einsum("Rfa,Rab,Rfb", found.pairs, V, found.pairs) + 2 * found.eigenvalue * jnp.sum(
-        found.weight * jnp.log(G)
-    )
+    """Return the eigenvalue with its derivative in V and G.
+
+    By Hellmann and Feynman, dλ = −Σ y dV y + 2λ Σ x² d|G|/|G|, where y is the pair amplitude.
+    """
+    through_V = -jnp.einsum("Rfa,Rab,Rfb", found.pairs, V, found.pairs)
+    through_G = 2 * found.eigenvalue * jnp.sum(found.weight * jnp.log(G))
+    change = through_V + through_G
     return found.eigenvalue + (change - jax.lax.stop_gradient(change))

@@ -24,7 +24,7 @@ _WEAK = 1e-4  # |βU| below which Σ̃/U is lost in rounding, and second order i
 
 
 def observables_of(equations: Equations, state: Unknowns) -> Observables:
-    """n = ½ + (1/β) Σ_ν ⟨G⟩, and Z ≈ 1 / (1 − Im Σ(πT)/πT).
+    """Compute every observable of a state, with n = ½ + (1/β) Σ_ν ⟨G⟩ and Z ≈ 1 / (1 − Im Σ(πT)/πT).
 
     The zero-point model has n = G and δμ in place of iπT, and its n and ⟨n↑n↓⟩ are complex.
     """
@@ -33,10 +33,8 @@ def observables_of(equations: Equations, state: Unknowns) -> Observables:
     grid = view.grid
     real = (lambda value: value) if grid.is_point else jnp.real
     density = grid.G.sum(view.local(view.G(grid.G)), view.beta) + (0 if grid.is_point else 0.5)
-    sigma, first_frequency = (
-        view.on_mesh(view.sigma(grid.sigma)),
-        view.dmu.imag if grid.is_point else np.pi / view.beta.real,
-    )
+    sigma = view.on_mesh(view.sigma(grid.sigma))
+    first_frequency = view.dmu.imag if grid.is_point else np.pi / view.beta.real
     values = {
         "G": view.on_mesh(view.G(grid.sigma)),
         "self_energy": view.sigma_hartree + sigma,
@@ -61,15 +59,15 @@ def _excess_double_occupancy(view: View) -> Array:
     if view.excess_double_occupancy is not None:
         return view.excess_double_occupancy
     grid, U, beta = view.grid, view.U, view.beta
-    weak, chi = jnp.abs(beta * U) < _WEAK, view.susceptibility(grid.transfer)[:, 1]
+    weak = jnp.abs(beta * U) < _WEAK
+    chi = view.susceptibility(grid.transfer)[:, 1]
     second_order = -U * grid.transfer.sum(view.local((chi / (1 + U * chi)) ** 2), beta)
-    return jnp.where(
-        weak, second_order, grid.G.sum(view.local(view.G(grid.G) * view.sigma(grid.G)), beta) / jnp.where(weak, 1, U)
-    )
+    G_times_sigma = grid.G.sum(view.local(view.G(grid.G) * view.sigma(grid.G)), beta)
+    return jnp.where(weak, second_order, G_times_sigma / jnp.where(weak, 1, U))
 
 
 def _of_a_lattice(view: View, zone: Zone, values: Observables) -> Observables:
-    """The energy per site is (2/β) Σ_ν ⟨ε G⟩ + U ⟨n↑n↓⟩."""
+    """Return the energy per site (2/β) Σ_ν ⟨ε G⟩ + U ⟨n↑n↓⟩, the correlation length, and any impurity's G and Σ."""
     grid, impurity = view.grid, view.impurity
     kinetic = 2 * grid.G.sum(view.local(jnp.asarray(view.dispersion)[:, None] * view.G(grid.G)), view.beta).real
     found = {
@@ -90,10 +88,10 @@ def full_vertex(equations: Equations, state: Unknowns, index: int) -> Array:
     view = equations.view(state)
     if view is None or view.T is None:
         raise InputError("this scheme does not give the full vertex")
-    plane, sites = view.grid.M, 1 if view.zone is None else math.prod(view.zone.shape)
-    require_memory(
-        48 * sites * math.prod(plane.cube_shape), "the full vertex on this mesh and box", "Use a smaller L or n."
-    )
+    plane = view.grid.M
+    sites = 1 if view.zone is None else math.prod(view.zone.shape)
+    needed = 48 * sites * math.prod(plane.cube_shape)
+    require_memory(needed, "the full vertex on this mesh and box", "Use a smaller L or n.")
     F = view.T(*plane.cube)[:, index] + (view.exchange(*plane.cube)[:, index] if CHANNELS[index] != "t" else 0)
     return view.on_mesh(F * plane.cube_in_use)
 
@@ -103,7 +101,8 @@ def lowest_frequency_values(observables: Observables, U: complex, omega: int = 0
     if "self_energy" not in observables:
         raise InputError("this model has no Σ, W and λ")
     values = jax.tree.map(np.asarray, observables)
-    hartree, chi = complex(values["sigma_hartree"]), lowest(values["susceptibility"]).reshape(3, -1).mean(axis=1)
+    hartree = complex(values["sigma_hartree"])
+    chi = lowest(values["susceptibility"]).reshape(3, -1).mean(axis=1)
     by_channel = {"W_tilde": (BARE * U) ** 2 * chi, "hedin": values["local_hedin"]}
     if (M := values.get("local_M")) is not None:
         row, column, _ = Plane.of(*M.shape[1:3]).slot(omega, 0)
@@ -114,7 +113,8 @@ def lowest_frequency_values(observables: Observables, U: complex, omega: int = 0
 
 def lowest_frequency_values_of(problem: Problem, state: Unknowns, omega: int = 0) -> dict[str, Any]:
     """Return `lowest_frequency_values` for any state of a problem, such as its exact one."""
-    return lowest_frequency_values(read_off(problem.equations, state.flatten())[1], complex(problem.model.U), omega)
+    _, observables = read_off(problem.equations, state.flatten())
+    return lowest_frequency_values(observables, complex(problem.model.U), omega)
 
 
 def _state_and_observables(equations: Equations, x: Array) -> tuple[Unknowns, Observables]:
@@ -122,6 +122,7 @@ def _state_and_observables(equations: Equations, x: Array) -> tuple[Unknowns, Ob
     return state, observables_of(equations, state)
 
 
+# read_off(equations, x) turns a vector into the state and its observables, in one compiled call.
 read_off = with_separate_tangent(_state_and_observables)
 
 

@@ -68,17 +68,22 @@ def pairing_warnings(solution: Solution, found: Pairing) -> list[str]:
 
 
 def pairing_of(solution: Solution) -> Pairing:
+    """Solve the gap equation in each representation of the lattice's point group."""
     lattice = require_a_lattice(solution.problem)
-    zone, kernel, modes = lattice.zone, kernel_of(solution.equations, solution.state), []
-    count, failed = kernel.G.shape[1], array_module(solution.code).where(solution.converged, 0.0, np.nan)
-    V = kernel.V if is_traced(kernel) else np.asarray(kernel.V)
+    zone = lattice.zone
+    kernel = kernel_of(solution.equations, solution.state)
+    count = kernel.G.shape[1]  # of the positive frequencies
+    nan_if_failed = array_module(solution.code).where(solution.converged, 0.0, np.nan)
+    V_by_spin = kernel.V if is_traced(kernel) else np.asarray(kernel.V)
+    modes = []
     for each in representations(zone) if zone.size > 1 else ():
-        sizes = (), (*zone.shape, count), (zone.size, count), (zone.size, each.dimension**2, count)
-        like, own = Eigenpair(*(shaped(*size, dtype=float) for size in sizes)), (V[int(not each.is_even)], kernel.G)  # type: ignore[arg-type]
-        found = call_on_host(functools.partial(leading_eigenpair, zone, each), like, *own)
-        eigenvalue = (differentiable_eigenvalue(found, *own) if is_traced(kernel) else found.eigenvalue) + failed
+        spin, V = ("singlet", V_by_spin[0]) if each.is_even else ("triplet", V_by_spin[1])
+        shapes = (), (*zone.shape, count), (zone.size, count), (zone.size, each.dimension**2, count)
+        like = Eigenpair._make(shaped(*shape, dtype=float) for shape in shapes)
+        found = call_on_host(functools.partial(leading_eigenpair, zone, each), like, V, kernel.G)
+        eigenvalue = differentiable_eigenvalue(found, V, kernel.G) if is_traced(kernel) else found.eigenvalue
         gap = array_module(found.gap).concatenate([found.gap[..., ::-1], found.gap], axis=-1)
-        modes.append(Mode(eigenvalue, "singlet" if each.is_even else "triplet", each.name, each.dimension, gap))
+        modes.append(Mode(eigenvalue + nan_if_failed, spin, each.name, each.dimension, gap))
     if all(known(mode.eigenvalue) is not None for mode in modes):
         modes.sort(key=lambda mode: -float(constant(mode.eigenvalue)))
     return Pairing(modes, Axis(2 * count).nu(lattice.beta), lattice)

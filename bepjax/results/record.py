@@ -14,7 +14,7 @@ from ..fixedpoint.module import Module
 from ..fixedpoint.types import AnyArray
 
 EXACT_STARTS = "nearby", "extrapolated", "exact"
-NO_END = np.full(2, np.nan)
+NO_END = np.full(2, np.nan)  # `Record.end` unless a path has ended short of its target
 
 
 class Strategy(enum.IntEnum):
@@ -46,7 +46,7 @@ class Strategy(enum.IntEnum):
 
 
 class Outcome(enum.IntEnum):
-    """How an attempt ended. From TAKEN on, it is the one that gave the result."""
+    """How an attempt ended. TAKEN and the values after it mark the attempt that gave the result."""
 
     NOT_NEEDED = 0
     NOT_TRACEABLE = 1
@@ -79,8 +79,10 @@ def fallback_start(method: Method) -> str:
 
 
 class Record(Module):
+    """The attempts of one solve."""
+
     outcomes: Array  # an Outcome for each Strategy
-    jacobian_point: Array
+    jacobian_point: Array  # a JacobianPoint
     end: Array  # where a path has ended short of its target, and the fold just ahead of that; or NaN
 
     @classmethod
@@ -89,7 +91,7 @@ class Record(Module):
     ) -> Self:
         """Record these attempts. The others were not needed."""
         xp = array_module(list(outcomes.values()), jacobian_point, end)
-        each = xp.stack([xp.asarray(outcomes.get(strategy, 0), int) for strategy in Strategy])
+        each = xp.stack([xp.asarray(outcomes.get(strategy, Outcome.NOT_NEEDED.value), int) for strategy in Strategy])
         return cls(*jax.device_put((each, xp.asarray(jacobian_point, int), end)))
 
     @property
@@ -105,4 +107,5 @@ class Record(Module):
 
     @property
     def taken(self) -> Strategy | None:
+        """The attempt that gave the result."""
         return next((strategy for strategy, outcome in self.attempts.items() if outcome >= Outcome.TAKEN), None)

@@ -13,14 +13,15 @@ from .observables import Observables
 
 
 def unphysical_signs(model: Model, observables: Observables) -> Iterator[GradedWarning]:
-    values, beta = jax.tree.map(np.asarray, observables), float(model.beta)
+    values = jax.tree.map(np.asarray, observables)
+    beta = float(model.beta)
     sigma = values["self_energy"] - values["sigma_hartree"]
-    if not model.has_box:
+    if not model.has_box:  # the zero-point model
         if sigma[0].imag * float(model.U) * complex(model.dmu).imag > 1e-9:
             yield GradedWarning(Grade.UNPHYSICAL, f"Im Σ = {sigma[0].imag:+.4g} has the sign of U Im δμ")
         return
     yield from _acausal(sigma, beta)
-    yield from _not_positive(lowest(values["susceptibility"]), beta)
+    yield from _impossible_susceptibility(lowest(values["susceptibility"]), beta)
     yield from _impossible_density(complex(values["complex_density"]))
     yield from _impossible_double_occupancy(float(values["double_occupancy"]), float(values["density"]))
 
@@ -35,7 +36,7 @@ def _acausal(sigma: np.ndarray, beta: float) -> Iterator[GradedWarning]:
         yield GradedWarning(Grade.UNPHYSICAL, reason + _somewhere(sigma))
 
 
-def _not_positive(static: np.ndarray, beta: float) -> Iterator[GradedWarning]:
+def _impossible_susceptibility(static: np.ndarray, beta: float) -> Iterator[GradedWarning]:
     """The static susceptibilities, over c, m, s and any momenta, must be real and not negative."""
     slack = 1e-4 * np.abs(static).max() + 1e-6 * beta
     for channel, chi in zip(CHANNELS, static.reshape(3, -1), strict=False):

@@ -46,13 +46,13 @@ class Solution(Result):
     method: Method = eqx.field(static=True)
     tol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    first_start: str = eqx.field(static=True)
+    first_start: str = eqx.field(static=True)  # `start`, unless a fallback took its place
     record: Record
     observables: Observables
     box_error: float | None = eqx.field(static=True, default=None)  # these two after solve(box="auto")
     box_tol: float | None = eqx.field(static=True, default=None)
     mesh_error: float | None = eqx.field(static=True, default=None)
-    noise: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())
+    noise: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())  # `error_bars`, in a hashable form
 
     @property
     def error_bars(self) -> dict[str, float]:
@@ -61,8 +61,11 @@ class Solution(Result):
     @property
     def start(self) -> str:
         """Where the search began. If continuation did not arrive, this names the start that took its place."""
-        names, fell_back = (self.first_start, fallback_start(self.method)), self.record.fell_back
-        return " or ".join(names[index] for index in np.unique(False if fell_back is None else fell_back).astype(int))
+        fell_back = self.record.fell_back  # after vmap, a flag for each solution
+        if fell_back is None or not fell_back.any():
+            return self.first_start
+        fallback = fallback_start(self.method)
+        return fallback if fell_back.all() else f"{self.first_start} or {fallback}"
 
     @property
     def reached(self) -> float | None:
@@ -176,38 +179,40 @@ class Solution(Result):
 
     def summary(self) -> dict[str, Any]:
         """Return plain numbers: the status, and each quantity at ω = 0 and ν = πT."""
-        model, numbers = self.problem.model, main_numbers(self.problem.model, self.observables)
+        model = self.problem.model
+        numbers = main_numbers(model, self.observables)
         status = {"converged": self.converged, "status": str(self.status), "residual": float(self.residual)}
         status |= {"steps": int(self.steps), "evaluations": int(self.evaluations), "start": self.start}
-        status |= _present(reached=self.reached, jacobian_at=self.jacobian_at)
+        status |= _without_none(reached=self.reached, jacobian_at=self.jacobian_at)
         status |= {name: getattr(self, name) for name in ("physical", "evidence", "warnings", "deviation")}
         if self.box_error is not None:
             status |= {"n": getattr(self.problem.box, "n", None), "box_error": self.box_error}
         if self.mesh_error is not None:
             status |= {"L": getattr(model, "L", None), "mesh_error": self.mesh_error}
-        status |= _present(error_bars=self.error_bars or None) | self._bath()
+        status |= _without_none(error_bars=self.error_bars or None) | self._bath_summary()
         return status | (numbers if self.has_meaningful_state else jax.tree.map(lambda _: math.nan, numbers))
 
-    def _bath(self) -> dict[str, Any]:
+    def _bath_summary(self) -> dict[str, Any]:
+        """Return the size and the error of a fitted bath, whether it is the model's or the vertex's."""
         return self.problem.model.summary() | self.problem.settings.vertex.summary(self.problem.model)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.code):
             return f"Solution of {self.problem.scheme} (traced or batched)"
-        numbers, evidence = main_numbers(self.problem.model, self.observables), self.evidence
+        numbers = main_numbers(self.problem.model, self.observables)
         lines = [f"{self.problem!r} by {type(self.method).__name__}, from {self.start}", self.outcome()]
         if self.reached is None:
             lines += described(self.problem, numbers)
         if self.noise:
             errors = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in columns(self.problem, numbers).items())
             lines.append("from the noise of the impurity, at 95%: " + ", ".join(errors))
-        if bath := self._bath():
+        if bath := self._bath_summary():
             phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
             lines.append(f"{phase}{bath['baths']} bath sites, bath error {bath['bath_error']:.1e}")
         if self.jacobian_at is not None:
             lines.append(f"the Jacobian was taken at {self.jacobian_at}")
-        if evidence:
-            lines.append("evidence: " + "; ".join(evidence))
+        if self.evidence:
+            lines.append("evidence: " + "; ".join(self.evidence))
         if self.box_error is not None:
             lines.append(f"relative error from the box: {self.box_error:.1e}")
         if self.mesh_error is not None:
@@ -215,7 +220,7 @@ class Solution(Result):
         return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
 
 
-def _present(**values: object) -> dict[str, Any]:
+def _without_none(**values: object) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -231,8 +236,9 @@ class Origin(NamedTuple):
 
 def as_solution(problem: Problem, result: Result, origin: Origin, equations: Equations | None = None) -> Solution:
     """Make a Solution of a result whose state is a vector. `equations` are the problem's, if they are at hand."""
-    problem = problem if equations else problem.prepared()
-    equations = equations or problem.equations
+    if equations is None:
+        problem = problem.prepared()
+        equations = problem.equations
     state, observables = read_off(equations, result.state)
     fields = vars(result) | origin._asdict() | {"state": state}
     return Solution(**fields, problem=problem, equations=equations, observables=observables)

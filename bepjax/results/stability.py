@@ -64,7 +64,7 @@ def box_warnings(problem: Problem, state: Unknowns) -> list[str]:
 def spectra_by_sector(
     problem: Problem, state: Unknowns, reduced: bool, dense: bool | None = None, max_dimension: int = MAX_DIMENSION
 ) -> list[Spectrum]:
-    indices = problem.equations.reduced_entries() if reduced else None
-    return sector_spectra(
-        problem.equations.flat, problem.equations.checked(state).flatten(), indices, dense, max_dimension
-    )
+    """Return the spectrum of each symmetry sector of the Jacobian. The arguments are those of `spectrum`."""
+    equations = problem.equations
+    indices = equations.reduced_entries() if reduced else None
+    return sector_spectra(equations.flat, equations.checked(state).flatten(), indices, dense, max_dimension)

@@ -27,7 +27,8 @@ def main_numbers(model: Model, observables: Observables) -> dict[str, Any]:
 def _at_special_momenta(zone: Zone, observables: Observables) -> dict[str, Any]:
     """Return the largest static χ_m, and on a square lattice χ_m(π, π) and Σ̃(πT) at the node and the antinode."""
     sigma = lowest(np.asarray(observables["self_energy"])) - complex(observables["sigma_hartree"])
-    chi, values = lowest(np.asarray(observables["susceptibility"]))[1].real, dict[str, Any]()
+    chi = lowest(np.asarray(observables["susceptibility"]))[1].real
+    values: dict[str, Any] = {}
     if zone.geometry.is_square:
         values |= {name: complex(zone.at_momentum(sigma, k)) for name, k in _FERMI_POINTS.items()}
         values["chi_m_pi_pi"] = float(zone.at_momentum(chi, (np.pi, np.pi)).real)
@@ -41,8 +42,10 @@ def columns(problem: Problem, numbers: dict[str, Any]) -> dict[str, str]:
         return {"Σ̃(antinode, πT)": "sigma_antinode", "χ_m(π, π)": "chi_m_pi_pi", "⟨n↑n↓⟩": "double_occupancy"}
     if "chi_m_max" in numbers:
         return {"local Σ̃(πT)": "sigma", "largest χ_m": "chi_m_max", "⟨n↑n↓⟩": "double_occupancy"}
+    if "sigma" not in numbers:
+        return {}
     held = {} if problem.settings.density is None else {"δμ": "dmu"}
-    return {"Σ̃(πT)": "sigma", "⟨n↑n↓⟩": "double_occupancy"} | held if "sigma" in numbers else {}
+    return {"Σ̃(πT)": "sigma", "⟨n↑n↓⟩": "double_occupancy"} | held
 
 
 def described(problem: Problem, numbers: dict[str, Any]) -> list[str]:
@@ -51,25 +54,32 @@ def described(problem: Problem, numbers: dict[str, Any]) -> list[str]:
     if "sigma" not in numbers:
         return [", ".join(f"{name} = {text}" for name, text in texts.items())]
     if "chi_m_max" in numbers:
-        return [line.format(**texts) for line in _lattice_lines(texts, in_pi(numbers["q_max"]))]
+        return _lattice_lines(texts, in_pi(numbers["q_max"]))
     W, hedin = (", ".join(f"{r} {pretty(x)}" for r, x in numbers[name].items()) for name in ("W_tilde", "hedin"))
     lines = [
-        "Σ_H = {sigma_hartree}, Σ̃(πT) = {sigma}",
+        "Σ_H = {sigma_hartree}, Σ̃(πT) = {sigma}".format(**texts),
         f"W̃(0):      {W}",
         f"λ(0, πT):  {hedin}",
-        "n = {density}, ⟨n↑n↓⟩ = {double_occupancy}",
+        "n = {density}, ⟨n↑n↓⟩ = {double_occupancy}".format(**texts),
     ]
-    return [line.format(**texts) for line in lines + ["δμ = {dmu}"] * (problem.settings.density is not None)]
+    if problem.settings.density is not None:
+        lines.append(f"δμ = {texts['dmu']}")
+    return lines
 
 
 def _lattice_lines(texts: dict[str, str], q_max: str) -> list[str]:
-    sigma, chi = "local Σ̃(πT) = {sigma}", f"largest χ_m = {{chi_m_max}} at {q_max}"
+    """Write a line for Σ̃, a line for χ_m, and a line for the local quantities."""
     if "chi_m_pi_pi" in texts:
-        elsewhere = texts["chi_m_max"] != texts["chi_m_pi_pi"]
         sigma = "Σ̃(πT): antinode {sigma_antinode}, node {sigma_node}, local {sigma}"
-        chi = "χ_m(π, π) = {chi_m_pi_pi}" + f", largest {{chi_m_max}} at {q_max}" * elsewhere
-    rest = "n = {density}, δμ = {dmu}, Σ_H = {sigma_hartree}, ⟨n↑n↓⟩ = {double_occupancy}, energy {energy}"
-    return [sigma, chi + ", correlation length {correlation_length}", rest]
+        chi = "χ_m(π, π) = {chi_m_pi_pi}"
+        if texts["chi_m_max"] != texts["chi_m_pi_pi"]:
+            chi += ", largest {chi_m_max} at {q_max}"
+    else:
+        sigma = "local Σ̃(πT) = {sigma}"
+        chi = "largest χ_m = {chi_m_max} at {q_max}"
+    chi += ", correlation length {correlation_length}"
+    local = "n = {density}, δμ = {dmu}, Σ_H = {sigma_hartree}, ⟨n↑n↓⟩ = {double_occupancy}, energy {energy}"
+    return [line.format(**texts, q_max=q_max) for line in (sigma, chi, local)]
 
 
 def pretty(value: complex) -> str:

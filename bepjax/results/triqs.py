@@ -38,11 +38,7 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
     >>> sigma_wk = bj.to_triqs(solution).self_energy  # doctest: +SKIP
     """
-    if (
-        not isinstance(solution, Solution)
-        or not isinstance(solution.problem.model, LatticeModel)
-        or is_traced(solution)
-    ):
+    if not (isinstance(solution, Solution) and isinstance(solution.problem.model, LatticeModel)) or is_traced(solution):
         raise InputError("to_triqs takes the Solution of a lattice, outside jit and grad")
     if not solution.converged:
         raise InputError(f"there is no solution to hand over: {solution.message}")
@@ -54,27 +50,27 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     except ImportError as error:
         raise InputError(f"to_triqs needs TRIQS, which conda-forge has as triqs: {error}") from error
     model = solution.problem.model
-    U, beta, energies = float(model.U), float(model.beta), np.asarray(model.dispersion)
+    U, beta = float(model.U), float(model.beta)
+    energies = np.asarray(model.dispersion)
     n_iw = n_iw or max(256, int(8 * beta * (abs(U) + np.ptp(energies))))
     units = np.pad(model.vectors, ((0, 0), (0, 3 - energies.ndim)))
     sizes = np.pad(energies.shape, (0, 3 - energies.ndim), constant_values=1)
     momenta = MeshBrZone(BrillouinZone(BravaisLattice([tuple(unit) for unit in units])), sizes)
 
-    def function(values: AnyArray, statistic: str) -> Any:
+    def as_gf(values: AnyArray, statistic: str) -> Any:
         table = np.reshape(values, (energies.size, -1)).T
         result = Gf(mesh=MeshProduct(MeshImFreq(beta, statistic, (len(table) + 1) // 2), momenta), target_shape=[1, 1])
         result.data[..., 0, 0] = table
         return result
 
-    sigma, mu = (
-        np.asarray(_self_energy(solution.equations, solution.state, Axis(2 * n_iw))) + U / 2,
-        float(solution.dmu) + U / 2,
-    )
-    G = 1 / (1j * Axis(2 * n_iw).nu(beta) + mu - energies[..., None] - sigma)
+    axis = Axis(2 * n_iw)
+    sigma = np.asarray(_self_energy(solution.equations, solution.state, axis)) + U / 2
+    mu = float(solution.dmu) + U / 2
+    G = 1 / (1j * axis.nu(beta) + mu - energies[..., None] - sigma)
     dispersion = Gf(mesh=momenta, target_shape=[1, 1])
     dispersion.data[:, 0, 0] = energies.ravel()
-    chi = {channel: function(solution.susceptibility(channel), "Boson") for channel in CHANNELS[:3]}
-    return ForTriqs(function(sigma, "Fermion"), function(G, "Fermion"), chi, dispersion, mu)
+    chi = {channel: as_gf(solution.susceptibility(channel), "Boson") for channel in CHANNELS[:3]}
+    return ForTriqs(as_gf(sigma, "Fermion"), as_gf(G, "Fermion"), chi, dispersion, mu)
 
 
 @rarely_run

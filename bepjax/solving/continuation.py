@@ -22,12 +22,16 @@ from ..problems.problem import Problem
 from . import paths
 from .paths import Path, StepControl
 
-_CORRECTOR_STEPS, _STEPS_AT_ZERO = 5, 40
+_CORRECTOR_STEPS = 5
+_STEPS_AT_ZERO = 40  # the free state may be only a rough start
 STEPS_FROM_A_PATH = 10  # Newton's method needs more only if the end of a coarse path is a poor start
 
 
 class Branch(Module):
-    """A problem's equations as a function of one `parameter`, which is the model's or the lattice's "switch"."""
+    """A problem's equations as a function of one `parameter`.
+
+    That is a parameter of the model, or "switch": the s that leads from an impurity (s = 0) to its lattice (s = 1).
+    """
 
     problem: Problem
     equations: Equations  # at the problem's own parameters, with their preconditioner
@@ -39,9 +43,10 @@ class Branch(Module):
         return cls(problem, constant(problem.equations).preconditioned(), parameter)
 
     def at(self, value: Scalar) -> Equations:
-        return self._in_its_form(constant(self.problem.equations_at(self.parameter, value, self.equations)))
+        """Return the equations at this value of the parameter."""
+        return self._reduced_if_asked(constant(self.problem.equations_at(self.parameter, value, self.equations)))
 
-    def _in_its_form(self, equations: Equations) -> Equations:
+    def _reduced_if_asked(self, equations: Equations) -> Equations:
         return cast(Equations, equations.reduced()) if self.is_reduced else equations
 
     @property
@@ -60,22 +65,23 @@ class Branch(Module):
         return paths.LONG_STEPS if self.equations.allows_long_steps else paths.REAL
 
     def reduced(self) -> Self:
+        """Return the branch of the equations with fewer unknowns, if they have such a form."""
         return self if self.equations.reduced() is None else self.with_fields(is_reduced=True)
 
     def coarse(self, **farthest: Scalar) -> Self:
-        """Return the branch on a smaller box and mesh that serve as far as these parameters, or else this one."""
+        """Return a coarse branch that serves as far as these values of the parameters, or else this branch."""
         coarse = coarser(self.problem.replace(**farthest) if farthest else self.problem)
         return self if coarse is None else self.of(coarse, self.parameter)
 
     def holds(self, path: Path | None) -> bool:
         """Tell whether a checkpoint's path has the unknowns of this branch."""
-        return path is not None and len(path.x) == self._in_its_form(self.equations).size
+        return path is not None and len(path.x) == self._reduced_if_asked(self.equations).size
 
     def path_from_zero(self) -> Path:
         """Begin the path that is connected to the free state. Its first step converges that state at zero."""
-        x = self._in_its_form(self.equations).free_state().flatten()
+        x = self._reduced_if_asked(self.equations).free_state().flatten()
         path = Path.through([0.0], [x], x, self.control.first * self.unit, self.control)
-        return path._replace(length=0 * path.length)
+        return path._replace(length=0 * path.length)  # the free state does not count as a node yet
 
     def path_from(self, value: Scalar, x: Array, step: float) -> Path:
         """Begin a path at the solution x, with a first step of this many units."""
@@ -102,9 +108,11 @@ class Branch(Module):
     ) -> Path:
         """Extend the path to `target`. `on_step` is called only outside jit and vmap.
 
-        A real path that does not get there is returned as far as it came. If every detour fails, it stays where it was.
+        A real path that does not get there is returned as far as it came. A path with detours tries each of them from
+        its start, and stays at that start if all fail. A real path counts below as one detour of height zero.
         """
-        control, unit, host = self.control, self.unit, on_host(self, path, target)
+        control, unit = self.control, self.unit
+        host = on_host(self, path, target)
         xp = np if host else jnp
         start, target = jax.tree.map(xp.asarray, (path, target))
         if control.makes_detours:  # a step that is longer than the whole way would cut across the detour
@@ -112,10 +120,17 @@ class Branch(Module):
             start = start._replace(values=start.values.astype(complex), step=xp.minimum(start.step, way))
         heights = xp.asarray(control.heights) * xp.minimum(unit, xp.abs(target - start.values[0].real) / 2)
 
-        def next_detour(carry: tuple[int, Path]) -> tuple[int, Path]:
+        def back_at_the_start(failed: Path) -> Path:
+            return start._replace(evaluations=failed.evaluations, attempts=failed.attempts)
+
+        def needs_a_detour(carry: tuple[int, Path]) -> Flag:
+            tried, last = carry
+            return ~last.is_at(target) & (tried < len(heights))
+
+        def try_a_detour(carry: tuple[int, Path]) -> tuple[int, Path]:
             tried, last = carry
 
-            def unfinished(path: Path) -> Flag:
+            def goes_on(path: Path) -> Flag:
                 # Short steps are allowed on the last detour, and as long as they succeed.
                 share = xp.where((tried == len(heights) - 1) | (path.failures == 0), 0, control.shortest_on_a_detour)
                 least = xp.maximum(share * xp.minimum(unit, xp.abs(target - path.values[0])), control.smallest * unit)
@@ -128,13 +143,10 @@ class Branch(Module):
                     on_step(path)
                 return path
 
-            again = start._replace(evaluations=last.evaluations, attempts=last.attempts)
-            return tried + 1, while_loop(unfinished, step, again, host)
+            return tried + 1, while_loop(goes_on, step, back_at_the_start(last), host)
 
-        _, end = while_loop(lambda c: ~c[1].is_at(target) & (c[0] < len(heights)), next_detour, (0, start), host)
-        if not control.makes_detours:
-            return end
-        return either(end.is_at(target), end, start._replace(evaluations=end.evaluations, attempts=end.attempts))
+        _, end = while_loop(needs_a_detour, try_a_detour, (0, start), host)
+        return either(end.is_at(target), end, back_at_the_start(end)) if control.makes_detours else end
 
     def _step(self, path: Path, value: np.ndarray, method: Method, tol: float, xp: ModuleType) -> Path:
         """Predict the solution at `value`, correct it, and judge the step by the size of that correction."""
@@ -144,7 +156,7 @@ class Branch(Module):
         steps = xp.where(path.length == 0, _STEPS_AT_ZERO, _CORRECTOR_STEPS)
         result = correct(equations, from_smooth(equations, prediction), method, tol * tighter, steps)
         smooth, result = jax.tree.map(xp.asarray, (to_smooth(equations, result.state), result))
-        units = equations.flat.in_natural_units()[1]
+        _, units = equations.flat.in_natural_units()
         with np.errstate(all="ignore"):
             moved, corrected, size = (xp.linalg.norm((smooth - x) / units) for x in (path.smooth[0], prediction, 0))
             error = corrected / (moved + 1e-3 * size + 1e3 * tol) / self.control.trusted
@@ -154,12 +166,16 @@ class Branch(Module):
 def coarser(problem: Problem) -> Problem | None:
     """Return the problem on a smaller box and mesh, if a path there saves time.
 
-    The folds of an approximate vertex move with the box. So under jit, where there is no second path, it has none.
+    With an approximate vertex the folds move with the box, so a coarse path can fail where the problem's own would
+    arrive. Under jit there is no second path, so such a vertex then gets no coarse problem.
     """
     if is_traced(problem.model) and not problem.settings.vertex.is_analytic:
         return None
     smaller = problem.settings.scheme.coarser(problem.model, problem.settings)
-    return None if smaller is None else problem.changed(smaller[0], box=smaller[1])
+    if smaller is None:
+        return None
+    model, box = smaller
+    return problem.changed(model, box=box)
 
 
 def correct(
@@ -177,7 +193,7 @@ def kept_entries(equations: Equations, method: Method) -> np.ndarray | None:
 
 @rarely_run
 def to_smooth(equations: Equations, x: Array) -> Array:
-    """Change to the smooth variables. A state that is not admissible gives NaN, so that no path takes it."""
+    """Change a vector to the variables that have no poles. An inadmissible state gives NaN, which no path accepts."""
     state = equations.flat.to_tree(x)
     return jnp.where(equations.admissible(state), equations.to_smooth(state).flatten(), np.nan)
 

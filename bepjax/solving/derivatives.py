@@ -20,18 +20,18 @@ Values = tuple[Equations, Unknowns, Observables]  # the parts of a Solution that
 
 def differentiable(problem: Problem, solution: Solution, result: Result) -> Solution:
     """Turn the solution of a constant copy of `problem` into a function of the problem's parameters."""
-    values, precondition = (
-        (solution.equations, solution.state, solution.observables),
-        newton_for(solution.method).precondition,
-    )
-    if problem.model.holds_a_function:  # what that closes over cannot pass through a custom derivative
+    values = solution.equations, solution.state, solution.observables
+    precondition = newton_for(solution.method).precondition
+    if problem.model.holds_a_function:  # what the function closes over cannot pass through a custom derivative
         values = _at_the_fixed_point(problem, result, precondition)
     else:
         values = _with_tangents(problem, result, values, precondition=precondition)
-    return solution.with_fields(problem=problem, equations=values[0], state=values[1], observables=values[2])
+    equations, state, observables = values
+    return solution.with_fields(problem=problem, equations=equations, state=state, observables=observables)
 
 
 def _at_the_fixed_point(problem: Problem, result: Result, precondition: bool) -> Values:
+    """Compute the Values from `problem`, with the derivative of the state given by the implicit function theorem."""
     equations = problem.equations
     f = (equations.preconditioned() if precondition else equations).flat
     state, observables = read_off(equations, with_derivative(f, result.state, result.code, precondition=precondition))
@@ -40,24 +40,24 @@ def _at_the_fixed_point(problem: Problem, result: Result, precondition: bool) ->
 
 @eqx.filter_custom_jvp
 def _with_tangents(problem: Problem, result: Result, values: Values, *, precondition: bool) -> Values:
-    """Return the `values` of `_at_the_fixed_point`, which are known already. Only their tangents need the function."""
+    """Stand in for `_at_the_fixed_point`, whose `values` are known already. It runs only for their tangents."""
     return values
 
 
 @_with_tangents.def_jvp
 def _tangents(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[Values, Values]:
-    """The derivative in one real number is taken forwards, even under `jax.grad`.
+    """Differentiate `_at_the_fixed_point`. In one real number that is done forwards, even under `jax.grad`.
 
-    It costs one linear solve either way, and the forward program takes half as long to compile as its transpose.
+    Either way costs one linear solve, and the forward program takes half as long to compile as its transpose.
     """
-    (problem, result, _), change = primals, tangents[0]
-    function, steps = (
-        functools.partial(_at_the_fixed_point, result=result, precondition=precondition),
-        jax.tree.leaves(change),
-    )
+    problem, result, _ = primals
+    change = tangents[0]  # of the problem
+    function = functools.partial(_at_the_fixed_point, result=result, precondition=precondition)
+    steps = jax.tree.leaves(change)
     if len(steps) != 1 or np.ndim(steps[0]) or np.iscomplexobj(steps[0]):
         return eqx.filter_jvp(function, (problem,), (change,))
-    values, slopes = eqx.filter_jvp(function, (problem,), (jax.tree.map(lambda _: np.ones(()), change),))
+    unit_change = jax.tree.map(lambda _: np.ones(()), change)
+    values, slopes = eqx.filter_jvp(function, (problem,), (unit_change,))
     return values, _scaled(slopes, steps[0])
 
 

@@ -1,8 +1,8 @@
 """The numerics of a path: its last points, the prediction of the next one, and the control of the step.
 
 An exact vertex is analytic in the parameters. Its poles, and the points where another solution crosses the physical
-one, lie on the real axis, so its path makes a detour through complex values. Any other solution can end in a fold, and
-a detour would arrive past that on a complex solution, so its path stays real.
+one, lie on the real axis, so the path makes a detour through complex values. With any other vertex the solution can end
+in a fold. A detour would pass that fold and arrive on a complex solution, so the path stays real.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ class StepControl(NamedTuple):
     """How a path advances. Lengths are in the model's unit of the parameter, which is T for U."""
 
     nodes: int  # of the predicting polynomial
-    first: float
+    first: float  # these two and `smallest` are lengths of a step
     largest: float
     trusted: float  # the largest correction, as a part of the distance moved; a larger one may have changed branch
     heights: tuple[float, ...]  # of the detours, in the order in which they are tried
@@ -55,21 +55,22 @@ DETOUR = StepControl(
 class Path(NamedTuple):
     """The last few points of a branch, newest first. Checkpoints store these fields. Under jit they are traced."""
 
-    values: np.ndarray  # of the parameter
+    values: np.ndarray  # the nodes: values of the parameter
     smooth: np.ndarray  # the states there, in variables that have no poles
     length: np.ndarray  # how many of the nodes are filled
     x: np.ndarray  # the newest state
-    step: np.ndarray
-    failures: np.ndarray  # in a row
+    step: np.ndarray  # the length of the next step
+    failures: np.ndarray  # rejected steps in a row
     evaluations: np.ndarray
-    attempts: np.ndarray
+    attempts: np.ndarray  # all steps so far, accepted or not
 
     @classmethod
     def through(
         cls, values: Sequence, smooth: Sequence | AnyArray, x: AnyArray, step: Scalar, control: StepControl
     ) -> Self:
         """Begin a path with these nodes, the nearest first."""
-        xp, zero = array_module(values, smooth, x, step), np.zeros((), int)
+        xp = array_module(values, smooth, x, step)
+        zero = np.zeros((), int)
         padding = 0, control.nodes - len(values)
         nodes = xp.pad(xp.asarray(values, complex if control.makes_detours else float), padding)
         states = xp.pad(xp.asarray(smooth), (padding, (0, 0)))
@@ -83,10 +84,17 @@ class Path(NamedTuple):
         return polynomial(self.values, self.smooth, array_module(self).maximum(self.length, 1), value)
 
     def next_value(self, target: Scalar, height: Scalar) -> np.ndarray:
-        """Step along a trapezoid with sides at 45°. The steps to its next corner are equal, which keeps nodes apart."""
-        xp, here, corner = array_module(self, target, height), self.values[0], target
+        """Return the value of the parameter one step further.
+
+        A detour is a trapezoid: it climbs to i·height at 45°, runs level, and descends to the target at 45°. The steps
+        to the next corner are equal, which keeps the nodes apart. The only corner of a real path is its target.
+        """
+        xp = array_module(self, target, height)
+        here = self.values[0]
+        corner = target
         if xp.iscomplexobj(here):
-            ahead, climb, slack = target - here.real, xp.abs(height - here.imag), 0.2 * self.step
+            ahead, climb = target - here.real, xp.abs(height - here.imag)
+            slack = 0.2 * self.step
             top = xp.where(climb > slack, here.real + xp.sign(ahead) * climb, target - xp.sign(ahead) * xp.abs(height))
             descending = (xp.abs(ahead) <= xp.abs(here.imag) + slack) | (xp.abs(target - here) <= 0.1 * self.step)
             corner = xp.where(descending, target, top + 1j * height)
@@ -94,9 +102,11 @@ class Path(NamedTuple):
         return xp.where(steps <= 1, corner, here + (corner - here) / xp.maximum(steps, 1))
 
     def extended(self, value: Scalar, smooth: np.ndarray, result: Result, error: Scalar, longest_step: Scalar) -> Self:
-        """Add a point and choose the next step. If it has not converged, or `error` exceeds 1, only halve the step."""
-        xp, nodes = array_module(self, smooth, value), len(self.values)
-        taken, young = xp.abs(value - self.values[0]), self.length < nodes - 1
+        """Add a node and choose the next step. If `result` has not converged or `error` exceeds 1, halve the step."""
+        xp = array_module(self, smooth, value)
+        nodes = len(self.values)
+        taken = xp.abs(value - self.values[0])
+        young = self.length < nodes - 1
         with np.errstate(all="ignore"):  # while the nodes are few the prediction is poor, but the steps are short
             growth = xp.where(young, 1.5, xp.clip((0.3 / (error + 1e-9)) ** (1 / (nodes - 1)), 0.7, 2))
         path = self._replace(evaluations=self.evaluations + result.evaluations, attempts=self.attempts + 1)
@@ -112,9 +122,9 @@ class Path(NamedTuple):
         return either(result.converged & (error < xp.where(young, np.inf, 1)), accepted, rejected)
 
     def end(self, target: Scalar, unit: Scalar) -> np.ndarray:
-        """Return the last value that a real path reached short of its target, and that of a fold just ahead; or NaN.
+        """Return two values of the parameter, or NaN: where a real path has ended early, and a fold just ahead.
 
-        At a fold the parameter is a parabola in the arclength. One through three nodes must meet the fourth.
+        At a fold the parameter is a parabola in the arclength, so the parabola through three nodes must meet a fourth.
         """
         xp = array_module(self, target, unit)
         if xp.iscomplexobj(self.values):
@@ -136,11 +146,13 @@ def polynomial(nodes: AnyArray, rows: AnyArray, count: int | AnyArray, at: Scala
 
     A path that turns back can pass a node again. Of two that all but coincide, only the first is used.
     """
-    xp, index = array_module(nodes, rows, count, at), np.arange(len(nodes))
+    xp = array_module(nodes, rows, count, at)
+    index = np.arange(len(nodes))
     nodes, at = xp.asarray(nodes), xp.asarray(at)
-    gaps, close = nodes[:, None] - nodes, 1e-3 * xp.abs(at - nodes[0]) + 1e-12 * xp.abs(at)
+    gaps = nodes[:, None] - nodes
+    close = 1e-3 * xp.abs(at - nodes[0]) + 1e-12 * xp.abs(at)
     repeated = xp.any((index[:, None] > index) & (xp.abs(gaps) <= close), axis=1)
     used = (index < xp.asarray(count)) & ~repeated
-    factor = (index[:, None] != index) & used & used[:, None]
-    ratios = xp.where(factor, (at - nodes) / xp.where(factor, gaps, 1), 1)
+    is_factor = (index[:, None] != index) & used & used[:, None]
+    ratios = xp.where(is_factor, (at - nodes) / xp.where(is_factor, gaps, 1), 1)
     return xp.sum(xp.where(used, xp.prod(ratios, axis=1), 0)[:, None] * xp.asarray(rows), axis=0)

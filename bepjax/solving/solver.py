@@ -40,31 +40,39 @@ def find_solution(
     on_progress: Callable[[Progress], None] = lambda progress: None,
     jacobian_at_own_values: bool = True,
 ) -> Solution:
-    """Do the work of `bepjax.solve` on one box and mesh. It issues no warnings.
+    """Do the work of `bepjax.solve` on one box and mesh, and issue no warnings.
 
-    resumed, on_progress: where to go on from, and a function that gets such a point after each step.
+    resumed: the Progress of an earlier solve, from which to go on.
+    on_progress: is called with the Progress after each step, so that a checkpoint can be written.
     jacobian_at_own_values: False makes Stabilized() take J at the start, even if the model has values of its own.
     """
-    problem, method = problem.prepared(), method_for(method)
-    frozen, vertex = constant(problem), problem.settings.vertex
-    equations = constant(frozen.equations)
+    problem = problem.prepared()
+    method = method_for(method)
+    vertex = problem.settings.vertex
+
+    # The search sees no derivatives. They are attached to its result at the end.
+    constant_problem = constant(problem)
+    equations = constant(constant_problem.equations)
     search = checked_search(method, tol, max_steps, progress=progress, indices=kept_entries(equations, method))
-    at_expected = isinstance(method, Stabilized) and vertex.is_models_own and jacobian_at_own_values
-    task = Task(Branch(frozen, equations.preconditioned(), vertex.path_parameter), method, search, at_expected)
+    branch = Branch(constant_problem, equations.preconditioned(), vertex.path_parameter)
+    jacobian_at_expected = isinstance(method, Stabilized) and vertex.is_models_own and jacobian_at_own_values
+    task = Task(branch, method, search, jacobian_at_expected)
     label = vertex.default_start(problem.model) if start is None else start_label(start)
     given = start if start is None or isinstance(start, str) else given_start(equations, constant(start))
 
     attempts = plan(task, given, resumed)
-    result, record = (
-        _try_in_turn(attempts, task, on_progress) if on_host(task.branch, given) else try_traced(attempts, task)
-    )
-    if isinstance(method, Newton) and ends_a_path_for(start, problem):
+    if on_host(branch, given):
+        result, record = _try_in_turn(attempts, task, on_progress)
+    else:
+        result, record = try_traced(attempts, task)
+    if isinstance(method, Newton) and ends_a_path_for(start, problem):  # then the start's path is evidence here too
         record = either(result.steps <= STEPS_FROM_A_PATH, Record.of({Strategy.COARSE_PATH: Outcome.TAKEN}), record)
 
-    solution = as_solution(frozen, result, Origin(method, search.tol, search.max_steps, label, record), equations)
-    return (
-        differentiable(problem, solution, result) if is_traced(problem) or problem.model.holds_a_function else solution
-    )
+    origin = Origin(method, search.tol, search.max_steps, label, record)
+    solution = as_solution(constant_problem, result, origin, equations)
+    if is_traced(problem) or problem.model.holds_a_function:  # a function may close over traced values
+        return differentiable(problem, solution, result)
+    return solution
 
 
 def method_for(method: Method | None) -> Method:
@@ -75,52 +83,49 @@ def method_for(method: Method | None) -> Method:
 
 
 def _try_in_turn(attempts: list[Attempt], task: Task, on_progress: Callable[[Progress], None]) -> tuple[Result, Record]:
-    """Make attempts until one is final. If none is, keep the first that converged, or else the last."""
+    """Make attempts until one is final. If none is, take the first that converged, or else the last."""
     trials: dict[Strategy, Trial] = {}
-    taken, is_coarse = attempts[0].strategy, attempts[0].strategy == Strategy.COARSE_PATH
-    with (
-        compiling_in_background(_compile_the_last_search, task.branch.problem.equations, newton_for(task.method))
-        if is_coarse
-        else contextlib.nullcontext()
-    ):
+    taken = attempts[0].strategy
+    with contextlib.ExitStack() as meanwhile:
+        if taken == Strategy.COARSE_PATH:
+            equations, newton = task.branch.problem.equations, newton_for(task.method)
+            meanwhile.enter_context(compiling_in_background(_compile_the_last_search, equations, newton))
         for attempt in attempts:
-            trial = trials[attempt.strategy] = _make(attempt, task, on_progress)
+            trial = trials[attempt.strategy] = _try_one(attempt, task, on_progress)
             if trial.is_final or not trials[taken].result.converged:
                 taken = attempt.strategy
             if trial.is_final:
                 break
-    best, evaluations = trials[taken], sum(np.asarray(trial.result.evaluations) for trial in trials.values())
+    best = trials[taken]
+    evaluations = sum(np.asarray(trial.result.evaluations) for trial in trials.values())
     record = Record.of({**dict.fromkeys(trials, Outcome.FAILED), taken: best.outcome}, best.jacobian_point, best.end)
     return best.result.with_fields(evaluations=jax.device_put(np.asarray(evaluations))), record
 
 
-def _make(attempt: Attempt, task: Task, on_progress: Callable[[Progress], None]) -> Trial:
+def _try_one(attempt: Attempt, task: Task, on_progress: Callable[[Progress], None]) -> Trial:
     """Make one attempt and report its progress. A solution that looks like another branch's is not final."""
     strategy, equations = attempt.strategy, task.branch.equations
     with progress_bar(task.search.progress, unit="step") as bar:
 
-        def on_step(path: Path, state: Callable[[], Array]) -> None:
+        def report_the_path(path: Path, state: Callable[[], Array]) -> None:
             bar.set_postfix_str(f"{task.branch.parameter} = {path.values[0]:.3g}", refresh=False)
             bar.update()
             if strategy != Strategy.PATH_IN_A_STABLER_SCHEME:  # only a path in the problem's own scheme can resume
                 on_progress(Progress(strategy, state, path))
 
-        guess = attempt.guess(on_step)
+        guess = attempt.make_guess(report_the_path)
 
-    def on_chunk(state: Callable[[], Array]) -> None:
-        on_progress(Progress(strategy, state, None, guess.expected if strategy.is_path else None))
+    def report_the_search(state: Callable[[], Array]) -> None:
+        on_progress(Progress(strategy, state, expected=guess.expected if strategy.is_path else None))
 
     if guess.arrived:
-        on_chunk(lambda: guess.x)
-    trial = search_from(
-        guess, strategy.is_path, task._replace(search=dataclasses.replace(task.search, on_chunk=on_chunk))
-    )
+        report_the_search(lambda: guess.x)
+    search = dataclasses.replace(task.search, on_chunk=report_the_search)
+    trial = search_from(guess, strategy.is_path, task._replace(search=search))
     state = equations.flat.to_tree(np.asarray(trial.result.state))
-    return (
-        trial._replace(is_final=False)
-        if trial.result.converged and equations.sign_of_another_solution(state)
-        else trial
-    )
+    if trial.result.converged and equations.sign_of_another_solution(state):
+        return trial._replace(is_final=False)
+    return trial
 
 
 def _compile_the_last_search(equations: Equations, newton: Newton) -> None:

@@ -1,4 +1,4 @@
-"""Where a search begins: at a named state, at one that the user gives, or at the end of a path."""
+"""Where a search begins: at a named state, at a state that the user gives, or at the end of a path."""
 
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -20,12 +20,10 @@ from .paths import Path, polynomial
 
 STARTS = ("continuation", "nearby", "extrapolated", "exact", "free")
 _NEARBY = 0.01  # the paper's βδU
-_POLISHED = 1e-6  # the tolerance of the solution at which a method other than Newton's takes over
+_TAKEOVER_TOL = 1e-6  # the tolerance of the solution at which a method other than Newton's takes over
 
 Start = str | Unknowns | Solution | None  # a name from STARTS, a state, a Solution, or the default
-OnStep = Callable[
-    [Path, Callable[[], Array]], None
-]  # it gets a path, and a function that gives the path's newest state
+OnStep = Callable[[Path, Callable[[], Array]], None]  # is called with a path, and a function for its newest state
 
 
 class Guess(NamedTuple):
@@ -34,12 +32,13 @@ class Guess(NamedTuple):
     x: Array
     # Where the method should end: at the path's own last solution (NaN if there is none), or at the model's values.
     expected: Array | None = None
-    arrived: Flag = np.True_
-    evaluations: AnyArray = np.zeros((), int)
-    end: np.ndarray = NO_END
+    arrived: Flag = np.True_  # False if the path has ended on the way
+    evaluations: AnyArray = np.zeros((), int)  # spent on the path
+    end: np.ndarray = NO_END  # as `Path.end` gives it
 
 
 def start_label(start: Start) -> str:
+    """Return the name under which a solution reports this start, or raise an error if the name is unknown."""
     if not isinstance(start, str):
         return "a given state"
     require_choice("start", start, STARTS)
@@ -47,6 +46,7 @@ def start_label(start: Start) -> str:
 
 
 def named_start(problem: Problem, equations: Equations, name: str) -> Array:
+    """Return the state of a start from STARTS other than "continuation", as a vector."""
     model = problem.model
     if name == "free":
         return equations.free_state().flatten()
@@ -71,6 +71,7 @@ def named_start(problem: Problem, equations: Equations, name: str) -> Array:
 
 
 def given_start(equations: Equations, start: Unknowns | Solution) -> Array:
+    """Check the user's state, or resample a Solution to this box and mesh, and return it as a vector."""
     state = equations.resampled(start.equations, start.state) if isinstance(start, Solution) else start
     x = equations.checked(state).flatten()
     if not is_traced(x) and not np.isfinite(x).all():
@@ -82,58 +83,65 @@ def ends_a_path_for(start: Start, problem: Problem) -> bool:
     """Tell whether the start is the end of an unbroken path for the same physics, on this or another box or mesh."""
     if not isinstance(start, Solution) or is_traced(start, problem):
         return False
-    both, taken = (start.problem, problem), start.record.taken
+    both = start.problem, problem
     kinds = {(type(each.model), each.scheme, each.vertex, each.settings.self_energy) for each in both}
     first, second = (jax.tree.leaves((each.model, each.settings)) for each in both)
-    same = len(kinds) == 1 and len(first) == len(second) and all(map(np.array_equal, first, second))
-    return (
-        same
-        and taken is not None
-        and taken.is_path
-        and start.record.attempts[taken] == Outcome.TAKEN
-        and start.physical
-    )
+    same_physics = len(kinds) == 1 and len(first) == len(second) and all(map(np.array_equal, first, second))
+    taken = start.record.taken
+    unbroken = taken is not None and taken.is_path and start.record.attempts[taken] == Outcome.TAKEN
+    return same_physics and unbroken and start.physical
 
 
-def end_of_a_path(own: Branch, coarse: Branch, method: Method, resumed: Path | None, on_step: OnStep) -> Guess:
-    """Follow the `coarse` branch from the free state by Newton's method, and carry its end over to the `own` one.
+def end_of_a_path(own: Branch, followed: Branch, method: Method, resumed: Path | None, on_step: OnStep) -> Guess:
+    """Follow a branch from the free state by Newton's method, and carry its end over to the problem's `own` branch.
 
-    Any other method takes over a short way before the end, as in the paper. The path then still goes on to its end,
-    which shows whether that method has stayed on the branch.
+    The `followed` branch is the own one, a coarse one, or that of a stabler scheme.
     """
-    newton, tol, target, unit = newton_for(method), own.control.tolerance, own.target, own.unit
-    if newton.precondition and not coarse.holds(resumed):
-        coarse = coarse.reduced()
-    path = cast(Path, resumed) if coarse.holds(resumed) else coarse.path_from_zero()
+    newton = newton_for(method)
+    if newton.precondition and not followed.holds(resumed):
+        followed = followed.reduced()
+    path = cast(Path, resumed) if followed.holds(resumed) else followed.path_from_zero()
 
     def report(path: Path) -> None:
-        on_step(path, lambda: coarse.transferred(path.x, path.values[0], own, own.equations))
+        on_step(path, lambda: followed.transferred(path.x, path.values[0], own, own.equations))
 
-    if isinstance(method, Newton):
-        path = coarse.follow(path, target, newton, tol, report)
-        # A real path that ends on the way leaves its state there.
-        value, equations = (
-            (target, own.equations) if own.control.makes_detours else (path.values[0], own.at(path.values[0]))
-        )
-        x = coarse.transferred(path.x, value, own, equations)
-        return Guess(x, None, path.is_at(target), path.evaluations, path.end(target, unit))
+    if not isinstance(method, Newton):
+        return _short_of_the_end(own, followed, method, path, report)
+    target = own.target
+    path = followed.follow(path, target, newton, own.control.tolerance, report)
+    if own.control.makes_detours:
+        x = followed.transferred(path.x, target, own, own.equations)
+    else:  # a real path that ends on the way leaves its state there
+        x = followed.transferred(path.x, path.values[0], own, own.at(path.values[0]))
+    return Guess(x, None, path.is_at(target), path.evaluations, path.end(target, own.unit))
 
-    xp, host = array_module(target, unit), on_host(own)
-    stops = xp.stack([target - xp.clip(target, -_NEARBY * unit, _NEARBY * unit), target])
+
+def _short_of_the_end(
+    own: Branch, followed: Branch, method: Method, path: Path, report: Callable[[Path], None]
+) -> Guess:
+    """Return the guess for a method other than Newton's, which takes over a short way before the end, as in the paper.
+
+    The path still goes on to its end. The solution there shows whether the method has stayed on the branch.
+    """
+    newton, host = newton_for(method), on_host(own)
+    target, unit = own.target, own.unit
+    xp = array_module(target, unit)
+    takeover = target - xp.clip(target, -_NEARBY * unit, _NEARBY * unit)
 
     def solved_at(path: Path, value: Scalar) -> tuple[Path, tuple[Array, Flag]]:
         """Extend the path, and return the problem's own solution there and whether it was reached."""
-        resumable = host and value == stops[0]  # a checkpoint's path must not pass the point of the takeover
-        path = coarse.follow(path, value, newton, tol, report if resumable else lambda _: None)
-        equations, steps = own.at(value), either(path.is_at(value), STEPS_FROM_A_PATH, 0)
-        result = newton.search(
-            equations.flat, coarse.transferred(path.x, value, own, equations), None, Search(_POLISHED, steps)
-        )
+        resumable = host and value == takeover  # a checkpoint's path must not pass the takeover
+        path = followed.follow(path, value, newton, own.control.tolerance, report if resumable else lambda _: None)
+        equations = own.at(value)
+        search = Search(_TAKEOVER_TOL, max_steps=either(path.is_at(value), STEPS_FROM_A_PATH, 0))
+        result = newton.search(equations.flat, followed.transferred(path.x, value, own, equations), None, search)
         path = path._replace(evaluations=path.evaluations + array_module(result).asarray(result.evaluations))
         return path, (result.state, path.is_at(value) & result.converged)
 
-    path, ((x, last), (arrived, finished)) = scan(solved_at, path, stops, host)
+    path, (states, reached) = scan(solved_at, path, xp.stack([takeover, target]), host)
+    at_takeover, at_target = states
+    arrived, finished = reached
     if isinstance(method, Stabilized) and own.problem.settings.vertex.is_analytic:
         arrived &= finished  # near a pole or a crossing, only J at the end has the right unstable directions
-    expected = jax.device_put(either(finished, last, np.full(last.shape, np.nan, last.dtype)))
-    return Guess(x, expected, arrived, path.evaluations, path.end(target, unit))
+    expected = jax.device_put(either(finished, at_target, np.full(at_target.shape, np.nan, at_target.dtype)))
+    return Guess(at_takeover, expected, arrived, path.evaluations, path.end(target, unit))

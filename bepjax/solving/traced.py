@@ -7,6 +7,7 @@ bar and no checkpoint, and a converged state is not tested for signs of another 
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,48 +24,53 @@ from .paths import Path
 from .starts import Guess
 
 
+class _Tried(NamedTuple):
+    """What the loop over the path and its fallback has found so far."""
+
+    best: Trial
+    made: Array  # the number of attempts
+    fell_back: Array  # whether the best trial is the fallback's
+
+
 def try_traced(attempts: list[Attempt], task: Task) -> tuple[Result, Record]:
     """Make the first attempt, and the fallback if there is one. The Record names the others as not traceable."""
-    made = [attempts[0], *(attempt for attempt in attempts[1:] if attempt.strategy == Strategy.EXACT_VALUES)]
     outcomes: dict[Strategy, int | AnyArray] = {attempt.strategy: Outcome.NOT_TRACEABLE.value for attempt in attempts}
     if isinstance(task.method, Stabilized) and task.method.mixing == "nonuniform":
         outcomes[Strategy.GENTLER_MIXING] = Outcome.NOT_TRACEABLE.value
-    if len(made) == 1:
-        best = search_from(made[0].guess(_ignore), made[0].strategy.is_path, task)
-        outcomes[made[0].strategy] = best.outcome
+    first = attempts[0]
+    fallback = next((attempt for attempt in attempts[1:] if attempt.strategy == Strategy.EXACT_VALUES), None)
+    if fallback is None:
+        best = search_from(first.make_guess(_ignore), first.strategy.is_path, task)
+        outcomes[first.strategy] = best.outcome
     else:
-        best, count, fell_back = _path_or_fallback(made, task)
-        outcomes[made[0].strategy] = jnp.where(fell_back, Outcome.FAILED.value, best.outcome)
-        unused = jnp.where(count == 1, Outcome.NOT_NEEDED.value, Outcome.FAILED.value)
-        outcomes[Strategy.EXACT_VALUES] = jnp.where(fell_back, best.outcome, unused)
+        best, made, fell_back = _path_or_fallback(first, fallback, task)
+        outcomes[first.strategy] = jnp.where(fell_back, Outcome.FAILED.value, best.outcome)
+        if_not_taken = jnp.where(made == 1, Outcome.NOT_NEEDED.value, Outcome.FAILED.value)
+        outcomes[fallback.strategy] = jnp.where(fell_back, best.outcome, if_not_taken)
     return best.result, Record.of(outcomes, best.jacobian_point, best.end)
 
 
-def _path_or_fallback(attempts: list[Attempt], task: Task) -> tuple[Trial, Array, Array]:
-    """Return the best trial, the number of attempts, and whether the second was taken.
-
-    It is a loop, so that the program holds the method's search once.
-    """
+def _path_or_fallback(path: Attempt, fallback: Attempt, task: Task) -> _Tried:
+    """Try the path, and then the fallback if it is needed. They share a loop, so that the search is compiled once."""
 
     def guess_of(attempt: Attempt) -> Guess:
-        guess = attempt.guess(_ignore)
-        return guess._replace(expected=guess.x) if guess.expected is None else guess  # both need one structure
+        guess = attempt.make_guess(_ignore)
+        return guess._replace(expected=guess.x) if guess.expected is None else guess  # `switch` needs one structure
 
-    def make_next(carry: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-        best, count, _ = carry
-        trial = search_from(
-            jax.lax.switch(count, [functools.partial(guess_of, each) for each in attempts]), count == 0, task
-        )
-        better, evaluations = (
-            trial.is_final | ~best.result.converged,
-            best.result.evaluations + trial.result.evaluations,
-        )
-        kept = either(better, trial, best)
-        return kept._replace(result=kept.result.with_fields(evaluations=evaluations)), count + 1, better & (count == 1)
+    def try_next(so_far: _Tried) -> _Tried:
+        best, made, _ = so_far
+        guess = jax.lax.switch(made, [functools.partial(guess_of, each) for each in (path, fallback)])
+        trial = search_from(guess, made == 0, task)
+        is_better = trial.is_final | ~best.result.converged
+        evaluations = best.result.evaluations + trial.result.evaluations
+        best = either(is_better, trial, best)
+        best = best._replace(result=best.result.with_fields(evaluations=evaluations))
+        return _Tried(best, made + 1, fell_back=is_better & (made == 1))
 
     zero, no = jnp.zeros((), int), jnp.asarray(False)
-    nothing = Trial(unstarted(task.branch.equations.size), zero, zero, NO_END, no)
-    return jax.lax.while_loop(lambda carry: ~carry[0].is_final & (carry[1] < 2), make_next, (nothing, zero, no))
+    no_trial = Trial(unstarted(task.branch.equations.size), outcome=zero, jacobian_point=zero, end=NO_END, is_final=no)
+    start = _Tried(no_trial, made=zero, fell_back=no)
+    return jax.lax.while_loop(lambda so_far: ~so_far.best.is_final & (so_far.made < 2), try_next, start)
 
 
 def _ignore(path: Path, state: Callable[[], Array]) -> None:

@@ -35,7 +35,9 @@ class LatticeModel(Model):
 
     @property
     def amplitudes(self) -> Array:
-        return array_module(each := self.shell_amplitudes()).stack(each)
+        """h_R for each shell, as one array."""
+        by_shell = self.shell_amplitudes()
+        return array_module(by_shell).stack(by_shell)
 
     @property
     def zone(self) -> Zone:
@@ -64,6 +66,7 @@ class LatticeModel(Model):
 
     @property
     def path(self) -> list[tuple[str, tuple[float, ...]]]:
+        """The named momenta along which plots run, in fractions of the reciprocal vectors."""
         return list(self.geometry.path)
 
     @property
@@ -72,7 +75,7 @@ class LatticeModel(Model):
         return self.zone.dispersion(self.amplitudes)[self.zone.representative]
 
     def along_path(self, values: AnyArray) -> tuple[np.ndarray, AnyArray]:
-        """The distance along `path`, and there the values of an array whose first axes run over the mesh.
+        """Return the distance along `path`, and the values there of an array whose first axes run over the mesh.
 
         On the square X = (π, 0) lies at the distance π, M = (π, π) at 2π, and the second Γ at (2 + √2) π.
         If a corner is not on the mesh, the values are Fourier-interpolated.
@@ -81,7 +84,9 @@ class LatticeModel(Model):
             raise InputError(f"the first axes must be the mesh, {self.shape}, and the shape is {np.shape(values)}")
         corners = np.array([point for _, point in self.path]) * self.shape
         on_mesh = np.allclose(corners, corners.round(), atol=1e-3)
-        corners, points = corners.round() if on_mesh else corners, list[np.ndarray]()
+        if on_mesh:
+            corners = corners.round()
+        points: list[np.ndarray] = []
         for start, end in itertools.pairwise(corners):
             steps = np.gcd.reduce((end - start).astype(int)) if on_mesh else math.ceil(2 * np.abs(end - start).max())
             points.extend(np.linspace(start, end, steps, endpoint=False))
@@ -94,7 +99,7 @@ class LatticeModel(Model):
         return distance, found if np.iscomplexobj(values) else found.real
 
     def replace(self, **parameters: ArrayLike) -> Self:
-        """The same lattice with other parameters. dmu and density each take the other's place."""
+        """Return the same lattice with other parameters. Setting dmu clears the density, and the reverse."""
         require_one_filling(parameters.get("dmu"), parameters.get("density"))
         cleared = {other: None for name, other in (("dmu", "density"), ("density", "dmu")) if name in parameters}
         return super().replace(**parameters).with_fields(**cleared)
@@ -106,16 +111,18 @@ class LatticeModel(Model):
         """
         values = [known(each) for each in self.shell_amplitudes()]
         sizes = np.abs([0.0 if each is None else float(each) for each in values])
-        return None if values[0] is None else float(self.geometry.counts @ (sizes * (sizes >= 0.9 * sizes.max()))) / 4
+        strongest = sizes * (sizes >= 0.9 * sizes.max())
+        return None if values[0] is None else float(self.geometry.counts @ strongest) / 4
 
     def on_mesh(self, shape: tuple[int, ...]) -> Self:
         return self.with_fields(shape=shape, grows=False)
 
     def unit(self, name: str) -> Scalar:
-        """An energy has the unit T + t/2, where t is the first hopping."""
+        """Return the scale of a step in this parameter. For an energy that is T + t/2, with t the first hopping."""
         if name == "density":
             return np.asarray(0.05)
-        t = array_module(amplitudes := self.amplitudes).abs(amplitudes[0])
+        amplitudes = self.amplitudes
+        t = array_module(amplitudes).abs(amplitudes[0])
         return super().unit(name) + (0 if name == "beta" else t / 2)
 
     def _arguments(self) -> list[str]:

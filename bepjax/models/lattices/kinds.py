@@ -1,4 +1,4 @@
-"""A lattice from its table of hoppings, and those that have names."""
+"""The lattice with any table of hoppings, and the chain and the square, triangular and cubic lattices."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...brillouin.geometry import Geometry, nested
-from ...checks import InputError, parameter, require_integer
+from ...checks import InputError, array_module, parameter, require_integer
 from ...matsubara.grid import Grid
 from ...warning import warn
 from ..base import Stored
@@ -60,9 +60,9 @@ class Lattice(LatticeModel):
         path: Any = None,
     ) -> None:
         geometry, self.table = tables.geometry_and_amplitudes(hoppings, vectors, path)
-        self._set(geometry, U, beta, L, dmu, density)
+        self._set_common_fields(geometry, U, beta, L, dmu, density)
 
-    def _set(
+    def _set_common_fields(
         self,
         geometry: Geometry,
         U: ArrayLike,
@@ -73,8 +73,10 @@ class Lattice(LatticeModel):
     ) -> None:
         require_one_filling(dmu, density)
         self.grows = isinstance(L, str) and L == "auto"
-        self.geometry, self.shape = geometry, tables.mesh_of(_FIRST_L if self.grows else L, geometry.dimension)
-        self.U, self.beta, self.file_warnings = parameter("U", U), parameter("beta", beta), ()
+        self.geometry = geometry
+        self.shape = tables.mesh_of(_FIRST_L if self.grows else L, geometry.dimension)
+        self.U, self.beta = parameter("U", U), parameter("beta", beta)
+        self.file_warnings = ()
         self.dmu = None if dmu is None else parameter("dmu", dmu)
         self.density = None if density is None else parameter("density", density)
 
@@ -108,14 +110,15 @@ class Lattice(LatticeModel):
         orbital: int | None = None,
         **options: Any,
     ) -> "Lattice":
-        """From a `_hr.dat` file, without its on-site energy, and without the axes along which nothing hops.
+        """Read a `_hr.dat` file. Its on-site energy is left out, and so are the axes along which nothing hops.
 
         orbital: which of several to take, counted from 1 as in the file. `options` are those of `Lattice`.
         """
         hoppings, axes, warnings = read_hoppings(file, orbital)
-        L = [np.asarray(L)[axis] for axis in axes] if np.shape(L) == (3,) else L
+        if np.shape(L) == (3,):
+            L = [np.asarray(L)[axis] for axis in axes]
         if (vectors := options.get("vectors")) is not None and np.shape(vectors) == (3, 3) and len(axes) < 3:
-            options["vectors"] = tables.in_their_own_space(np.asarray(vectors, float)[axes])
+            options["vectors"] = tables.in_their_span(np.asarray(vectors, float)[axes])
         warn(warnings)
         return Lattice(hoppings, U, beta, L, **options).with_fields(file_warnings=tuple(warnings))
 
@@ -128,10 +131,10 @@ class Lattice(LatticeModel):
         return {R: h for shell, h in zip(self.geometry.shells, self.shell_amplitudes(), strict=True) for R in shell}
 
     def replace(self, **parameters: Any) -> Self:
-        """The same lattice with other parameters. In a table, hoppings={R: h} changes R together with its images."""
+        """Return the lattice with other parameters. In a table, hoppings={R: h} changes R and its symmetric images."""
         if not self.table or "hoppings" not in parameters:
             return super().replace(**parameters)
-        table = tables.changed(self.geometry, self.table, parameters.pop("hoppings"))
+        table = tables.replaced_amplitudes(self.geometry, self.table, parameters.pop("hoppings"))
         return super().replace(**parameters).with_fields(table=table)
 
     def warnings(self, with_vertex: bool = False) -> list[str]:
@@ -151,7 +154,7 @@ class Lattice(LatticeModel):
 
     @classmethod
     def from_stored(cls, stored: Stored) -> Self:
-        """With the group that it had, since the irreducible momenta depend on that."""
+        """Rebuild the lattice with its saved point group, since the irreducible momenta depend on that group."""
         path = tuple(zip(stored["path"]["names"], nested(stored["path"]["points"]), strict=True))
         geometry = Geometry.of(nested(stored["R"]), stored["group"], stored["vectors"], path)
         numbers = {name: stored[name] for name in (*cls.parameters, "L") if name in stored}
@@ -170,9 +173,12 @@ class Lattice(LatticeModel):
         return cls(hoppings, **flags)
 
     def _arguments(self) -> list[str]:
-        first = [f"{shell[0]}: {h:g}" for shell, h in zip(self.geometry.shells[:3], self.table, strict=False)]
-        table = "{" + ", ".join(first + ["…"] * (len(self.table) > 3)) + "}"
-        return [table] * bool(first) + [argument for argument in super()._arguments() if argument != "tpp=0"]
+        arguments = [argument for argument in super()._arguments() if argument != "tpp=0"]
+        if not self.table:
+            return arguments
+        shown = [f"{shell[0]}: {h:g}" for shell, h in zip(self.geometry.shells[:3], self.table, strict=False)]
+        more = ", …" if len(self.table) > 3 else ""
+        return ["{" + ", ".join(shown) + more + "}", *arguments]
 
 
 class NamedLattice(Lattice):
@@ -183,7 +189,8 @@ class NamedLattice(Lattice):
 
     parameters: ClassVar[tuple[str, ...]] = ("U", "beta", "t", "tp", "dmu", "density")
     flags: ClassVar[tuple[str, ...]] = (*parameters, "L")
-    standard: ClassVar[tuple[Geometry, int]]  # with the default L
+    standard_geometry: ClassVar[Geometry]
+    default_L: ClassVar[int]
 
     def __init__(
         self,
@@ -196,11 +203,13 @@ class NamedLattice(Lattice):
         dmu: ArrayLike | None = None,
         density: ArrayLike | None = None,
     ) -> None:
-        self.table, self.t, self.tp = (), parameter("t", t), parameter("tp", tp)
-        self._set(self.standard[0], U, beta, self.standard[1] if L is None else L, dmu, density)
+        self.table = ()
+        self.t, self.tp = parameter("t", t), parameter("tp", tp)
+        self._set_common_fields(self.standard_geometry, U, beta, self.default_L if L is None else L, dmu, density)
 
     def shell_amplitudes(self) -> Sequence[Array]:
-        return [tables.negative(getattr(self, name)) for name in ("t", "tp", "tpp") if name in self.parameters]
+        hoppings = (getattr(self, name) for name in ("t", "tp", "tpp") if name in self.parameters)
+        return [-array_module(t).asarray(t) for t in hoppings]
 
     def stored(self, grid: Grid) -> Stored:
         return LatticeModel.stored(self, grid) | {"L": self.L if isinstance(self.L, int) else np.array(self.L)}
@@ -215,15 +224,18 @@ class NamedLattice(Lattice):
 
 
 class Chain(NamedLattice):
-    standard = tables.named([(1,)], [(2,)]), 16
+    standard_geometry = tables.geometry_of_neighbours(nearest=[(1,)], further=[(2,)])
+    default_L = 16
 
 
 class TriangularLattice(NamedLattice):
-    standard = tables.named([(1, 0), (0, 1), (1, -1)], [(1, 1)]), 12
+    standard_geometry = tables.geometry_of_neighbours(nearest=[(1, 0), (0, 1), (1, -1)], further=[(1, 1)])
+    default_L = 12
 
 
 class CubicLattice(NamedLattice):
-    standard = tables.named([(1, 0, 0), (0, 1, 0), (0, 0, 1)], [(1, 1, 0)]), 8
+    standard_geometry = tables.geometry_of_neighbours(nearest=[(1, 0, 0), (0, 1, 0), (0, 0, 1)], further=[(1, 1, 0)])
+    default_L = 8
 
 
 class SquareLattice(NamedLattice):
@@ -245,7 +257,8 @@ class SquareLattice(NamedLattice):
 
     parameters: ClassVar[tuple[str, ...]] = ("U", "beta", "t", "tp", "tpp", "dmu", "density")
     flags: ClassVar[tuple[str, ...]] = (*parameters, "L")
-    standard = tables.named([(1, 0), (0, 1)], [(1, 1), (2, 0)]), 16
+    standard_geometry = tables.geometry_of_neighbours(nearest=[(1, 0), (0, 1)], further=[(1, 1), (2, 0)])
+    default_L = 16
 
     def __init__(
         self,
