@@ -13,6 +13,7 @@ class Impurity:
         lower, parity = np.array([[0.0, 1.0], [0.0, 0.0]]), np.diag([1.0, -1.0])
         c = [functools.reduce(np.kron, [parity] * i + [lower] + [np.eye(2)] * (modes - i - 1)) for i in range(modes)]
         self.U, self.beta, self.up, self.down = U, beta, c[0], c[1]
+        self.dmu, self.levels, self.couplings = dmu, np.array(levels), np.array(couplings)
         self.n_up, self.n_down = c[0].T @ c[0], c[1].T @ c[1]
         H = U * self.n_up @ self.n_down - (U / 2 + dmu) * (self.n_up + self.n_down)
         for site, (level, coupling) in enumerate(zip(levels, couplings, strict=True), start=1):
@@ -45,6 +46,14 @@ class Impurity:
 
     def G(self, nu):
         return -self.correlator([self.up, self.up.T], [nu])
+
+    def sigma_hartree(self):
+        return self.U * (self.mean(self.n_up) - 0.5)
+
+    def sigma(self, nu):
+        """Σ̃, which is Σ without its Hartree part."""
+        z = 1j * np.pi * nu / self.beta
+        return z + self.dmu - np.sum(self.couplings**2 / (z - self.levels)) - 1 / self.G(nu) - self.sigma_hartree()
 
     def screening(self, omega):
         """W_r / U_r = 1 + U_r χ_r"""

@@ -11,6 +11,11 @@ from bepjax.results.observables import lowest_frequency_values_of
 SMALL_N = {"trilex": 14, "sbe": 8, "mbe": 8}
 SCHEMES = tuple(SMALL_N)
 
+# The values of βU at which an eigenvalue of SBE crosses Re j = 1, at the exact state and half filling.
+# solving/test_stability.py confirms them with the hand-derived Jacobian of benchmarks/.
+ATOM_CROSSINGS = (2.87, 3.52)  # at n = 8
+ZERO_POINT_CROSSING = 6.325
+
 
 def atom(U, dmu=0.0, scheme="sbe", vertex="exact", n=None, beta=1.0, **forms):
     return bj.Problem(bj.HubbardAtom(U, dmu, beta), scheme, vertex, bj.Box(n or SMALL_N[scheme]), **forms)

@@ -137,12 +137,17 @@ from bepjax.equations.local.map import inverted_bethe_salpeter
 
 T, solve = np.random.default_rng(0).normal(size=(76, 18, 18)) + 0j, jax.jit(inverted_bethe_salpeter)
 solve(T, T[:, 0])
-threads = [threading.Thread(target=lambda: [np.asarray(solve(T, T[:, 0])) for _ in range(200)]) for _ in range(2)]
+finished = []
+
+def work():
+    finished.append([np.asarray(solve(T, T[:, 0])).shape for _ in range(200)])
+
+threads = [threading.Thread(target=work) for _ in range(2)]
 for thread in threads:
     thread.start()
 for thread in threads:
     thread.join(30)
-print(sum(thread.is_alive() for thread in threads), flush=True)
+print(len(threads) - len(finished), flush=True)
 os._exit(0)
 """
     assert int(run(script)) == 0

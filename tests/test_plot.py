@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 from bepjax.studies.poles import Divergence
 
+from .exact_diagonalisation import Impurity
 from .helpers import atom
 
 
@@ -50,7 +51,7 @@ def test_history(ax):
 
 def test_vertex(ax):
     bj.plot.vertex(bj.solve(atom(3.0, 1.0)), "s", 1, ax)
-    assert_allclose(ax.collections[0].get_array()[2, 4], -9.785354, atol=1e-3)  # at ν = π, ν′ = −3π
+    assert_allclose(ax.collections[0].get_array()[2, 4], Impurity(3.0, 1.0, 1.0).F(2, 1, -3)[2].real, atol=1e-3)
 
 
 def test_a_refined_map_has_its_boundary_and_a_lobe_as_curves_and_its_legend_outside(ax):

@@ -131,6 +131,8 @@ def test_imports_point_one_way():
     for path in (ROOT / "bepjax").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):  # it would pass the layers unseen
+                assert not any(alias.name.startswith(("bepjax", "benchmarks")) for alias in node.names), path.name
             if isinstance(node, ast.ImportFrom):
                 module = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
                 assert not module.startswith("benchmarks")
@@ -139,6 +141,7 @@ def test_imports_point_one_way():
 
 
 def trees(*folders):
+    assert all((ROOT / "bepjax" / folder / "__init__.py").exists() for folder in folders)
     paths = [path for folder in folders for path in (ROOT / "bepjax" / folder).rglob("*.py")]
     return {path.relative_to(ROOT / "bepjax").as_posix(): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
 

@@ -149,7 +149,7 @@ COMMANDS = [
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[:30])
-def test_flags(command):
+def test_flags_are_still_parsed(command):
     assert parse(command.split()).command == command.split()[0]
 
 

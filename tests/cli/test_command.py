@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 from bepjax.cli import main
 
-from ..helpers import atom_arrays
+from ..exact_diagonalisation import Impurity
+from ..helpers import ZERO_POINT_CROSSING, atom_arrays
 
 
 @pytest.fixture
@@ -33,11 +34,14 @@ def test_solve_prints_one_json_object(run):
     assert (status, result["converged"], result["warnings"]) == (0, True, [])
     assert result["residual"] <= 1e-8
     assert result["evaluations"] > 1
-    assert_allclose(result["sigma_hartree"], [3 * 0.097531, 0], atol=1e-4)
-    assert_allclose(result["sigma"], [0.242424, -0.589202], atol=1e-4)
-    assert_allclose([result["W_tilde"][r][0] for r in "cms"], [0.981332, 3.347448, 1.755554], atol=1e-4)
-    assert_allclose(result["hedin"]["c"], [0.769073, -0.337756], atol=1e-4)
-    assert_allclose([result["density"], result["double_occupancy"]], [0.597531, 0.225592], atol=1e-4)
+    ed = Impurity(3.0, 1.0, 1.0)
+    sigma, W_tilde, hedin = ed.sigma(1), ed.W(0) - 3 * np.array([-1, 1, -2]), ed.hedin(0, 1)[0]
+    assert_allclose(result["sigma_hartree"], [ed.sigma_hartree(), 0], atol=1e-4)
+    assert_allclose(result["sigma"], [sigma.real, sigma.imag], atol=1e-4)
+    assert_allclose([result["W_tilde"][r][0] for r in "cms"], W_tilde.real, atol=1e-4)
+    assert_allclose(result["hedin"]["c"], [hedin.real, hedin.imag], atol=1e-4)
+    assert_allclose(result["density"], ed.mean(ed.n_up), atol=1e-4)
+    assert_allclose(result["double_occupancy"], ed.mean(ed.n_up @ ed.n_down), atol=1e-4)
 
 
 def test_not_converged_is_status_1(run):
@@ -47,6 +51,7 @@ def test_not_converged_is_status_1(run):
 
 
 def test_spectrum(run):
+    """βU = 3.2 lies between the paper's two crossings."""
     status, result, _ = run("spectrum --U 3.2 --n 8 --json")
     assert (status, result["n_unstable"], result["p_threshold"]) == (0, 1, 1)
     assert result["eigenvalues"][0][0] > 1 > result["eigenvalues"][1][0]
@@ -63,7 +68,7 @@ def test_sweep_and_its_saved_file(run, tmp_path):
         (5, 0),
         (7, 1),
     ]
-    assert result["events"] == [{"U": pytest.approx(6.325, abs=0.01), "kind": "real_crossing"}]
+    assert result["events"] == [{"U": pytest.approx(ZERO_POINT_CROSSING, abs=0.01), "kind": "real_crossing"}]
     assert [path.name for path in tmp_path.iterdir()] == ["sweep.h5"]
     assert len(bj.load("sweep.h5")) == 5
 
@@ -77,7 +82,9 @@ def test_out_never_overwrites_unless_asked(run):
     assert bj.load("a.h5").problem.model.U == 3
 
 
-def test_scan_on_processes(run):
+def test_scan_on_processes(run, monkeypatch):
+    """The first crossing is the pole at U = π². With workers, no spectrum is taken in this process."""
+    monkeypatch.setattr(np.linalg, "eigvals", lambda *_: pytest.fail("a point was computed here"))
     status, result, _ = run("scan --model zpm --scheme mbe --U 2:12:10 --dmu 0:1:1 --workers 1 --json")
     assert (status, result["n_unstable"][0], result["n_unstable"][1][0]) == (0, [0, 0], 1)
 
@@ -142,7 +149,7 @@ def test_demo(run, tmp_path):
     exact, damped, stabilized = map(
         float, next(line for line in text.splitlines() if line.startswith("Im Σ")).split()[-3:]
     )
-    assert (status, exact) == (0, -0.814873)
+    assert (status, exact) == (0, round(Impurity(3.2, 0.0, 1.0).sigma(1).imag, 6))
     assert damped > 0
     assert stabilized == pytest.approx(exact, rel=0.005)
     assert text.count("warning: unphysical") == 1
@@ -155,5 +162,7 @@ def test_reproduce_writes_an_image_with_its_data(run, tmp_path):
     assert run("reproduce zpm-eigenvalues")[0] == 0
     assert (tmp_path / "figures" / "zpm-eigenvalues-quick.png").stat().st_size > 10_000
     data = np.load("figures/zpm-eigenvalues-quick.npz")
-    assert data["sbe_eigenvalue_U"][data["sbe_eigenvalues"].real > 1].min() == pytest.approx(6.325, abs=0.13)
+    assert data["sbe_eigenvalue_U"][data["sbe_eigenvalues"].real > 1].min() == pytest.approx(
+        ZERO_POINT_CROSSING, abs=0.13
+    )
     assert "there already" in run("reproduce zpm-eigenvalues")[1]

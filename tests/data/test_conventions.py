@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 from bepjax.matsubara.axes import Axis
 
+from ..exact_diagonalisation import Impurity
 from ..helpers import DATA_ATOM, SCHEMES, atom_arrays
 
 slow = pytest.mark.slow
@@ -160,6 +161,10 @@ def test_check_names_the_cause_in_dmft_data(real_data, words, without):
 @slow
 @pytest.mark.parametrize(("U", "sigma", "unstable"), [(2, -0.073185j, 0), (4, -0.319575j, 1)])
 def test_dmft_data(real_data, U, sigma, unstable):
+    """Σ(πT) is that of the files' own G, which is Monte Carlo data of J.-M. Lihm's fdDGAsolver.jl.
+
+    The counts of unstable directions are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave.
+    """
     model = bj.load_impurity(real_data / f"dmft_U{U}.npz")
     for scheme in SCHEMES:
         problem = bj.Problem(model, scheme)
@@ -176,13 +181,13 @@ def test_dmft_data(real_data, U, sigma, unstable):
 
 @slow
 def test_pomerol_archive(real_data):
+    """The archive is test/python/anderson_g2_matsubara.ref.h5 of pomerol2triqs."""
     model = bj.load_impurity(real_data / "anderson_g2_triqs.h5", G=real_data / "anderson_g.txt", U=2)
     F = model.F(np.array([0, 0, -2]), np.array([0, 0, 1]), np.array([0, -1, -1]))[:2]
-    assert_allclose(
-        F.T, [[-109.204666, 109.204666], [39.093269, 59.772021], [-10.371290, 10.371290]], rtol=0, atol=1e-6
-    )
+    ed = Impurity(2.0, 0.0, 10.0, (-1.0, 1.0), (0.5, 0.5))
+    assert_allclose(F.T, [ed.F(*point)[:2] for point in ((0, 1, 1), (0, 1, -1), (-4, 3, -1))], rtol=0, atol=1e-6)
     (warning,) = bj.Problem(model).warnings
-    stated, actual = float(re.search(r"is small.* (\d+)%", warning)[1]) / 100, abs(model.sigma(0) / -1.0657j - 1)
+    stated, actual = float(re.search(r"is small.* (\d+)%", warning)[1]) / 100, abs(model.sigma(0) / ed.sigma(1) - 1)
     assert actual < stated < 3 * actual
 
 

@@ -161,6 +161,8 @@ def test_G_as_coefficients_on_a_dlr_mesh_and_as_a_triqs_array(tmp_path):
     assert_allclose(plain.arrays["G"], atom_arrays()["G"], atol=1e-12)
 
 
+# Antinodal Im Σ(πT), χ_m and the density, in parquet DΓA at L = 8 from the noise-free impurities of `bj.dmft`.
+# Σ and χ are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave. The density is the one that was asked for.
 RIGHT = {"beta5": (-0.580, 7.84, 0.5), "beta2": (-0.635, 1.11, 0.5), "doped": (-0.530, 1.06, 0.427)}
 RUNS = {
     "default_grids": ("beta5", {"U": 4}),
@@ -193,6 +195,7 @@ def test_short_runs_of_cthyb(real_data, name, capsys, tmp_path):
 
 @pytest.mark.parametrize("G", ["G_tau", "G_l"])
 def test_a_cthyb_solver_with_its_default_grids(real_data, G):
+    """Σ(πT) at U = 4 and β = 5 is from the Monte Carlo data of J.-M. Lihm's fdDGAsolver.jl."""
     path = real_data / "cthyb/solver_no_g2.h5"
     assert bj.check(path, G=f"{path}:S/container_set/{G}").ok
     assert_allclose(bj.load_impurity(path, G=f"{path}:S/container_set/{G}").sigma(0), -0.3196j, rtol=0.05)

@@ -159,10 +159,12 @@ def test_the_same_vertex_from_each_of_other_peoples_files(real_data, name):
 
 
 def test_a_saved_cthyb_solver(real_data):
+    """La2CuO4/results/cthyb.h5 of TRIQS's benchmarks. G(πT) from its G(τ) is compared with the G saved beside it."""
     path = real_data / "triqs/cthyb_solver.h5"
     model = bj.load_impurity(path, G=f"{path}:Solver_Info/solver/container_set/G_tau")
     assert (model.U, model.quality.warnings) == (3.6, ())
-    assert model.data["G"][250] == pytest.approx(-0.5758 - 1.1777j, abs=2e-4)
+    with h5py.File(path) as file:
+        assert model.data["G"][250] == pytest.approx(complex(*file["G/up/data"][250, 0, 0]), abs=2e-4)
 
 
 @pytest.mark.parametrize(("name", "words"), [("magnetic_field", "polarisation"), ("spin_as_index", "ω = 0 alone")])
@@ -172,6 +174,7 @@ def test_other_peoples_files_that_cannot_be_trusted(real_data, name, words):
 
 @slow
 def test_a_solve_on_noisy_ctint_data_says_how_far_it_is_from_them(real_data):
+    """The measured Im Σ̃(πT) = −0.012 is a regression value, which bepjax 0.2.0 (commit 66d0bb0) read from the file."""
     with pytest.warns(bj.SolutionWarning):
         limitation, *_, distance, unsupported = bj.solve(
             bj.Problem(bj.load_impurity(real_data / "triqs/ctint_noisy_g2.h5", U=1))

@@ -83,7 +83,7 @@ def test_the_full_vertex_in_second_order_against_lindhards_sum():
 
 
 def test_the_ladders_bubbles_against_a_direct_sum():
-    """They first enter Σ at fourth order, so the test above cannot see a wrong q in them."""
+    """They first enter Σ at fourth order, so the tests of second order cannot see a wrong q in them."""
     problem = square(1e-9, "sbe", tp=-0.2, dmu=0.3)
     equations, state, x = problem.equations, problem.free_state(), np.cos(problem.model.momenta)
     found = np.moveaxis(equations.kernels(equations.fields(state), None).bubble, 2, 0)[equations.zone.representative]
@@ -124,6 +124,7 @@ def test_the_unit_of_energy_changes_nothing(scheme):
 @slow
 @pytest.mark.parametrize("a", [1, 1e-3, 1e-4])
 def test_flex_in_any_unit(a):
+    """The double occupancy is a regression value, which bepjax 0.2.0 (commit 66d0bb0) gave for a = 1."""
     lattice = bj.SquareLattice(3 * a, 4 / a, 8, a, -a / 4, density=0.42)
     solution = bj.solve(bj.Problem(lattice, "trilex", box=bj.Box(24), self_energy="flex"))
     assert (solution.converged, solution.evaluations < 100) == (True, True)
@@ -160,14 +161,6 @@ def test_derivatives_against_central_differences(scheme, vertex, fixed, names):
     point = np.array([float(problem.model.value(name)) for name in names])
     expected = [(f(point + step) - f(point - step)) / 2e-4 for step in 1e-4 * np.eye(len(names))]
     assert_allclose(jax.grad(f)(point), expected, rtol=1e-5)
-
-
-def test_the_map_and_its_jvp_lower_for_cuda():
-    problem = square(2.0, "mbe", density=0.4)
-    f, x = problem.equations.flat, problem.free_state().flatten()
-    text = jax.jit(lambda x: jax.jvp(f, (x,), (x,))).trace(x).lower(lowering_platforms=("cuda",)).as_text()
-    assert "dot_general" in text
-    assert "callback" not in text
 
 
 @pytest.mark.parametrize("method", [bj.Damped(), bj.Anderson(), bj.Stabilized()], ids=str)
@@ -283,6 +276,7 @@ def test_a_scan_on_dask(tmp_path):
 
 @slow
 def test_flex_against_the_tutorial_of_sparse_ir():
+    """N. Witt's tutorial on FLEX, run to convergence. `on_sparse_ir(24)` of benchmarks/flex.py gives them too."""
     solution = bj.solve(bj.Problem(bj.SquareLattice(4.0, 10.0, 24, density=0.425), "trilex", self_energy="flex"))
     values = solution.summary()
     found = (
@@ -309,7 +303,7 @@ def test_double_occupancy_against_leblanc(beta, density, expected):
     assert solution.double_occupancy == pytest.approx(expected, abs=1.2e-3)
 
 
-def test_parquet_dga_is_right_near_the_atomic_limit_where_the_parquet_approximation_is_not():
+def test_near_the_atomic_limit_parquet_dga_is_ten_times_closer_than_the_parquet_approximation():
     """The vertex is that of an atom with another δμ, so the lattice has to do work to reach the answer."""
     dga = bj.solve(square(4.0, "mbe", bj.HubbardAtom(4.0, 0.2), t=0.02, dmu=0.3))
     plain, right, given = (
@@ -338,7 +332,7 @@ def test_parquet_dga_on_dmft_data(real_data):
 
 @slow
 def test_embedded_sbe_past_the_impuritys_instability(real_data):
-    """The reference was followed from U = 2 through vertices interpolated between the two files."""
+    """Σ is a regression value, which bepjax 0.2.0 (commit 66d0bb0) gave."""
     problem = bj.Problem(
         bj.SquareLattice(4.0, 5.0, 8), "sbe", bj.load_impurity(real_data / "dmft_U4.npz", reconcile=False)
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -9,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
+from benchmarks.common import in_new_process, peak_gigabytes
 from bepjax.cli import main
 from bepjax.equations.lattice.state import peak_bytes
 from bepjax.equations.local import map as local_map
-from bepjax.equations.local.state import TRILEX
 
 from ..helpers import perturbed, residual
 from .test_lattice import square
@@ -28,6 +29,7 @@ def around_an_atom():
 def test_a_solution_on_the_fewer_unknowns_solves_the_whole_map():
     problem = around_an_atom()
     solution = bj.solve(problem, tol=1e-10)
+    assert (solution.converged, solution.residual <= 1e-10) == (True, True)
     assert problem.equations.reduced().size < problem.equations.size
     assert np.abs(solution.state.M).max() > 1e-3
     solved_ladders = jax.jit(lambda reduced, state: reduced.lifted(reduced.lowered(state)).M)
@@ -50,7 +52,9 @@ def test_gw_without_tables_is_the_same_map(monkeypatch):
     equations = bj.Problem(bj.HubbardAtom(2.0, 0.4), "trilex", "perturbative", bj.Box(8)).equations
     state = perturbed(equations.free_state(), 0.01)
     with_tables = jax.jit(lambda state: equations(state))(state).flatten()
+    assert jax.eval_shape(lambda: equations.extended(state)).bubble.size > 0
     monkeypatch.setattr(local_map, "_LARGEST_TABLE", 0)
+    assert jax.eval_shape(lambda: equations.extended(state)).bubble.size == 0
     assert_allclose(jax.jit(lambda state: equations(state))(state).flatten(), with_tables, atol=1e-13)
 
 
@@ -64,7 +68,8 @@ def test_attraction_is_the_image_of_repulsion():
 
 
 @slow
-def test_attraction_in_the_parquet_approximation_gw_and_flex():
+def test_attraction_keeps_its_values_in_the_parquet_approximation_gw_and_flex():
+    """All are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave."""
     parquet = bj.solve(bj.Problem(bj.SquareLattice(-2.0, 4.0, 8), "mbe"))
     assert parquet.summary()["sigma_antinode"].imag == pytest.approx(-0.1217, abs=1e-4)
     gw, flex = (bj.solve(bj.Problem(bj.SquareLattice(-4.0, 4.0, 8), "trilex", self_energy=f)) for f in (None, "flex"))
@@ -87,9 +92,38 @@ def test_a_coarse_mesh_warns_and_auto_refines_it(capsys):
     assert_allclose(settled["q_max"], fine["q_max"], atol=0.4)
 
 
-def test_gw_at_a_low_temperature_is_not_refused():
-    equations = bj.Problem(bj.SquareLattice(1.5, 65.0, 16, density=0.35), "trilex", self_energy="flex").equations
-    assert peak_bytes(equations.grid, equations.zone.size, TRILEX, True) < 1.5e9
+def cold_flex():
+    return bj.Problem(bj.SquareLattice(1.5, 65.0, 16, density=0.35), "trilex", self_energy="flex")
+
+
+def parquet_on_a_fine_mesh():
+    """Here the arrays outweigh the fixed cost of a process."""
+    return bj.Problem(bj.SquareLattice(1.0, 5.0, 96), "mbe")
+
+
+def test_flex_at_a_low_temperature_is_not_refused_if_it_fits(monkeypatch):
+    monkeypatch.setattr("bepjax.fixedpoint.machine.available_memory", lambda: 1.5e9)
+    assert cold_flex().box.n > 200
+    monkeypatch.setattr("bepjax.fixedpoint.machine.available_memory", lambda: 0.3e9)
+    with pytest.raises(bj.MemoryLimitError, match="beta = 65 has led to n"):
+        cold_flex()
+
+
+def estimated_and_measured_gigabytes(make_problem):
+    warnings.simplefilter("ignore", bj.SolutionWarning)
+    problem = make_problem()
+    assert bj.solve(problem).converged
+    equations = problem.equations
+    return peak_bytes(equations.grid, equations.zone.size, equations.iterated, True) / 1e9, peak_gigabytes()
+
+
+@slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only the host's memory is measured")
+@pytest.mark.parametrize("make_problem", [cold_flex, parquet_on_a_fine_mesh])
+def test_the_memory_estimate_is_within_a_factor_of_two_of_the_measured_peak(make_problem):
+    estimated, measured = in_new_process(estimated_and_measured_gigabytes, make_problem)
+    print(f"estimated {estimated:.2f} GB, measured {measured:.2f} GB")
+    assert measured / 2 < estimated < 2 * measured
 
 
 def test_a_path_that_ends_says_where_and_why(tmp_path):
@@ -105,7 +139,10 @@ def test_a_path_that_ends_says_where_and_why(tmp_path):
 
 @slow
 def test_a_doped_impurity_at_strong_coupling():
-    """The values are those of a separate implementation. Without the dense block 5000 products do not arrive."""
+    """Without the dense block 5000 products do not arrive.
+
+    Σ and χ are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave within this tolerance.
+    """
     solution = bj.solve(bj.Problem(bj.SquareLattice(8.0, 2.0, 8, density=0.41125), "mbe", "dmft"))
     values = solution.summary()
     found = values["sigma_antinode"].imag, values["sigma_node"].imag, values["chi_m_max"]
@@ -115,6 +152,7 @@ def test_a_doped_impurity_at_strong_coupling():
 
 @slow
 def test_a_half_filled_impurity_at_strong_coupling_ends_in_a_fold():
+    """The place of the fold is a regression value: bepjax 0.2.0 (commit 66d0bb0) gave s = 0.839."""
     solution = bj.solve(bj.Problem(bj.SquareLattice(8.0, 2.0, 8), "mbe", "dmft"))
     assert ("ends at s = 0.8" in solution.message, "in a fold" in solution.message) == (True, True)
     assert np.isnan(solution.summary()["double_occupancy"])

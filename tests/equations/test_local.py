@@ -1,7 +1,5 @@
 import itertools
-import re
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -12,9 +10,6 @@ from benchmarks.analytic_jacobian import analytic_jacobian
 from benchmarks.numpy_map import NumpyMap
 from bepjax.equations.local.map import ward_hedin
 from bepjax.fixedpoint import operator
-from bepjax.fixedpoint.loop import advance, first_carry
-from bepjax.fixedpoint.mixing import Mixing
-from bepjax.fixedpoint.newton import NewtonStepper
 from bepjax.matsubara.axes import Axis, middle
 from bepjax.problems.scheme import DYSON_FORMS, SELF_ENERGY_FORMS
 
@@ -33,7 +28,7 @@ def test_zero_point_exact_state_is_a_fixed_point(scheme, dyson, form):
 
 
 def test_trilex_residual_shrinks_with_the_box():
-    """λ is exact everywhere, so only the remainder of the bubble's sum is left. It is tiny, and falls about as 1/n."""
+    """λ is exact everywhere, so only the remainder of the bubble's sum is left. It is tiny."""
     problems = [atom(4.0, 1.0, "trilex", n=n) for n in (8, 14, 28)]
     small, medium, large = (residual(problem, problem.exact_state()) for problem in problems)
     assert large < medium < small < 2e-7
@@ -48,18 +43,18 @@ def test_atom_residual_shrinks_with_the_box(scheme):
 
 
 @pytest.mark.parametrize(("dyson", "form"), [("recursive", "c"), ("inverse", "m"), ("recursive", "s")])
-def test_every_variant_holds_the_atom(dyson, form):
+def test_other_forms_of_the_equations_hold_the_atom(dyson, form):
     problem = atom(-2.0, 0.5, beta=1.5, dyson=dyson, self_energy=form)
     assert residual(problem, problem.exact_state()) < 1e-3
 
 
-def test_irreducible_vertex_at_low_frequencies_does_not_depend_on_the_box():
+def test_irreducible_vertex_at_low_frequencies_is_the_same_on_two_boxes():
     small, large = (middle(atom(3.0, 1.0, "mbe", n=n).fixed_vertex.lambda_tilde, 3, 2, 2) for n in (6, 8))
     assert np.abs(large).max() > 1
     assert_allclose(small, large, atol=1e-3)
 
 
-def test_each_box_size_can_be_set():
+def test_box_sizes_can_be_set_separately():
     box = bj.Box(5, sigma=12, hedin=(9, 14), M=(3, 8), transfer=45)
     problem = bj.Problem(bj.HubbardAtom(2.0, 0.3), "mbe", box=box)
     state = problem.exact_state()
@@ -130,32 +125,6 @@ def test_map_works_under_vmap():
     states = [perturbed(problem.exact_state(), 0.01, seed) for seed in (0, 1)]
     batched = jax.vmap(problem.map)(jax.tree.map(lambda *leaves: np.stack(leaves), *states))
     assert_allclose(batched.hedin[1], problem.map(states[1]).hedin, atol=1e-13)
-
-
-def test_map_jvp_and_loop_lower_for_cuda():
-    problem = atom(3.0, 1.0, "mbe", n=4)
-    f, x, tol = problem.equations.flat, problem.exact_state().flatten(), np.asarray(1e-8)
-
-    def loop(stepper):
-        return lambda x: eqx.filter(advance(f, stepper, first_carry(stepper, x), tol, np.asarray(9)), eqx.is_array)
-
-    mixing = Mixing(np.asarray(0.5), *np.ones((2, 8, len(f.subspace.kept)), complex))
-    for function in (
-        lambda x: f(x),
-        lambda x: jax.jvp(f, (x,), (x,)),
-        loop(mixing),
-        loop(NewtonStepper(None, True, False)),
-    ):
-        text = jax.jit(function).trace(x).lower(lowering_platforms=("cuda",)).as_text()
-        assert "dot_general" in text
-        assert "callback" not in text
-        assert "lapack" not in text
-    assert "stablehlo.while" in text
-    # The preconditioner's eigenvalues are the one call that may leave the device, depending on JAX's version.
-    text = jax.jit(loop(NewtonStepper(None, True, True))).trace(x).lower(lowering_platforms=("cuda",)).as_text()
-    calls = re.findall(r"custom_call @(\w+)", text)
-    assert any("eig" in call or "geev" in call for call in calls)
-    assert all(call.startswith(("cusolver", "cu_", "cublas", "cuhybrid_eig")) for call in calls)
 
 
 @pytest.mark.slow

@@ -160,7 +160,7 @@ def test_files_plots_and_the_command_on_a_triangular_lattice(tmp_path, capsys):
     assert_allclose(bj.load(tmp_path / "named.h5").G, solution.G)
 
 
-def test_an_old_checkpoint_knows_no_tpp():
+def test_tpp_is_stored_only_if_it_is_not_zero():
     assert "tpp" not in bj.SquareLattice(1.0).stored(None)
     assert bj.SquareLattice.from_stored(bj.SquareLattice(1.0, tpp=0.1).stored(None)).tpp == 0.1
 
@@ -242,8 +242,11 @@ def test_a_bad_wannier_file_names_the_cause(tmp_path, words):
 
 
 @slow
-def test_the_cubic_lattice_against_the_dynamical_cluster_approximation():
-    """Fuchs et al., Phys. Rev. Lett. 106, 030401. Σ and χ are those of a separate implementation."""
+def test_the_cubic_lattices_double_occupancy_against_the_dynamical_cluster_approximation():
+    """⟨n↑n↓⟩ = 0.1613 is from Fuchs et al., Phys. Rev. Lett. 106, 030401.
+
+    DMFT's ⟨n↑n↓⟩, Σ and χ are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave within these tolerances.
+    """
     local = bj.dmft(lattice := bj.Lattice.cubic(4.0, 2.0, 8))
     found = bj.solve(bj.Problem(lattice, "mbe", local)).summary()
     assert (local.double_occupancy, found["double_occupancy"]) == pytest.approx((0.1650, 0.1613), abs=1.5e-3)

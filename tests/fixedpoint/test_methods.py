@@ -123,7 +123,7 @@ def test_matrix_free_spectrum_of_a_constant_map():
     assert (found.complete, found.n_unstable, found.p_threshold, found.epsilon) == (True, 0, 1, pytest.approx(1))
 
 
-def test_every_failure_has_its_status_and_a_finite_state():
+def test_five_kinds_of_failure_have_their_status_and_a_finite_state():
     cases = {
         fp.Status.DIVERGED: fp.solve(lambda x: 3 * x + 1, 0.0, fp.Damped()),
         fp.Status.NON_FINITE: fp.solve(lambda x: jnp.log(x) - 1, 2.0, fp.Damped()),

@@ -75,8 +75,8 @@ def test_derivatives_at_degenerate_levels():
     assert_allclose(found, jax.jit(lambda: vertex(bj.HubbardAtom))(), rtol=1e-5, atol=1e-6)
 
 
-def test_the_derivative_in_a_level_is_a_correlator():
-    """∂⟨n↑⟩/∂δμ = χ_c(0), and shifting the level with δμ changes nothing but the reference of energy."""
+def test_derivatives_of_the_density_in_dmu_and_in_a_level():
+    """∂⟨n↑⟩/∂δμ = χ_c(0). The derivative in the level is compared with differences of a plain diagonalisation."""
     model = discrete(**DOPED)
     assert_allclose(jax.grad(lambda dmu: model.replace(dmu=dmu).density)(0.3), model.susceptibility(0)[0], rtol=1e-6)
     up, down = (Impurity(**DOPED | {"levels": [0.7 + step]}) for step in (1e-5, -1e-5))
@@ -101,7 +101,10 @@ def test_the_default_vertex_is_still_perturbative():
 
 @slow
 def test_studies_of_an_impurity_with_a_bath():
-    """A weak bath moves the atom's first crossing in SBE, at βU = 2.88, and its first divergence, at 3.628, upwards."""
+    """A weak bath moves the atom's first crossing in SBE, at βU = 2.87, and its first divergence, at 2π/√3, upwards.
+
+    The two ranges enclose regression values: bepjax 0.2.0 (commit 66d0bb0) gave 3.01 and 3.82.
+    """
     model = discrete(2.0, [0.0], [0.5])
     problem = bj.Problem(model, "sbe", "exact", bj.Box(8))
     sweep = bj.sweep(problem, U=[2.0, 3.5], resolution=0.01)

@@ -57,8 +57,8 @@ def test_the_ladder_at_zero_momentum_is_the_compressibility():
 
 
 @slow
-def test_the_susceptibility_and_the_neel_temperature():
-    """The values are those of a separate implementation. At U = 4 the Néel temperature is about 0.22."""
+def test_the_susceptibility_keeps_its_values_and_warns_below_the_neel_temperature():
+    """Both values of χ are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave within this tolerance."""
     assert_allclose(static(bj.dmft(square(2.0, 5.0)).susceptibility("m"))[[8, 0], [8, 0]], (1.805, 0.345), rtol=0.01)
     cold = bj.dmft(square(4.0, 5.0))
     with pytest.warns(bj.SolutionWarning, match="below DMFT's Néel temperature"):
@@ -180,10 +180,10 @@ def test_derivatives_include_the_impuritys_change(name, observable):
 
 
 @slow
-def test_parquet_dga_meets_the_cluster_result_where_the_parquet_approximation_does_not():
+def test_parquet_dga_is_closer_to_the_cluster_result_than_the_parquet_approximation():
     """At U = 4 and T = 0.25, DCA has ⟨n↑n↓⟩ = 0.1383(13): LeBlanc et al., Phys. Rev. X 5, 041041.
 
-    Σ and χ are those of a separate implementation.
+    Σ and χ are regression values, which bepjax 0.2.0 (commit 66d0bb0) gave within this tolerance.
     """
     dga, plain = (
         bj.solve(bj.Problem(square(4.0, 4.0), "mbe", vertex)).summary() for vertex in ("dmft", "perturbative")

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import bepjax as bj
 from bepjax.matsubara.axes import Axis
@@ -54,11 +55,13 @@ def test_atom_derivatives_at_zero_U_and_half_filling(point):
 
 
 def test_atom_reverse_derivative_at_the_origin():
+    """At δμ = 0 and β = 1, χ_s(0) = 1 / (4 + 4 exp(U/2)), and it is even in δμ."""
     gradient = jax.grad(lambda p: bj.HubbardAtom(*p).susceptibility(0)[2].real)((0.0, 0.0))
     assert_allclose(gradient, (-1 / 32, 0), atol=1e-14)
 
 
 def test_zero_point_vertices_match_their_closed_forms():
+    """They are those of docs/paper.md, which corrects misprints in the paper."""
     U, D = 3.0, (1 + 1j * np.pi) ** 2
     problem = bj.Problem(bj.ZeroPoint(U, 1.0), "mbe")
     M_c, M_m = -(U**4) * (3 * D - U) ** 2 / (D**2 * (D + U) * (2 * U**2 - U * D + D**2)), -(U**4) / (D**2 * (D - 2 * U))
@@ -84,6 +87,30 @@ def test_hybridisation_as_function_array_and_levels():
         bj.AndersonImpurity.discrete(1, [1, -0.5], [0.5, 0.3], 0.3, 2.0),
     ):
         assert_allclose(model.G0_inverse(k)[jnp.array([100, 199])], expected, atol=1e-8)
+
+
+def poles_from_closed_forms():
+    """The U of each divergence of the half-filled atom below 10.9, at β = 1, with its channels and ω = 2mπ.
+
+    A divergence at one ν needs ν (ν + ω) = 3U²/4 in c, and −U²/4 in m and t. One at every ν is a zero of `everywhere`.
+    """
+
+    def everywhere(U, m):
+        B = U / 2 * np.sqrt(3 - 4 / (1 + np.exp(U / 2)))
+        root = 2 * np.hypot(B, m * np.pi)
+        angle = (root + 2 * m * np.pi) / 4
+        return U * np.sin(angle) + root * np.cos(angle)
+
+    return [
+        *((2 * np.pi * np.sqrt((2 * m + 1) / 3), f"c{m}") for m in range(5)),  # ν = π
+        *((2 * np.pi * np.sqrt(3), name) for name in ("c0", "m2", "t2")),  # ν = 3π in c, and −π in m and t
+        *((brentq(everywhere, 4 + m, 10, args=(m,)), f"{channel}{m}") for m in range(3) for channel in "cs"),
+    ]
+
+
+def zeros_from_diagonalisation(dmu, limits):
+    """A zero of W_c(0) is a pole of λ_c."""
+    return [(brentq(lambda U: Impurity(U, dmu, 1.0).screening(0)[0].real, *limits), "c0")]
 
 
 @pytest.mark.parametrize(
@@ -112,11 +139,17 @@ def test_divergences_of_the_atom(U, dmu, limits, expected):
     found = bj.divergences(bj.HubbardAtom(U, dmu), limits, max_omega=4, frequencies=16)
     assert {d.kind for d in found} == {"SBE" if dmu else "2PI"}
     assert len(found) == sum(len(names.split()) for names in expected.values())
+    independent = zeros_from_diagonalisation(dmu, limits) if dmu else poles_from_closed_forms()
     for value, names in expected.items():
+        assert sorted(name for place, name in independent if abs(place - value) < 1e-3) == names.split()
         assert sorted(f"{d.channel}{d.omega}" for d in found if abs(d.U - value) < 0.005) == names.split()
 
 
 def test_divergences_of_the_zero_point_model():
+    """With D = δμ², the denominators of the closed forms vanish at U = −D, D/2 and D (1 − i√7)/4.
+
+    The last is real for Re δμ = 4.5459. The paper has 21.6.
+    """
     found = bj.divergences(bj.ZeroPoint(0), (-12, 12), step=0.1)
     assert sorted(d[1:3] for d in found) == [("2PI", "c"), ("SBE", "m"), ("SBE", "s")]
     assert_allclose([d.U for d in found], np.pi**2 * np.array([-0.5, -0.5, 1]), atol=1e-5)

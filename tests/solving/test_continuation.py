@@ -130,7 +130,7 @@ def test_detours_under_jit_vmap_and_grad():
 
 
 @slow
-def test_a_solution_starts_another_on_any_box():
+def test_a_solution_starts_another_on_a_larger_and_on_a_smaller_box():
     for source, target in ((8, 18), (18, 8)):
         second = bj.solve(atom(4.5, 0, "mbe", n=target), start=bj.solve(atom(4.45, 0, "mbe", n=source)))
         assert second.converged

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 
 from ..exact_diagonalisation import Impurity
-from ..helpers import atom, error
+from ..helpers import ATOM_CROSSINGS, atom, error
 
 
 def test_the_atom_with_its_exact_vertex():
@@ -36,7 +36,7 @@ def test_a_perturbative_vertex_finds_the_dmu_that_gives_the_density(tmp_path):
 def test_sweep_in_beta_passes_the_crossings_that_a_sweep_in_U_does():
     sweep = bj.sweep(atom(2.0), beta=np.array([1.0, 1.6, 2.5]), resolution=0.01)
     assert error(sweep[-1]) < 1e-4
-    assert_allclose([2 * event.value for event in sweep.events], (2.87, 3.52), atol=0.02)
+    assert_allclose([2 * event.value for event in sweep.events], ATOM_CROSSINGS, atol=0.02)
 
 
 @pytest.mark.slow

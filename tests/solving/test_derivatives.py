@@ -57,6 +57,7 @@ def test_second_derivative(scheme):
 
 @slow
 def test_a_gradient_on_the_default_box():
+    """The half-filled atom has ⟨n↑n↓⟩ = 1 / (2 + 2 exp(βU/2))."""
     found = jax.grad(lambda U: bj.solve(bj.Problem(bj.HubbardAtom(U), "sbe")).double_occupancy)(5.0)
     assert_allclose(found, -1 / (16 * np.cosh(5 / 4) ** 2), rtol=1e-5)
 

@@ -131,6 +131,7 @@ def test_an_attempt_that_cannot_be_traced_is_named(monkeypatch):
 
 
 def test_a_problem_that_is_edited_as_a_pytree_is_solved_as_it_prints():
+    """The zero-point model has ⟨n↑n↓⟩ = 1 / (δμ² − U), with δμ = iπ."""
     edited = eqx.tree_at(lambda problem: problem.model.U, atom(1.0), 2.0)
     assert_allclose(bj.solve(edited).double_occupancy, bj.HubbardAtom(2.0).double_occupancy, rtol=1e-4)
     point = eqx.tree_at(lambda problem: problem.model.U, bj.Problem(bj.ZeroPoint(1.0)), np.asarray(2.0))

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
+from benchmarks.numpy_map import NumpyMap
 
 from ..exact_diagonalisation import Impurity
 from ..helpers import SCHEMES, atom, error, residual
@@ -65,10 +66,17 @@ def test_other_methods_reach_it_too(method):
     assert error(solution) < 1e-4
 
 
+def assert_solves_the_numpy_map(solution):
+    """So its values are those of benchmarks/numpy_map.py too, which shares no equation's code with bepjax."""
+    x = np.asarray(solution.state.flatten())
+    assert np.abs(NumpyMap(solution.problem)(x) - x).max() < 2e-8
+
+
 def test_misleading_convergence_is_reported():
     with pytest.warns(bj.SolutionWarning, match="acausal"):
         solution = bj.solve(atom(3.2), bj.Damped(0.5), start="nearby")
     assert solution.converged
+    assert_solves_the_numpy_map(solution)
     assert solution.summary()["sigma"].imag == pytest.approx(0.36, abs=0.005)
     assert "acausal" in repr(solution)
 
@@ -123,7 +131,7 @@ def test_observables_against_exact_diagonalisation(scheme, U, dmu, beta):
         )
 
 
-def test_parquet_approximation_is_exact_at_weak_coupling():
+def test_parquet_approximation_at_weak_coupling_against_exact_diagonalisation():
     model = bj.AndersonImpurity.discrete(0.3, [0.5], [1.0], dmu=0.4)
     solution, ed = bj.solve(bj.Problem(model, "mbe", box=bj.Box(14))), Impurity(0.3, 0.4, 1.0, (0.5,), (1.0,))
     assert_allclose(solution.G[14], ed.G(1), atol=1e-6)
@@ -139,8 +147,10 @@ def test_parquet_approximation_is_exact_at_weak_coupling():
         ("mbe", 4, (-0.7679, 1.3973, 6.271)),
     ],
 )
-def test_perturbative_values(scheme, U, expected):
-    values = bj.solve(atom(U, 0, scheme, "perturbative", n=14)).summary()
+def test_perturbative_values_solve_the_numpy_map(scheme, U, expected):
+    solution = bj.solve(atom(U, 0, scheme, "perturbative", n=14))
+    assert_solves_the_numpy_map(solution)
+    values = solution.summary()
     assert_allclose((values["sigma"].imag, values["W_tilde"]["c"], values["W_tilde"]["m"]), expected, rtol=3e-3)
 
 
@@ -149,6 +159,7 @@ def flat_band_parquet(U, level, beta):
 
 
 def test_anderson_impurity_against_mbesolver_jl():
+    """The values are those in test/refsym.h5 of D. Kiese's MBEsolver.jl."""
     values = flat_band_parquet(5.75, 0, 0.25)
     W = np.array(list(values["W_tilde"].values())) + 5.75 * np.array([-1, 1, -2])
     found = values["sigma"], *W, values["hedin"]["c"], values["hedin"]["m"]
@@ -157,6 +168,7 @@ def test_anderson_impurity_against_mbesolver_jl():
 
 @pytest.mark.parametrize(("level", "expected"), [(0, 0.038385), (0.5, 0.025253 - 0.174296j)])
 def test_anderson_impurity_against_fddgasolver_jl(level, expected):
+    """The values are those in test/test_siam_scPA.jl of J.-M. Lihm's fdDGAsolver.jl, which uses very small boxes."""
     values = flat_band_parquet(1, level, 10)
     assert_allclose(1j * (values["sigma_hartree"] + values["sigma"]), expected, rtol=0.04)
 
@@ -170,6 +182,7 @@ def test_particle_hole_symmetry_in_perturbative_mbe():
 
 
 def test_no_solution_past_a_fold_is_said_plainly():
+    """βU = 2.61 is the paper's value; see the landmarks in docs/paper.md."""
     solution = bj.solve(atom(3.0, vertex="perturbative"))
     assert (solution.converged, solution.status) == (False, bj.Status.BRANCH_ENDED)
     assert ("sweep" in solution.warnings[0], "in a fold" in solution.warnings[0]) == (True, True)

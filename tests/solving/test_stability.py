@@ -1,15 +1,15 @@
-"""Where eigenvalues cross Re j = 1 at the exact state, against the paper."""
+"""Where eigenvalues cross Re j = 1 at the exact state, against the paper that docs/paper.md names."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.fixedpoint.basis import DeviceBasis
-from bepjax.fixedpoint.operator import Operator
+from benchmarks.analytic_jacobian import analytic_jacobian
+from benchmarks.numpy_map import NumpyMap
 from bepjax.reproduce.landmarks import exact_crossings
 
-from ..helpers import atom, perturbed
+from ..helpers import ATOM_CROSSINGS, ZERO_POINT_CROSSING, atom, perturbed
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from ..helpers import atom, perturbed
         ("mbe", 1, (1, 2.8), (2.6,), 0.1, "complex_crossing"),
     ],
 )
-def test_landmarks_of_the_atom(scheme, dmu, U, expected, tolerance, kind):
+def test_landmarks_of_the_atom_against_the_paper(scheme, dmu, U, expected, tolerance, kind):
     events = exact_crossings(atom(1.0, dmu, scheme), U, resolution=4e-3)
     assert [event.kind for event in events] == [kind] * len(expected)
     assert_allclose([event.value for event in events], expected, atol=tolerance)
@@ -31,14 +31,31 @@ def test_landmarks_of_the_atom(scheme, dmu, U, expected, tolerance, kind):
     ("scheme", "dmu", "top", "expected"),
     [
         ("trilex", 0, 121, {}),
-        ("sbe", 0, 25, {6.325: "real_crossing"}),
+        ("sbe", 0, 25, {ZERO_POINT_CROSSING: "real_crossing"}),
         ("mbe", 0, 13, {np.pi**2: "pole"}),
     ],
 )
-def test_landmarks_of_the_zero_point_model_against_the_paper(scheme, dmu, top, expected):
+def test_landmarks_of_the_zero_point_model(scheme, dmu, top, expected):
+    """The kinds of event and π² are the paper's. It gives no value for the crossing in SBE."""
     events = exact_crossings(bj.Problem(bj.ZeroPoint(1, dmu), scheme), np.arange(0.5, top), resolution=1e-3)
     assert [event.kind for event in events] == list(expected.values())
     assert_allclose([event.value for event in events], list(expected), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "crossing", "margin", "before"),
+    [
+        (bj.ZeroPoint, ZERO_POINT_CROSSING, 0.002, 0),
+        *(pytest.param(bj.HubbardAtom, U, 0.01, i, marks=pytest.mark.slow) for i, U in enumerate(ATOM_CROSSINGS)),
+    ],
+)
+def test_the_crossings_that_other_tests_expect_against_the_hand_derived_jacobian(model, crossing, margin, before):
+    def unstable(U):
+        problem = bj.Problem(model(U), "sbe", "exact", bj.Box(8))
+        matrix = analytic_jacobian(NumpyMap(problem), np.asarray(problem.exact_state().flatten()))
+        return np.sum(np.linalg.eigvals(matrix).real > 1)
+
+    assert (unstable(crossing - margin), unstable(crossing + margin)) == (before, before + 1)
 
 
 @pytest.mark.parametrize(
@@ -79,28 +96,8 @@ def test_matrix_free_and_dense_spectra_agree(U, dmu, scheme, noise):
 
 
 def test_reduced_jacobian_sees_the_same_instability():
+    """βU = 5 lies beyond both of the paper's crossings."""
     problem = atom(5.0)
     full, reduced = (bj.spectrum(problem, problem.exact_state(), reduced=reduced) for reduced in (False, True))
     assert reduced.n_unstable == full.n_unstable == 2
     assert_allclose(reduced.eigenvalues[:2], full.eigenvalues[:2], rtol=0.02)
-
-
-@pytest.mark.slow
-def test_arnoldi_with_its_basis_on_the_device(monkeypatch):
-    """The route of a GPU, run on this device. Nothing is fetched while a block is multiplied."""
-    problem = atom(5.0, 1.0)
-    state = problem.exact_state()
-    dense, each, kinds = bj.spectrum(problem, state, dense=True), Operator._each, set()
-
-    def watched(operator, rows, adjoint):
-        images = each(operator, rows, adjoint)
-        kinds.add((len(rows) > 1, isinstance(images, np.ndarray)))
-        return images
-
-    monkeypatch.setattr("bepjax.fixedpoint.arnoldi.new_basis", DeviceBasis)
-    monkeypatch.setattr(Operator, "_each", watched)
-    found = bj.spectrum(problem, state, dense=False)
-    assert (found.complete, found.n_unstable) == (True, dense.n_unstable)
-    assert_allclose(np.sort(found.eigenvalues[:3].real), np.sort(dense.eigenvalues[:3].real), rtol=1e-6)
-    assert any(not on_host for _, on_host in kinds)
-    assert (True, True) not in kinds

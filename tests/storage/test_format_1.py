@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bepjax as bj
 
-from ..helpers import residual
+from ..exact_diagonalisation import Impurity
+from ..helpers import ZERO_POINT_CROSSING, residual
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -39,9 +40,9 @@ def test_the_results_mean_what_they_meant():
     solution, sweep, scan = (bj.load(FIXTURES / f"{kind}_v1.h5") for kind in ("solution", "sweep", "scan"))
     assert (solution.converged, solution.problem.scheme, solution.problem.box.n) == (True, "mbe", 4)
     assert residual(solution.problem, solution.state) < 1e-8
-    assert_allclose(solution.summary()["sigma"], 0.242424 - 0.589202j, atol=1e-4)
-    assert sweep.events == [(pytest.approx(6.325, abs=0.01), "real_crossing")]
-    assert_allclose(sweep[-1].self_energy, 7 / (1j * np.pi))
+    assert_allclose(solution.summary()["sigma"], Impurity(3.0, 1.0, 1.0).sigma(1), atol=1e-4)
+    assert sweep.events == [(pytest.approx(ZERO_POINT_CROSSING, abs=0.01), "real_crossing")]
+    assert_allclose(sweep[-1].self_energy, 7 / (1j * np.pi))  # Σ = U / δμ
     assert scan.n_unstable.tolist() == [[0], [-1]]
     assert list(scan.errors) == [(1, 0)]
     for name in ("flat_band", "levels", "function", "measured", "custom"):

@@ -92,6 +92,7 @@ def test_a_box_that_cannot_be_enlarged_far_enough_warns(monkeypatch):
 
 @slow
 def test_a_flat_band_at_a_low_temperature():
+    """The double occupancy is a regression value, which bepjax 0.2.0 (commit 66d0bb0) gave within this tolerance."""
     default = bj.solve(flat_band(100))
     assert default.warnings == []
     assert default.double_occupancy == pytest.approx(0.2664, abs=1e-4)

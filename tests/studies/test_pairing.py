@@ -127,6 +127,7 @@ def test_what_has_no_pairing_says_so():
 
 @slow
 def test_flex_against_the_tutorial_of_sparse_ir():
+    """The d-wave eigenvalue is that of N. Witt's tutorial, as docs/lattice.md quotes it."""
     solution = bj.solve(bj.Problem(bj.SquareLattice(4.0, 10.0, 24, density=0.425), "trilex", self_energy="flex"))
     leading = bj.pairing(solution)[0]
     assert (leading.symmetry, leading.eigenvalue) == ("B1g", pytest.approx(0.4568, rel=5e-3))

@@ -106,7 +106,7 @@ def test_a_pool_that_forks_is_refused():
         bj.scan(ZERO_POINT, *GRID, executor=pool)
 
 
-def test_workers_do_not_take_the_gpu_for_themselves(monkeypatch):
+def test_workers_are_told_not_to_preallocate_the_gpu(monkeypatch):
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
     with Workers(1) as pool:
         assert pool.submit(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").result() == "false"

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 
-from ..helpers import atom, error, residual
+from ..helpers import ATOM_CROSSINGS, atom, error, residual
 
 slow = pytest.mark.slow
 
@@ -14,6 +14,7 @@ slow = pytest.mark.slow
     [("trilex", 20, (20, 27, 28, 30), 27.5, 0.2), ("sbe", 0, (2, 2.5, 2.75, 3), 2.61, 0.02)],
 )
 def test_perturbative_sweep_passes_its_fold_onto_the_complex_branch(scheme, dmu, U, fold, tolerance):
+    """The folds are the paper's; see the landmarks in docs/paper.md."""
     with pytest.warns(bj.SolutionWarning, match="not on the physical solution at 2 of its points.*fold"):
         sweep = bj.sweep(atom(0, dmu, scheme, "perturbative"), U=U)
     assert sweep.complete
@@ -25,6 +26,7 @@ def test_perturbative_sweep_passes_its_fold_onto_the_complex_branch(scheme, dmu,
 
 @slow
 def test_perturbative_mbe_turns_unstable_through_a_complex_pair():
+    """βU = 10.3 is the paper's value."""
     sweep = bj.sweep(atom(0, 0, "mbe", "perturbative", n=14), U=[9.5, 11], resolution=0.02)
     assert sweep.n_unstable[0] == 0
     assert sweep.events[0] == (pytest.approx(10.3, abs=0.3), "complex_crossing")
@@ -39,18 +41,19 @@ def test_exact_sbe_stays_on_the_physical_branch(n, step, ends):
     assert sweep.complete
     assert max(error(solution) for solution in sweep[1:]) < 1e-3
     assert [event.kind for event in sweep.events] == ["real_crossing"] * 2
-    assert_allclose([event.value for event in sweep.events], (2.87, 3.52), atol=0.02)
+    assert_allclose([event.value for event in sweep.events], ATOM_CROSSINGS, atol=0.02)
 
 
 @slow
 def test_exact_mbe_crosses_its_first_divergence():
+    """It lies at βU = 2π/√3, as the paper states."""
     sweep = bj.sweep(atom(0, 0, "mbe", n=8), U=[0, 3.5, 3.7, 4.5], resolution=0.02)
     assert sweep.complete
     assert error(sweep[-1]) < 1e-3
     assert sweep.events[0] == (pytest.approx(3.628, abs=0.01), "pole")
 
 
-def test_sweep_in_dmu_with_the_papers_two_passes():
+def test_a_stabilized_sweep_in_dmu_has_the_atoms_densities():
     sweep = bj.sweep(atom(2.0, 0, "trilex"), dmu=[0.2, 0.1, 0.0], method=bj.Stabilized(), stability=False)
     assert sweep.complete
     assert sweep.n_unstable == [None] * 3
@@ -92,6 +95,7 @@ def test_a_sweep_in_dmu_comes_out_of_a_region_without_a_physical_solution():
 def test_a_pole_is_a_pole_at_every_resolution(resolution):
     """λ_c has a pole at U = δμ² (1 − i√7)/4, which is real for this δμ."""
     sweep = bj.sweep(bj.Problem(bj.ZeroPoint(0, 4.5459), "sbe"), U=[21, 22], resolution=resolution)
+    assert (4.5459 + 1j * np.pi) ** 2 * (1 - 1j * np.sqrt(7)) / 4 == pytest.approx(21.591, abs=1e-3)
     assert sweep.events == [(pytest.approx(21.591, abs=0.02), "pole")]
 
 
