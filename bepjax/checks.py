@@ -36,7 +36,7 @@ def parameter(name: str, value: Any, dtype: type = np.float64) -> Array:
     """Check a scalar parameter, and return it as a 64-bit array, so that a new value needs no new compilation."""
     require_x64()
     traced = is_traced(value)
-    array: Any = value if traced else np.asarray(value)
+    array: Any = jnp.asarray(value) if traced else np.asarray(value)
     if array.shape != () or array.dtype.kind not in ("iufc" if dtype == np.complex128 else "iuf"):
         raise InputError(f"{name} must be one real number, not {value!r}")
     if not traced and not np.isfinite(array):

@@ -15,7 +15,7 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def decoded(path: Path) -> str:
+def read_text_file(path: Path) -> str:
     """Read a file as text. The numbers are ASCII, so a legacy code page can garble only comments."""
     try:
         content = path.read_bytes()

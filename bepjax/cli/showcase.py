@@ -23,7 +23,7 @@ from ..reproduce.presets import PRESETS
 from ..results.observables import lowest_frequency_values_of
 from ..results.stability import spectrum
 from ..results.summary import pretty
-from ..storage.atomic import replacing, require_writable
+from ..storage.atomic import atomic_write, require_writable
 from ..studies.workers import Workers
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ def _draw(names: list[str], preset: str, folder: Path, overwrite: bool) -> str:
     for name in (name for name in names if name in FIGURES):
         began, image = time.perf_counter(), folder / f"{name}-{preset}.png"
         figure, data = FIGURES[name](work)
-        with replacing(image.with_suffix(".npz"), overwrite) as file:
+        with atomic_write(image.with_suffix(".npz"), overwrite) as file:
             np.savez(file, allow_pickle=False, **{key: np.asarray(values) for key, values in data.items()})
         _save_figure(figure, image, overwrite)
         print(f"{image}  ({time.perf_counter() - began:.0f} s)", flush=True)
@@ -130,5 +130,5 @@ def _draw(names: list[str], preset: str, folder: Path, overwrite: bool) -> str:
 
 
 def _save_figure(figure: "Figure", path: Path, overwrite: bool) -> None:
-    with replacing(path, overwrite) as file:
+    with atomic_write(path, overwrite) as file:
         figure.savefig(file, format=path.suffix[1:], dpi=110)

@@ -92,10 +92,10 @@ def distance_from_instability(eigenvalues: np.ndarray) -> np.ndarray:
 
 
 def flat_spectrum(f: FlatMap, x: Array, dense: bool | None = None, max_dimension: int = MAX_DIMENSION) -> Spectrum:
-    return joined(sector_spectra(f, x, None, dense, max_dimension))
+    return join_spectra(sector_spectra(f, x, None, dense, max_dimension))
 
 
-def joined(parts: Sequence[Spectrum]) -> Spectrum:
+def join_spectra(parts: Sequence[Spectrum]) -> Spectrum:
     found = np.concatenate([part.eigenvalues for part in parts])
     return Spectrum(found, all(part.complete for part in parts), sum(part.evaluations for part in parts))
 
@@ -115,7 +115,7 @@ def sector_spectra(
     split = size > _SMALLEST_SPLIT and subspace is not None and subspace.holds(np.asarray(x))
     sectors = (split and f.function.sectors()) or [Sector(whole_space(len(x)))]
     parts = map_on_threads(lambda sector: _sector_spectrum(f, x, sector, indices, dense, max_dimension), sectors)
-    found = joined(parts)
+    found = join_spectra(parts)
     missing, real = size - len(found.eigenvalues), found.eigenvalues.real
     # A dense spectrum lacks a zero for each entry that the map never reads. A matrix-free one gets a single zero if
     # the cluster at zero sets ε.

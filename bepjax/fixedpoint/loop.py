@@ -88,7 +88,7 @@ def first_carry(stepper: Stepper, x: Array, stall_test: StallTest = NEVER_STALLE
     return Carry(x, residual, memory, code, steps, evaluations, history, ceiling, stall_test)  # type: ignore[arg-type]
 
 
-def unstarted(size: int) -> Result:
+def placeholder_result(size: int) -> Result:
     """Return a placeholder Result with the shapes that a search for a complex vector has under jit."""
     code, zero = np.asarray(Status.STEP_LIMIT.value), np.zeros((), int)
     return Result(np.zeros(size, complex), code, np.asarray(np.nan), zero, zero, np.full(_HISTORY, np.nan))  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from jax import Array
 
 from .compiling import quick_when
 from .flat import FlatMap
-from .loop import unstarted
+from .loop import placeholder_result
 from .result import Result, Status
 from .tracing import on_host, while_loop
 from .traits import ReducedMap
@@ -66,6 +66,6 @@ def reduced_search(f: FlatMap, x: Array, tol: Scalar, max_steps: Scalar, search:
     def unfinished(carry: tuple[Result, Array, Scalar]) -> Flag:
         return (xp.asarray(carry[0].code) == Status.STEP_LIMIT.value) & (xp.asarray(carry[0].steps) < max_steps)
 
-    nothing = unstarted(0)
+    nothing = placeholder_result(0)
     first, y = with_full_residual(dataclasses.replace(nothing, history=nothing.history[: 1 if host else None]), x)
     return while_loop(unfinished, search_further, (first, y, xp.asarray(_MARGIN * tol)), host)[0]

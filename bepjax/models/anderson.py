@@ -22,7 +22,7 @@ from ..matsubara.channels import bare
 from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, fermionic
 from .base import Stored
-from .host import Numbers, call_with_differences, shaped
+from .host import Numbers, call_with_differences, shape_of
 from .solved import SolvedModel, particle_hole_F
 from .tabulated import TableSizes, Tabulated, tables_of
 
@@ -56,7 +56,7 @@ class _Function(Module):
         try:
             return self.function(z)
         except jax.errors.JAXTypeError:
-            return jax.pure_callback(self._on_host, shaped(*z.shape), z, vmap_method="sequential")
+            return jax.pure_callback(self._on_host, shape_of(*z.shape), z, vmap_method="sequential")
 
     def _on_host(self, z: Array) -> np.ndarray:
         return np.broadcast_to(np.asarray(self.function(np.asarray(z)), complex), z.shape)
@@ -198,21 +198,21 @@ class AndersonImpurity(SolvedModel):
 
     def _at_frequencies(self, function: Callable, channels: tuple[int, ...], *indices: Index) -> Array:
         arrays = np.broadcast_arrays(*aligned(*indices))
-        return self._exactly(lambda solution: function(solution, *arrays), shaped(*channels, *arrays[0].shape))
+        return self._exactly(lambda solution: function(solution, *arrays), shape_of(*channels, *arrays[0].shape))
 
     @property
     def density(self) -> Array:
         """n, per spin."""
-        return self._exactly(lambda solution: solution.density, shaped(dtype=float))
+        return self._exactly(lambda solution: solution.density, shape_of(dtype=float))
 
     @property
     def double_occupancy(self) -> Array:
         """⟨n↑n↓⟩"""
-        return self._exactly(lambda solution: solution.double_occupancy, shaped(dtype=float))
+        return self._exactly(lambda solution: solution.double_occupancy, shape_of(dtype=float))
 
     def dmu_at(self, density: Array) -> Array:
         numbers = self._numbers() | {"dmu": None, "density": density}
-        return call_with_differences(_dmu_at, shaped(), numbers)
+        return call_with_differences(_dmu_at, shape_of(), numbers)
 
     def sigma(self, k: Index) -> Array:
         return self._at_frequencies(ExactSolution.sigma, (), k)

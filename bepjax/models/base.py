@@ -1,7 +1,9 @@
 """What every model has: parameters that can be replaced, and a form for files and for the command."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -61,6 +63,10 @@ class Model(Module):
     def summary(self) -> dict[str, Any]:
         """Return plain values that say how good the model's bath is, if that was fitted."""
         return {}
+
+    def kind(self) -> Hashable:
+        """Return all that defines the Hamiltonian besides its numbers."""
+        return jax.tree.structure(self)
 
     def unit(self, name: str) -> Scalar:
         """Return the change of a parameter over which the solution changes notably. It sets the steps of a path."""

@@ -18,7 +18,7 @@ from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.module import Module
 from ..fixedpoint.types import PyTree, Scalar
 from .base import Model
-from .host import Numbers, cached_by_value, call_on_host, call_with_differences, shaped
+from .host import Numbers, cached_by_value, call_on_host, call_with_differences, shape_of
 from .lattices.base import LatticeModel
 
 # Metal and insulator can coexist only within these limits, in units of the band's width: T, U and the doping.
@@ -49,7 +49,7 @@ class Bath(Module):
         return Site.of(U, self.dmu, beta, self.levels[: self.sites], self.couplings[: self.sites])
 
 
-_LIKE_A_BATH = jax.tree.map(lambda x: shaped(*x.shape, dtype=x.dtype), Bath.of(Site.of(0, 0, 1, [0.0], [0.0])))
+_LIKE_A_BATH = jax.tree.map(lambda x: shape_of(*x.shape, dtype=x.dtype), Bath.of(Site.of(0, 0, 1, [0.0], [0.0])))
 
 
 class Embedding(Module):

@@ -17,7 +17,7 @@ _STEP = 1e-3  # of a central difference, in the parameter's unit. It leaves a re
 Numbers = dict[str, Any]  # arrays or None by name. "beta" is one of them
 
 
-def shaped(*shape: int, dtype: DTypeLike = complex) -> jax.ShapeDtypeStruct:
+def shape_of(*shape: int, dtype: DTypeLike = complex) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, np.dtype(dtype))
 
 

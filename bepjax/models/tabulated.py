@@ -16,7 +16,7 @@ from ..matsubara.channels import BARE
 from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, take
 from . import reference
-from .host import shaped
+from .host import shape_of
 from .solved import SolvedModel, particle_hole_F
 
 
@@ -40,11 +40,11 @@ class TableSizes(NamedTuple):
         )
 
     def like(self) -> dict:
-        numbers = {"dmu": shaped(), "density": shaped(), "G0_inverse": shaped(self.G), "sigma": shaped(self.G)}
+        numbers = {"dmu": shape_of(), "density": shape_of(), "G0_inverse": shape_of(self.G), "sigma": shape_of(self.G)}
         return numbers | {
-            "W_tilde": shaped(3, self.W),
-            "hedin": shaped(3, self.W, self.hedin),
-            "F": shaped(*[self.F] * 3),
+            "W_tilde": shape_of(3, self.W),
+            "hedin": shape_of(3, self.W, self.hedin),
+            "F": shape_of(*[self.F] * 3),
         }
 
 

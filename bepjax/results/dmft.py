@@ -22,7 +22,7 @@ from ..matsubara.grid import Grid, grid_of
 from ..models.anderson import AndersonImpurity
 from ..models.base import Model
 from ..models.embedding import Bath, Embedding, not_converged
-from ..models.host import shaped
+from ..models.host import shape_of
 from ..models.lattices.base import LatticeModel
 from ..problems.lattice_schemes import lattice_box, lattice_equations
 from ..problems.lattice_vertices import Dmft
@@ -196,7 +196,7 @@ def dmft(
     result = embedding.solve(baths, origin, max_steps, progress)
     values = _impurity_and_density(result)
     if result.converged and is_traced(lattice):
-        like = {name: shaped(*np.shape(value), dtype=float) for name, value in values.items()}
+        like = {name: shape_of(*np.shape(value), dtype=float) for name, value in values.items()}
         values = embedding.differentiable(_impurity_and_density, like, Bath.of(result.site))
     density = np.float64(0) + values.pop("density")
     if result.converged:

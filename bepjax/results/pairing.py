@@ -11,7 +11,7 @@ from jax import Array
 from ..brillouin.representations import representations
 from ..checks import InputError, array_module, constant, is_traced, known, require_choice
 from ..matsubara.axes import Axis
-from ..models.host import call_on_host, shaped
+from ..models.host import call_on_host, shape_of
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from .gap_equation import Eigenpair, differentiable_eigenvalue, kernel_of, leading_eigenpair
@@ -79,7 +79,7 @@ def pairing_of(solution: Solution) -> Pairing:
     for each in representations(zone) if zone.size > 1 else ():
         spin, V = ("singlet", V_by_spin[0]) if each.is_even else ("triplet", V_by_spin[1])
         shapes = (), (*zone.shape, count), (zone.size, count), (zone.size, each.dimension**2, count)
-        like = Eigenpair._make(shaped(*shape, dtype=float) for shape in shapes)
+        like = Eigenpair._make(shape_of(*shape, dtype=float) for shape in shapes)
         found = call_on_host(functools.partial(leading_eigenpair, zone, each), like, V, kernel.G)
         eigenvalue = differentiable_eigenvalue(found, V, kernel.G) if is_traced(kernel) else found.eigenvalue
         gap = array_module(found.gap).concatenate([found.gap[..., ::-1], found.gap], axis=-1)

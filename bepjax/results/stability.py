@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ..equations.base import Equations, Unknowns
-from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, joined, sector_spectra
+from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, join_spectra, sector_spectra
 from ..fixedpoint.linearise import dense_jacobian
 from ..problems.problem import Problem
 from ..warning import warn
@@ -51,7 +51,7 @@ def spectrum(
     >>> bj.spectrum(problem, bj.solve(problem).state).n_unstable
     2
     """
-    found = joined(spectra_by_sector(problem, state, reduced, dense, max_dimension))
+    found = join_spectra(spectra_by_sector(problem, state, reduced, dense, max_dimension))
     warn(box_warnings(problem, state))
     return found
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..checks import array_module
-from ..fixedpoint.loop import StallTest
-from ..fixedpoint.methods import Method, Newton, Search, Stabilized
+from ..fixedpoint.loop import Search, StallTest
+from ..fixedpoint.methods import Method, Newton, Stabilized
 from ..fixedpoint.result import Result, Status
 from ..fixedpoint.tracing import either
 from ..fixedpoint.types import AnyArray, Flag

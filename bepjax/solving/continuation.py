@@ -13,7 +13,8 @@ from jax import Array
 from ..checks import constant, is_traced, on_host
 from ..equations.base import Equations
 from ..fixedpoint.compiling import rarely_run
-from ..fixedpoint.methods import Method, Newton, Search, Stabilized
+from ..fixedpoint.loop import Search
+from ..fixedpoint.methods import Method, Newton, Stabilized
 from ..fixedpoint.module import Module
 from ..fixedpoint.result import Result
 from ..fixedpoint.tracing import either, while_loop

@@ -12,8 +12,8 @@ from jax import Array
 from ..checks import constant, is_traced, on_host
 from ..equations.base import Equations
 from ..fixedpoint.compiling import compiling_in_background
-from ..fixedpoint.loop import progress_bar
-from ..fixedpoint.methods import Method, Newton, Search, Stabilized, checked_search, newton_for
+from ..fixedpoint.loop import Search, progress_bar
+from ..fixedpoint.methods import Method, Newton, Stabilized, checked_search, newton_for
 from ..fixedpoint.result import Result
 from ..fixedpoint.tracing import either
 from ..problems.problem import Problem
@@ -46,6 +46,7 @@ def find_solution(
     on_progress: is called with the Progress after each step, so that a checkpoint can be written.
     jacobian_at_own_values: False makes Stabilized() take J at the start, even if the model has values of its own.
     """
+    label = problem.settings.vertex.default_start(problem.model) if start is None else start_label(start)
     problem = problem.prepared()
     method = method_for(method)
     vertex = problem.settings.vertex
@@ -57,7 +58,6 @@ def find_solution(
     branch = Branch(constant_problem, equations.preconditioned(), vertex.path_parameter)
     jacobian_at_expected = isinstance(method, Stabilized) and vertex.is_models_own and jacobian_at_own_values
     task = Task(branch, method, search, jacobian_at_expected)
-    label = vertex.default_start(problem.model) if start is None else start_label(start)
     given = start if start is None or isinstance(start, str) else given_start(equations, constant(start))
 
     attempts = plan(task, given, resumed)
@@ -105,7 +105,7 @@ def _try_in_turn(attempts: list[Attempt], task: Task, on_progress: Callable[[Pro
 def _try_one(attempt: Attempt, task: Task, on_progress: Callable[[Progress], None]) -> Trial:
     """Make one attempt and report its progress. A solution that looks like another branch's is not final."""
     strategy, equations = attempt.strategy, task.branch.equations
-    with progress_bar(task.search.progress, unit="step") as bar:
+    with progress_bar(task.search.progress if strategy.is_path else False, unit="step") as bar:
 
         def report_the_path(path: Path, state: Callable[[], Array]) -> None:
             bar.set_postfix_str(f"{task.branch.parameter} = {path.values[0]:.3g}", refresh=False)

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..checks import InputError, array_module, is_traced, on_host, require_choice
 from ..equations.base import Equations, Unknowns
-from ..fixedpoint.methods import Method, Newton, Search, Stabilized, newton_for
+from ..fixedpoint.loop import Search
+from ..fixedpoint.methods import Method, Newton, Stabilized, newton_for
 from ..fixedpoint.tracing import either, scan
 from ..fixedpoint.types import AnyArray, Flag, Scalar
 from ..problems.problem import Problem
@@ -84,7 +85,7 @@ def ends_a_path_for(start: Start, problem: Problem) -> bool:
     if not isinstance(start, Solution) or is_traced(start, problem):
         return False
     both = start.problem, problem
-    kinds = {(type(each.model), each.scheme, each.vertex, each.settings.self_energy) for each in both}
+    kinds = {(each.model.kind(), each.scheme, each.vertex, each.settings.self_energy) for each in both}
     first, second = (jax.tree.leaves((each.model, each.settings)) for each in both)
     same_physics = len(kinds) == 1 and len(first) == len(second) and all(map(np.array_equal, first, second))
     taken = start.record.taken

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fixedpoint.loop import unstarted
+from ..fixedpoint.loop import placeholder_result
 from ..fixedpoint.methods import Stabilized
 from ..fixedpoint.result import Result
 from ..fixedpoint.tracing import either
@@ -68,7 +68,9 @@ def _path_or_fallback(path: Attempt, fallback: Attempt, task: Task) -> _Tried:
         return _Tried(best, made + 1, fell_back=is_better & (made == 1))
 
     zero, no = jnp.zeros((), int), jnp.asarray(False)
-    no_trial = Trial(unstarted(task.branch.equations.size), outcome=zero, jacobian_point=zero, end=NO_END, is_final=no)
+    no_trial = Trial(
+        placeholder_result(task.branch.equations.size), outcome=zero, jacobian_point=zero, end=NO_END, is_final=no
+    )
     start = _Tried(no_trial, made=zero, fell_back=no)
     return jax.lax.while_loop(lambda so_far: ~so_far.best.is_final & (so_far.made < 2), try_next, start)
 

@@ -23,7 +23,7 @@ def require_writable(path: Path, overwrite: bool) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
     """Yield a temporary file, and move it into place once it is complete. A link and the permissions are kept."""
     require_writable(path, overwrite)
     target = Path(os.path.realpath(path))

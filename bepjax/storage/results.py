@@ -32,7 +32,7 @@ from ..studies.interpolation import OuterEigenvalues
 from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
-from .atomic import replacing
+from .atomic import atomic_write
 from .settings import fields_of, method_from, method_tree, problem_from, problem_tree
 from .trees import Tree, read_tree, write_tree
 
@@ -79,7 +79,7 @@ def write(tree: Tree, path: Path, overwrite: bool) -> None:
     image = io.BytesIO()  # the HDF5 library can crash when a write to disk fails
     with h5py.File(image, "w") as file:
         write_tree(file, {"format": "bepjax", "format_version": FORMAT_VERSION, "written_by": __version__, **tree})
-    with replacing(path, overwrite) as destination:
+    with atomic_write(path, overwrite) as destination:
         destination.write(image.getbuffer())
 
 

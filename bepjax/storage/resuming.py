@@ -10,7 +10,8 @@ import os
 import numpy as np
 
 from ..equations.base import Unknowns
-from ..fixedpoint.methods import Damped, Method, Search, Stabilized, checked_search
+from ..fixedpoint.loop import Search
+from ..fixedpoint.methods import Damped, Method, Stabilized, checked_search
 from ..problems.problem import Problem
 from ..results.record import Outcome, Record, Strategy, fallback_start
 from ..results.solution import Origin, Solution, as_solution

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..fixedpoint.flat import flat_map
-from ..fixedpoint.methods import Newton, Search
+from ..fixedpoint.loop import Search
+from ..fixedpoint.methods import Newton
 from ..fixedpoint.module import Module
 from ..solving.continuation import Branch
 from ..solving.paths import Path, polynomial

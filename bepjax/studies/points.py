@@ -11,7 +11,13 @@ import numpy as np
 from jax import Array
 
 from ..equations.base import Unknowns
-from ..fixedpoint.eigenvalues import OUTER_RADIUS, count_unstable, distance_from_instability, joined, mixing_threshold
+from ..fixedpoint.eigenvalues import (
+    OUTER_RADIUS,
+    count_unstable,
+    distance_from_instability,
+    join_spectra,
+    mixing_threshold,
+)
 from ..fixedpoint.types import AnyArray, Flag
 from ..problems.problem import Problem
 from ..results.stability import small_jacobian, spectra_by_sector
@@ -82,7 +88,7 @@ def _at_one_point(problem: Problem, U: float, dmu: float, reduced: bool) -> Poin
         state, solved = _physical_state(local)
         if not solved:
             return Row(error=_NO_SOLUTION), None
-        found = joined(parts := spectra_by_sector(local, state, reduced))
+        found = join_spectra(parts := spectra_by_sector(local, state, reduced))
     except Exception as error:  # one bad point must not end the scan
         return Row(error=f"{type(error).__name__}: {error}"), None
     row = Row(found.p_threshold, found.epsilon, found.n_unstable, not found.complete)

@@ -170,3 +170,14 @@ def test_newton_without_its_preconditioner_takes_no_eigenvalues():
 
     assert " eig[" in program(bj.Newton())
     assert " eig[" not in program(bj.Newton(precondition=False))
+
+
+def test_a_path_on_another_lattice_is_no_evidence():
+    """The two tables have the same numbers, and differ only in their geometry."""
+    table = {(1, 0): -1.0, (0, 1): -1.0}
+    square, triangular = (
+        bj.Problem(bj.Lattice(each, U=1.0, L=3), "trilex", box=bj.Box(8)) for each in (table, table | {(1, -1): -1.0})
+    )
+    first = bj.solve(square)
+    assert bj.solve(square, start=first).evidence == ["an unbroken path from U = 0"]
+    assert bj.solve(triangular, start=first).evidence == []

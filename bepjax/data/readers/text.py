@@ -9,7 +9,7 @@ import numpy as np
 
 from ...checks import InputError
 from ...matsubara.axes import whole_axis
-from ...text import NUMBER, as_float, decoded
+from ...text import NUMBER, as_float, read_text_file
 from ..reading_log import ReadingLog
 from .files import require_size
 from .headers import chosen_columns
@@ -21,7 +21,7 @@ def read_columns(
 ) -> tuple[np.ndarray, float]:
     """Read the function `key` in rising order of ν, and the β that the frequencies imply."""
     require_size(str(path), (path.stat().st_size,), 1, max_bytes)
-    text = decoded(path)
+    text = read_text_file(path)
     rows, numeric = _rows(path, text)
     if len(rows) < 4:
         raise InputError(f"{path} holds {len(rows)} lines of numbers; expected the three columns ν, Re G, Im G")

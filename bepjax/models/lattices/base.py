@@ -3,10 +3,11 @@
 import abc
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -116,6 +117,10 @@ class LatticeModel(Model):
 
     def on_mesh(self, shape: tuple[int, ...]) -> Self:
         return self.with_fields(shape=shape, grows=False)
+
+    def kind(self) -> Hashable:
+        """The mesh is no part of it."""
+        return jax.tree.structure(self.on_mesh(()))
 
     def unit(self, name: str) -> Scalar:
         """Return the scale of a step in this parameter. For an energy that is T + t/2, with t the first hopping."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...brillouin.geometry import Vector, nested, point_group
 from ...checks import InputError, require_integer
-from ...text import NUMBER, as_float, decoded
+from ...text import NUMBER, as_float, read_text_file
 from .tables import opposite
 
 _ROUNDING = 2e-4  # relative to the largest hopping; Wannier functions keep their symmetries no better
@@ -22,7 +22,7 @@ _NEGLIGIBLE_IMAGINARY = 2e-3  # relative to the largest hopping too
 def _numeric_lines(path: Path) -> list[tuple[int, list[float]]]:
     """Return the line number and the values of each line after the title, which may be anything, or missing."""
     found: list[tuple[int, list[float]]] = []
-    for number, line in enumerate(decoded(path).splitlines(), start=1):
+    for number, line in enumerate(read_text_file(path).splitlines(), start=1):
         uncommented = re.split(r"[#!]", line)[0]
         separated = re.sub(r"(?<=\.\d{6})-", " -", uncommented)  # in Fortran's columns a minus can fill the gap
         fields = separated.replace(",", " ").split()
