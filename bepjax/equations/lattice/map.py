@@ -12,18 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...brillouin.zone import Zone
-from ...fixedpoint.module import Module
 from ...matsubara.axes import Axis, Plane, lowest, middle, pad_to
 from ...matsubara.channels import BUBBLE_OF, bare, by_channel, mix_crossed
-from ...matsubara.grid import Grid
 from ...matsubara.indices import take
 from ..local.map import LocalMap
 from ..local.state import Iterated, State
 from ..local.vertex import FixedVertex
 from ..rows import channel_by_channel, with_bubbles
-from ..terms import bubbles, crossed_M, dmu_correction, self_energy_sum
+from ..terms import bubbles, crossed_M, self_energy_sum
 from .impurity import ImpurityArrays, impurity_arrays
+from .parameters import LatticeParameters
 from .state import LatticeState
 
 
@@ -48,21 +46,13 @@ class Kernels(NamedTuple):
     T: Array  # T₀
 
 
-class LatticeMap(Module):
-    """The map f[Ψ] of a lattice.
+class LatticeMap(LatticeParameters):
+    """The map f[Ψ] of a lattice. It is switched on as G = G₀ + s (G_lattice − G₀), where G₀ is the impurity's full G.
 
     Without a `given_impurity`, the impurity has the lattice's local G₀ and a perturbative vertex, and is solved along.
     """
 
-    U: Array
-    beta: Array
-    hoppings: Array  # h_R of each shell
-    dmu: Array  # a first guess, if `density` is given
-    density: Array | None
-    switch: Array  # s in G = G₀ + s (G_lattice − G₀), where G₀ is the impurity's full G
     given_impurity: ImpurityArrays | None
-    zone: Zone = eqx.field(static=True)
-    grid: Grid = eqx.field(static=True)
     iterated: Iterated = eqx.field(static=True)
     self_energy: str = eqx.field(static=True)
 
@@ -78,11 +68,8 @@ class LatticeMap(Module):
 
     def without_vertices(self, state: LatticeState, fields: Fields, P: Array) -> LatticeState:
         """Return all of f[Ψ] but δλ and δM, with this δP."""
-        hartree, shift = self.U * self.grid.G.sum(fields.sites_G[0] - fields.impurity.G, self.beta), None
-        if self.density is not None:
-            bandwidth = 4 * jnp.sqrt(self.zone.geometry.counts @ self.hoppings**2 + 4e-12 / self.beta**2)
-            correction = dmu_correction(self.zone.average(fields.G), self.density, self.beta, bandwidth)
-            shift = cast(Array, state.dmu_shift) + correction
+        hartree = self.U * self.grid.G.sum(fields.sites_G[0] - fields.impurity.G, self.beta)
+        shift = self.next_dmu_shift(state, fields.G)
         impurity = None if state.impurity is None else self.impurity_map(state)(state.impurity)
         return LatticeState(hartree, self.self_energy_difference(fields), P, None, None, shift, impurity)
 
@@ -90,14 +77,6 @@ class LatticeMap(Module):
     def is_gw(self) -> bool:
         """Whether λ = 1."""
         return not self.iterated.hedin and self.given_impurity is None
-
-    def chemical_potential(self, state: LatticeState) -> Array:
-        return self.dmu if state.dmu_shift is None else self.dmu + state.dmu_shift
-
-    def G0_inverse(self, state: LatticeState) -> Array:
-        """iν + δμ − ε_k over (k, ν)."""
-        energies = self.zone.dispersion(self.hoppings)[:, None]
-        return 1j * self.grid.G.nu(self.beta) + self.chemical_potential(state) - energies
 
     def impurity_map(self, state: LatticeState) -> LocalMap:
         """Return the map of the impurity that is solved along. Its G₀ is the lattice's local G₀."""
