@@ -48,6 +48,17 @@ class ImpurityView(NamedTuple):
     sigma: Function
     dmu: Scalar | None  # the δμ at which its G should be the lattice's local G
 
+    @classmethod
+    def of(cls, G: Array, sigma_hartree: Array, sigma: Array, dmu: Scalar | None) -> "ImpurityView":
+        return cls(Function.of(G[None], "k", "nu"), sigma_hartree, Function.of(sigma[None], "k", "nu"), dmu)
+
+
+class DualView(NamedTuple):
+    """The propagator G̃ of dual fermions, and their reducible vertex Φ_r = F_r − Γ_r for r = c, m, s, t."""
+
+    G: Function
+    Phi: Function
+
 
 @dataclass(frozen=True)
 class View:
@@ -67,6 +78,7 @@ class View:
     M: Function | None = None  # M_r(ω, ν, ν′) for r = c, m, s, t
     T: Function | None = None  # T_r = F_r − λWλ on M's box, for r = c, m, s, t
     impurity: ImpurityView | None = None
+    dual: DualView | None = None  # if the vertices scatter dual fermions, and not the lattice's
     excess_double_occupancy: Array | None = None  # ⟨n↑n↓⟩ − n², if the equations know better than to divide Σ̃ by U
 
     @property

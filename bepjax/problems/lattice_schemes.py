@@ -1,11 +1,11 @@
 """TRILEX, SBE and MBE on a lattice. With a perturbative vertex they are GW, SBE and the parquet approximation."""
 
 import math
-from typing import cast
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..checks import InputError, known, require_memory
 from ..equations.lattice.equations import LatticeEquations
@@ -42,20 +42,8 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         if settings.dyson != "inverse":
             raise InputError("on a lattice the unknown is P and not W, so dyson must be 'inverse'")
         super().check(model, settings)
-        self._require_memory(model, settings)
-
-    def _require_memory(self, model: LatticeModel, settings: Settings) -> None:
-        """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box."""
-        points = math.prod(model.shape)
-        # On a huge mesh even the list of irreducible momenta would not fit, so their number is estimated.
-        momenta = model.zone.size if points < 1e6 else points // len(model.zone.group)
-        needed = peak_bytes(settings.grid, momenta, self.iterated, isinstance(settings.vertex, Perturbative))
-        cause = f"n = {cast(Box, settings.box).n}"
-        beta = known(model.beta)
-        if beta is not None and model.hopping_scale() is not None and settings.box == lattice_box(model, self.iterated):
-            cause = f"beta = {beta:g} has led to {cause}"
-        advice = f"It has L = {model.L}, and {cause}. Use a smaller L or n."
-        require_memory(needed, f"{self.name} on this lattice", advice)
+        grid, perturbative = settings.grid, isinstance(settings.vertex, Perturbative)
+        require_lattice_memory(model, settings, lambda momenta: peak_bytes(grid, momenta, self.iterated, perturbative))
 
     def coarser(self, model: LatticeModel, settings: Settings) -> tuple[LatticeModel, Box] | None:
         """Use fewer momenta, and keep λ and M on the inner part of their boxes, where they change most."""
@@ -73,6 +61,19 @@ class LatticeScheme(BosonExchange[LatticeModel]):
     def stabler(self, vertex: Vertex) -> Scheme | None:
         """Offer MBE for SBE around an impurity, whose SBE equations turn unstable well before its MBE equations do."""
         return LatticeScheme("mbe", MBE) if self.iterated == SBE and not isinstance(vertex, Perturbative) else None
+
+
+def require_lattice_memory(model: LatticeModel, settings: Settings, peak_bytes_for: Callable[[int], float]) -> None:
+    """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box."""
+    points, scheme = math.prod(model.shape), settings.scheme
+    # On a huge mesh even the list of irreducible momenta would not fit, so their number is estimated.
+    needed = peak_bytes_for(model.zone.size if points < 1e6 else points // len(model.zone.group))
+    cause, beta = f"n = {cast(Box, settings.box).n}", known(model.beta)
+    has_default = beta is not None and model.hopping_scale() is not None
+    if has_default and settings.box == scheme.default_box(model, settings.vertex):
+        cause = f"beta = {beta:g} has led to {cause}"
+    advice = f"It has L = {model.L}, and {cause}. Use a smaller L or n."
+    require_memory(needed, f"{scheme.name} on this lattice", advice)
 
 
 def lattice_box(lattice: LatticeModel, iterated: Iterated) -> Box:
@@ -96,25 +97,32 @@ def lattice_equations(
     lattice: LatticeModel, impurity: SolvedModel | None, grid: Grid, iterated: Iterated, self_energy: str
 ) -> LatticeEquations:
     """Build the equations around `impurity`. If that is None, a perturbative impurity is solved with the lattice."""
-    source = lattice if impurity is None else impurity
-    first_dmu = cast(Array, np.zeros(())) if impurity is None else impurity.dmu  # a start, if the density is held
     return LatticeEquations(
-        U=source.U,
-        beta=source.beta,
-        hoppings=lattice.amplitudes,
-        dmu=first_dmu if lattice.dmu is None else lattice.dmu,
-        density=lattice.density,
-        switch=cast(Array, np.ones(())),
-        given_impurity=None if impurity is None else _arrays_of(impurity, grid, iterated),
-        zone=lattice.zone,
-        grid=grid,
+        **parameters_of(lattice, impurity, grid),
+        given_impurity=None if impurity is None else arrays_of(impurity, grid, iterated),
         iterated=iterated,
         self_energy=self_energy,
     )
 
 
+def parameters_of(lattice: LatticeModel, impurity: SolvedModel | None, grid: Grid) -> dict[str, Any]:
+    """Return the fields of `LatticeParameters`. If the density is held, δμ starts from the impurity's."""
+    source = lattice if impurity is None else impurity
+    first_dmu = np.zeros(()) if impurity is None else impurity.dmu
+    return {
+        "U": source.U,
+        "beta": source.beta,
+        "hoppings": lattice.amplitudes,
+        "dmu": first_dmu if lattice.dmu is None else lattice.dmu,
+        "density": lattice.density,
+        "switch": np.ones(()),
+        "zone": lattice.zone,
+        "grid": grid,
+    }
+
+
 @rarely_run
-def _arrays_of(impurity: SolvedModel, grid: Grid, iterated: Iterated) -> ImpurityArrays:
+def arrays_of(impurity: SolvedModel, grid: Grid, iterated: Iterated) -> ImpurityArrays:
     """Put a solved impurity on the grid, with the tails of its own TRILEX map. P₀ follows from W₀, and T₀ = F₀ − ∇₀."""
     G0_inverse = impurity.G0_inverse(grid.G.indices)
     vertex = exact_vertex(impurity, grid, TRILEX)

@@ -10,6 +10,7 @@ from ..models.embedding import Embedding
 from ..models.impurity import Impurity
 from ..models.lattices.base import LatticeModel
 from ..models.solved import SolvedModel
+from .dual_schemes import DualScheme
 from .lattice_schemes import LatticeScheme
 from .lattice_vertices import Dmft, GivenImpurity
 from .scheme import ModelsOwnEquations, Scheme
@@ -22,6 +23,8 @@ PAPERS_SCHEMES = {"trilex": TRILEX, "sbe": SBE, "mbe": MBE}
 SCHEMES: list[Scheme] = [
     *(SiteScheme(name, iterated) for name, iterated in PAPERS_SCHEMES.items()),
     *(LatticeScheme(name, iterated) for name, iterated in PAPERS_SCHEMES.items()),
+    DualScheme("dual-ladder", is_parquet=False),
+    DualScheme("dual-parquet", is_parquet=True),
 ]
 VERTICES = ("exact", "perturbative", "dmft")
 

@@ -3,7 +3,8 @@
     λ Δ(k, ν) = −(1/β) Σ_ν′ ⟨V(k − k′, ν, ν′) |G(k′, ν′)|² Δ(k′, ν′)⟩_k′
 
 V = 3/2 Φ_m − ½ Φ_c for singlets and −½ Φ_m − ½ Φ_c for triplets, with Φ_r = λWλ − U + M at (ν − ν′, ν′, −ν). The local
-part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed.
+part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed. In a dual
+scheme G and Φ are those of the dual fermions.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -46,9 +47,10 @@ def kernel_of(equations: Equations, state: Unknowns) -> Kernel:
     assert view is not None and view.zone is not None
     k = np.arange(_positive_frequencies(view))[:, None]
     other = np.stack([k.T, -k.T - 1])  # ν′ and −ν′
-    Phi = view.zone.to_real_space(view.Phi(k - other, other, -k - 1)[:, :2].real.sum(axis=2))
+    fermions = view.dual or view
+    Phi = view.zone.to_real_space(fermions.Phi(k - other, other, -k - 1)[:, :2].real.sum(axis=2))
     V = jnp.einsum("sr,Rrab->sRab", _OF_C_AND_M, Phi) / view.beta.real
-    return Kernel((V + V.swapaxes(2, 3)) / 2, jnp.abs(view.G(k[:, 0])))
+    return Kernel((V + V.swapaxes(2, 3)) / 2, jnp.abs(fermions.G(k[:, 0])))
 
 
 class Eigenpair(NamedTuple):

@@ -14,7 +14,7 @@ from .state import LatticeState
 
 def lattice_view(equations: LatticeMap, state: LatticeState) -> View:
     grid, fields = equations.grid, equations.fields(state)
-    impurity = fields.impurity
+    impurity, impurity_dmu = fields.impurity, None if equations.given_impurity is None else equations.dmu
 
     def hedin(m: Index, k: Index) -> Array:
         local = on_legs(impurity.leg_hedin, grid, m, k)
@@ -37,12 +37,7 @@ def lattice_view(equations: LatticeMap, state: LatticeState) -> View:
         hedin=None if equations.is_gw else Function(HEDIN_AXES, hedin),
         M=None if state.M is None else Function(VERTEX_AXES, M),
         T=Function(VERTEX_AXES, lambda *frequencies: _T(equations, state, fields, *frequencies)),
-        impurity=ImpurityView(
-            G=Function.of(impurity.G[None], "k", "nu"),
-            sigma_hartree=impurity.sigma_hartree,
-            sigma=Function.of(impurity.sigma[None], "k", "nu"),
-            dmu=None if equations.given_impurity is None else equations.dmu,
-        ),
+        impurity=ImpurityView.of(impurity.G, impurity.sigma_hartree, impurity.sigma, impurity_dmu),
     )
 
 

@@ -1,0 +1,107 @@
+"""The map of dual fermions, with all that the solver and the results ask of it."""
+
+import math
+from typing import ClassVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...brillouin.zone import in_pi
+from ...checks import InputError
+from ...fixedpoint.compiling import rarely_run
+from ...fixedpoint.tracing import for_each_matrix
+from ...fixedpoint.traits import Costs
+from ...matsubara.axes import cut_or_padded
+from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
+from ...matsubara.grid import Grid
+from ..base import Equations, Unknowns
+from ..lattice.impurity import ImpurityArrays
+from ..terms import band_energy
+from ..view import View
+from .ladders import denominator
+from .layout import layout_of
+from .map import DualMap, DualState
+from .view import dual_view
+
+_AT_A_POLE = 0.02
+
+
+class DualEquations(DualMap, Equations[DualState]):
+    direct_parameters: ClassVar[tuple[str, ...]] = ("dmu", "switch")
+    allows_long_steps: ClassVar[bool] = True
+
+    def template(self) -> DualState:
+        """Return the state of DMFT, whose dual self-energy vanishes."""
+
+        def zeros(*shape: int) -> Array:
+            return cast(Array, np.broadcast_to(0j, shape))
+
+        crossed = zeros(4, *self.grid.hedin.cube_shape) if self.is_parquet else None
+        shift = None if self.density is None else zeros()
+        return DualState(zeros(), zeros(self.zone.size, self.grid.sigma.size), crossed, shift)
+
+    def natural_units(self) -> DualState:
+        return jax.tree.map(lambda _: band_energy(self.hoppings, self.beta), self.template())
+
+    def expected_costs(self) -> Costs:
+        return Costs(krylov=48)
+
+    def view(self, state: DualState) -> View:
+        return dual_view(self, state)
+
+    @property
+    def fixed_vertex(self) -> ImpurityArrays:
+        return self.impurity
+
+    def static_denominators(self, state: DualState) -> Array:
+        """Return 1 − Π̃ Γ at ω = 0 over (r, q, ν, ν′). It is 1 in a channel that does not enter the self-energy."""
+        sites_G = self.zone.to_real_space(self.propagators(state).dual_G)
+        ladders, static = self.ladders(state, sites_G, self.layout), np.flatnonzero(self.layout.m == 0)
+        enters = (self.channel_weights != 0)[:, None, None]
+        return jax.vmap(denominator)(ladders.Gamma[static], ladders.bubble[static] * enters)
+
+    def admissible(self, state: DualState) -> Array:
+        """Tell whether every static ladder is still on the impurity's side of its pole, where det(1 − Π̃ Γ) > 0."""
+        signs, _ = for_each_matrix(jnp.linalg.slogdet, self.static_denominators(state))
+        return jnp.all(signs.real > 0)
+
+    def nearby_pole(self, state: DualState) -> str | None:
+        matrices = np.asarray(_static_denominators(self, state))
+        if not np.isfinite(matrices).all():
+            return None
+        gaps = np.abs(np.linalg.eigvals(matrices)).min(axis=-1)
+        r, q = np.unravel_index(np.argmin(gaps), gaps.shape)
+        if gaps[r, q] >= _AT_A_POLE:
+            return None
+        where = in_pi(self.zone.k[q])
+        return f"there is a {CHANNEL_NAMES[r]} instability, where χ_{CHANNELS[r]} diverges at q = {where}"
+
+    def resampled(self, source: Equations, state: Unknowns) -> DualState:
+        if not (isinstance(source, DualEquations) and isinstance(state, DualState)):
+            raise InputError("only a solution of a dual scheme can start a dual scheme")
+        if len(source.zone.shape) != len(self.zone.shape):
+            raise InputError("a lattice in another number of dimensions cannot start this one")
+        return _resampled(source, state, self)
+
+
+_static_denominators = rarely_run(DualEquations.static_denominators)
+
+
+@rarely_run
+def _resampled(source: DualEquations, state: DualState, target: DualEquations) -> DualState:
+    """Interpolate in the momenta by Fourier series. Frequencies keep their index, so another β should not be far."""
+    grid, crossed = target.grid, target.template().crossed
+    sigma = grid.sigma.resampled(source.zone.series(source.zone.to_real_space(state.sigma), target.zone))
+    if crossed is not None and state.crossed is not None:
+        crossed = cut_or_padded(state.crossed, grid.hedin.cube_shape) * grid.hedin.cube_in_use
+    shift = None if target.density is None else source.chemical_potential(state) - target.dmu + 0j
+    return DualState(state.sigma_limit, sigma, crossed, shift)
+
+
+def peak_bytes(grid: Grid, momenta: int, is_parquet: bool) -> float:
+    """Estimate the peak memory of a solve with its compilation."""
+    layout = layout_of(grid, 4 if is_parquet else 2)
+    ladders = len(layout.m) * layout.size**2 * (4 if is_parquet else 1.5)
+    return 5e8 + 16.0 * (momenta * (ladders + 50 * grid.G.size) + 260 * math.prod(grid.hedin.cube_shape))

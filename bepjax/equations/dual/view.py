@@ -1,0 +1,67 @@
+"""A state of dual fermions as whole functions. G, Σ and χ are the lattice's, and the vertices are the dual ones."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...fixedpoint.tracing import for_each_matrix
+from ...matsubara.axes import middle
+from ...matsubara.channels import bare
+from ...matsubara.indices import Index
+from ..rows import row_by_row
+from ..view import HEDIN_AXES, VERTEX_AXES, DualView, Function, ImpurityView, View, on_legs
+from .ladders import denominator, resolvent
+from .layout import layout_of
+from .map import DualMap, DualState, Ladders
+
+
+def dual_view(equations: DualMap, state: DualState) -> View:
+    """With v = (1 − Γ Π̃)⁻¹ λ₀, the susceptibility is χ = χ₀ + (W₀/U_r)² Σ_ν λ₀ Π̃ v, and λ = v / v(∞)."""
+    grid, zone, impurity = equations.grid, equations.zone, equations.impurity
+    layout, propagators = layout_of(grid, 4), equations.propagators(state)
+    ladders = equations.ladders(state, zone.to_real_space(propagators.dual_G), layout)
+
+    v = row_by_row(_dressed_hedin, ladders).swapaxes(0, 1)
+    enhancement = 1 / (1 - bare(equations.U, 1) * impurity.P)  # W₀/U_r
+    summed = jnp.sum(ladders.hedin * ladders.bubble.swapaxes(0, 1) * v, axis=-1)[:, layout.ladder_at[:3]]
+    chi = impurity.P * enhancement + grid.transfer.resampled(middle(enhancement, grid.hedin.bosons) ** 2 * summed)
+
+    def hedin(m: Index, k: Index) -> Array:
+        at = layout.places(m, k)
+        inside = v[:, at.ladder[:3], at.column] / v[:, at.ladder[:3], -1]
+        return jnp.where(at.in_the_box, inside, on_legs(impurity.leg_hedin, grid, *np.broadcast_arrays(m, k)))
+
+    def vertex(less: Array | float, *frequencies: Index) -> Array:
+        F = row_by_row(lambda each: each.Gamma @ resolvent(each.Gamma, each.bubble), ladders).swapaxes(0, 1)
+        return layout.vertex_at(F - less, impurity.leg_hedin, *frequencies, r=slice(4))
+
+    def T(*frequencies: Index) -> Array:
+        return vertex(0.0, *frequencies).at[:, :3].add(-view.exchange(*frequencies))
+
+    view = View(
+        U=equations.U,
+        beta=equations.beta,
+        dmu=equations.chemical_potential(state),
+        grid=grid,
+        G=Function.of(propagators.G, "k", "nu"),
+        sigma_hartree=impurity.sigma_hartree + state.sigma_limit,
+        sigma=Function.of(impurity.sigma + propagators.sigma - state.sigma_limit, "k", "nu"),
+        susceptibility=Function.of(chi, "q", "r", "omega"),
+        zone=zone,
+        dispersion=zone.dispersion(equations.hoppings),
+        hedin=Function(HEDIN_AXES, hedin),
+        T=Function(VERTEX_AXES, T),
+        impurity=ImpurityView.of(impurity.G, impurity.sigma_hartree, impurity.sigma, equations.dmu),
+        dual=DualView(
+            G=Function.of(propagators.dual_G, "k", "nu"),
+            Phi=Function(VERTEX_AXES, lambda *frequencies: vertex(ladders.Gamma, *frequencies)),
+        ),
+    )
+    return view
+
+
+def _dressed_hedin(ladder: Ladders) -> Array:
+    """Return v over (q, ν). Γ is symmetric, so 1 − Γ Π̃ is the transpose of the ladder's denominator."""
+    matrices = denominator(ladder.Gamma, ladder.bubble).swapaxes(1, 2)
+    columns = jnp.broadcast_to(ladder.hedin[:, None], (*matrices.shape[:2], 1))
+    return for_each_matrix(jnp.linalg.solve, matrices, columns)[..., 0]
