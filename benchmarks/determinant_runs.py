@@ -1,7 +1,7 @@
 """Reference values for the Hubbard model on 8 × 8 sites, from determinant Monte Carlo extrapolated to Δτ = 0.
 
 python -m benchmarks.determinant_runs [INDEX ...] runs all of POINTS, or the given ones, and writes determinant.json
-after each. All of them take about 45 minutes on one core.
+after each. All of them take about 75 minutes on one core.
 
 Each quantity is [value, standard error]. "density" is per spin, "sigma_antinode" and "sigma_node" are Im Σ(k, πT) at
 (π, 0) and (π/2, π/2), and "chi_m" is the static χ_m(π, π), a weighted mean of the estimates "chi_xx" and "chi_zz".
@@ -38,20 +38,20 @@ class Point(NamedTuple):
 POINTS = (
     Point(4.0, 2.0, 0.0, 0.0, 2000, 100),
     Point(8.0, 2.0, 0.0, 0.0, 6400, 200),
-    Point(4.0, 4.0, 0.0, 0.0, 3200, 120),
-    Point(6.0, 2.0, 0.0, 0.0, 3200, 100),
-    Point(2.0, 2.0, 0.0, 0.0, 1200, 50),
-    Point(10.0, 2.0, 0.0, 0.0, 9600, 400),
-    Point(2.0, 4.0, 0.0, 0.0, 1200, 50),
-    Point(6.0, 4.0, 0.0, 0.0, 4800, 300),
-    Point(8.0, 4.0, 0.0, 0.0, 7200, 800),
-    Point(2.0, 10.0, 0.0, 0.0, 2000, 60),
-    Point(8.0, 2.0, 0.0, -2.6, 3200, 150),
-    Point(4.0, 4.0, -0.2, -1.2, 1600, 60),
-    Point(2.0, 2.0, 0.0, -0.75, 800, 50),
-    Point(4.0, 2.0, 0.0, -1.15, 1200, 50),
-    Point(6.0, 2.0, 0.0, -1.8, 2000, 100),
-    Point(10.0, 2.0, 0.0, -3.5, 4800, 200),
+    Point(4.0, 4.0, 0.0, 0.0, 1600, 120),
+    Point(6.0, 2.0, 0.0, 0.0, 2400, 100),
+    Point(2.0, 2.0, 0.0, 0.0, 800, 50),
+    Point(10.0, 2.0, 0.0, 0.0, 3600, 400),
+    Point(2.0, 4.0, 0.0, 0.0, 600, 50),
+    Point(6.0, 4.0, 0.0, 0.0, 2000, 300),
+    Point(8.0, 4.0, 0.0, 0.0, 2000, 500),
+    Point(2.0, 10.0, 0.0, 0.0, 800, 60),
+    Point(8.0, 2.0, 0.0, -2.6, 1600, 150),
+    Point(4.0, 4.0, -0.2, -1.2, 800, 60),
+    Point(2.0, 2.0, 0.0, -0.75, 480, 50),
+    Point(4.0, 2.0, 0.0, -1.15, 600, 50),
+    Point(6.0, 2.0, 0.0, -1.8, 1000, 100),
+    Point(10.0, 2.0, 0.0, -3.5, 1600, 200),
 )
 
 

@@ -32,6 +32,9 @@ __all__ = [
 ]
 
 
+_LARGEST = 1e50  # sixth powers of a parameter must not overflow
+
+
 def parameter(name: str, value: Any, dtype: type = np.float64) -> Array:
     """Check a scalar parameter, and return it as a 64-bit array, so that a new value needs no new compilation."""
     require_x64()
@@ -43,6 +46,8 @@ def parameter(name: str, value: Any, dtype: type = np.float64) -> Array:
         raise InputError(f"{name} must be finite, not {value}")
     if not traced and name == "beta" and array <= 0:
         raise InputError(f"beta must be positive, not {value}")
+    if not traced and (abs(array) > _LARGEST or (name == "beta" and array < 1 / _LARGEST)):
+        raise InputError(f"{name} = {value} is too extreme to compute with; use another unit of energy")
     if not traced and name == "density" and not 0 < array < 1:
         raise InputError(f"the density is per spin, so it must lie between 0 and 1, not {value}")
     # Under jit a constant stays a NumPy array, and so stays readable.

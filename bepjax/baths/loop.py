@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..checks import InputError
 from ..fixedpoint.anderson import History
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import fermionic
@@ -79,6 +80,15 @@ class LoopResult(NamedTuple):
     @property
     def converged(self) -> bool:
         return self.residual <= TOLERANCE
+
+
+def require_reach(beta: float, energy: float) -> None:
+    """Refuse a temperature so low that the frequencies of the loop end below the largest energy of the model."""
+    if (reach := fermionic(INDICES[-1], beta)) < energy:
+        raise InputError(
+            f"beta = {beta:g} is too large for the built-in DMFT: its frequencies end at {reach:.3g}, and half the "
+            f"bandwidth plus |U|/2 is {energy:.3g}. A few bath sites serve up to about beta = 50/t"
+        )
 
 
 def first_site(medium: Medium, sites: int, start: str | Site) -> Site:

@@ -63,7 +63,7 @@ def problem_of(options: Namespace) -> Problem:
 
     if options.vertex == "dmft":
         model = _model(options)
-        problem(model, "perturbative")  # refuses a bad model before the slow DMFT loop
+        problem(model, "dmft")  # refuses a bad model before the slow DMFT loop
         return problem(model, dmft(model, _baths(options)))
     if options.vertex is None or options.vertex in VERTICES:
         if options.baths is not None and options.model in command_models():

@@ -13,7 +13,7 @@ from ..baths.exact import Site, solution_of
 from ..baths.sites import bath_warnings, with_enough_sites
 from ..brillouin.geometry import Geometry
 from ..brillouin.zone import zone_of
-from ..checks import InputError, constant
+from ..checks import InputError, constant, is_traced
 from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.module import Module
 from ..fixedpoint.types import PyTree, Scalar
@@ -65,6 +65,9 @@ class Embedding(Module):
             raise InputError(f"DMFT needs a lattice, such as SquareLattice(U=4, beta=4), not {type(lattice).__name__}")
         numbers = {name: getattr(lattice, name) for name in ("U", "beta", "dmu", "density")}
         numbers |= {f"hopping {index}": each for index, each in enumerate(lattice.shell_amplitudes())}
+        if not is_traced(lattice):
+            scale = lattice.geometry.half_bandwidth(lattice.amplitudes) + abs(lattice.U) / 2
+            loop.require_reach(float(abs(lattice.beta)), float(scale))
         unfilled = lattice.dmu is None and lattice.density is None
         return cls(numbers | ({"dmu": np.zeros(())} if unfilled else {}), lattice.geometry)
 

@@ -31,12 +31,18 @@ class DualScheme(Scheme[LatticeModel]):
             may_attract=not self.is_parquet and (U is None or bool(U.real < 0)),
         )
 
+    def default_vertex(self, model: LatticeModel) -> str:
+        return "dmft"
+
     def default_box(self, model: LatticeModel, vertex: Vertex) -> Box:
         return Box(lattice_box(model, SBE).n)
 
     @property
     def largest_n(self) -> int:
         return 54
+
+    def advice_at_a_dead_end(self, vertex: Vertex) -> str:
+        return "The scheme 'dual-ladder' may succeed" if self.is_parquet else "A larger L or a higher T may succeed"
 
     def check(self, model: LatticeModel, settings: Settings) -> None:
         if isinstance(settings.vertex, Perturbative):

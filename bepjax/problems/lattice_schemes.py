@@ -62,6 +62,10 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         """Offer MBE for SBE around an impurity, whose SBE equations turn unstable well before its MBE equations do."""
         return LatticeScheme("mbe", MBE) if self.iterated == SBE and not isinstance(vertex, Perturbative) else None
 
+    def advice_at_a_dead_end(self, vertex: Vertex) -> str:
+        needed = " with vertex='dmft'" if isinstance(vertex, Perturbative) else ""
+        return f"The scheme 'dual-ladder'{needed} may succeed"
+
 
 def require_lattice_memory(model: LatticeModel, settings: Settings, peak_bytes_for: Callable[[int], float]) -> None:
     """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box."""

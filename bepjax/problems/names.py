@@ -53,8 +53,7 @@ def parse_scheme(name: str, model: Model) -> Scheme:
 
 
 def parse_vertex(given: object, model: Model) -> Vertex:
-    """Make a Vertex of None (the model's default), a name from VERTICES, a site's arrays or a lattice's impurity."""
-    given = model.default_vertex if given is None else given
+    """Make a Vertex of a name from VERTICES, a site's arrays or a lattice's impurity."""
     if isinstance(given, Vertex):
         return given
     if isinstance(given, str):

@@ -25,7 +25,8 @@ class Problem(Module):
     """The equations Ψ = f[Ψ] for one model. It is plain data: the work begins when it is solved.
 
     model: such as HubbardAtom(U=2), a SquareLattice, or what `load_impurity` returns.
-    scheme: "trilex" iterates Σ and W, "sbe" also λ, and "mbe" also M.
+    scheme: "trilex" iterates Σ and W, "sbe" also λ, and "mbe" also M. A lattice also has "dual-ladder" and
+        "dual-parquet", which reach strong coupling. Their vertex is an impurity's, by default that of "dmft".
     vertex: what is not iterated: "exact", "perturbative" (λ = 1, Λ^U = 0 or Λ = U), or a changed copy of another
         problem's `fixed_vertex`. The default is exact where the model has one. A lattice takes "perturbative",
         "dmft", what `bj.dmft` returned, or an impurity such as `load_impurity` gives.
@@ -63,7 +64,7 @@ class Problem(Module):
         require_choice("dyson form", dyson, DYSON_FORMS)
         require_choice("self_energy form", self_energy, SELF_ENERGY_FORMS)
         parsed_scheme = parse_scheme(scheme, model)
-        parsed_vertex = parse_vertex(vertex, model)
+        parsed_vertex = parse_vertex(parsed_scheme.default_vertex(model) if vertex is None else vertex, model)
         if not model.has_box:
             box = None
         elif box is None:

@@ -49,6 +49,9 @@ class Scheme(abc.ABC, Generic[ModelT]):
     def equations(self, model: ModelT, settings: Settings) -> Equations:
         """Build the map f[Ψ]. The parameters of the model may be traced, and along a path complex."""
 
+    def default_vertex(self, model: ModelT) -> str:
+        return model.default_vertex
+
     def default_box(self, model: ModelT, vertex: Vertex) -> Box | None:
         """Return the box of a problem for which the user has given none."""
         return Box()
@@ -71,6 +74,10 @@ class Scheme(abc.ABC, Generic[ModelT]):
 
     def stabler(self, vertex: Vertex) -> "Scheme | None":
         """Return another scheme in which a path can run, in case the path in this scheme goes astray."""
+        return None
+
+    def advice_at_a_dead_end(self, vertex: Vertex) -> str | None:
+        """Say what may succeed where the path of this scheme has ended on the way."""
         return None
 
 

@@ -37,7 +37,8 @@ def verdict_on(solution: "Solution") -> Verdict:
     problem, record, observables = solution.problem, solution.record, solution.observables
     evidence: list[str] = []
     warnings = [GradedWarning(Grade.INACCURATE, text) for text in problem.warnings]
-    if solution.has_meaningful_state and "self_energy" in observables:
+    solves_something = solution.converged or (solution.reached is not None and solution.has_meaningful_state)
+    if solves_something and "self_energy" in observables:  # any other state says nothing of the box or the mesh
         warnings += [*unphysical_signs(problem.model, observables), *inaccuracies(problem, observables)]
     if solution.converged:
         evidence, against = _on_a_converged_state(solution)
@@ -188,4 +189,5 @@ def why_the_path_ended(solution: "Solution") -> str:
             cause += ", and a sweep goes on to the complex one"
     if cause is None:
         cause = "no fold and no instability is near, so the solver has failed. Try another box or start"
-    return f"{where}: {cause}. The state that is kept belongs there"
+    advice = solution.problem.settings.scheme.advice_at_a_dead_end(vertex)
+    return ". ".join(filter(None, [f"{where}: {cause}", "The state that is kept belongs there", advice]))

@@ -61,6 +61,7 @@ def _impossible_density(density: complex) -> Iterator[GradedWarning]:
 def _impossible_double_occupancy(double_occupancy: float, density: float) -> Iterator[GradedWarning]:
     """max(0, 2n − 1) ≤ ⟨n↑n↓⟩ ≤ n. At strong coupling an approximation can break that, and still be causal."""
     low = max(0.0, 2 * density - 1)
-    if 0 <= density <= 1 and not low - 1e-3 <= double_occupancy <= density + 1e-3:
+    slack = min(0.05 * min(density, 1 - density) ** 2 + 5e-6, 1e-3)  # few particles or holes have few pairs
+    if 0 <= density <= 1 and not low - slack <= double_occupancy <= density + slack:
         reason = f"the double occupancy {double_occupancy:.3g} is outside its possible range [{low:.3g}, {density:.3g}]"
         yield GradedWarning(Grade.UNPHYSICAL, f"{reason}, so the approximation or its box fails at this coupling")

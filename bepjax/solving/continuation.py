@@ -21,7 +21,7 @@ from ..fixedpoint.tracing import either, while_loop
 from ..fixedpoint.types import AnyArray, Flag, Scalar
 from ..problems.problem import Problem
 from . import paths
-from .paths import Path, StepControl
+from .paths import Headway, Path, StepControl
 
 _CORRECTOR_STEPS = 5
 _STEPS_AT_ZERO = 40  # the free state may be only a rough start
@@ -113,6 +113,7 @@ class Branch(Module):
         its start, and stays at that start if all fail. A real path counts below as one detour of height zero.
         """
         control, unit = self.control, self.unit
+        patience = control.patience if isinstance(method, Newton) else np.inf  # other methods are slow anywhere
         host = on_host(self, path, target)
         xp = np if host else jnp
         start, target = jax.tree.map(xp.asarray, (path, target))
@@ -131,20 +132,25 @@ class Branch(Module):
         def try_a_detour(carry: tuple[int, Path]) -> tuple[int, Path]:
             tried, last = carry
 
-            def goes_on(path: Path) -> Flag:
+            def goes_on(carry: tuple[Path, Headway]) -> Flag:
+                path, headway = carry
                 # Short steps are allowed on the last detour, and as long as they succeed.
                 share = xp.where((tried == len(heights) - 1) | (path.failures == 0), 0, control.shortest_on_a_detour)
                 least = xp.maximum(share * xp.minimum(unit, xp.abs(target - path.values[0])), control.smallest * unit)
-                return ~path.is_at(target) & (path.step >= least) & (path.attempts < last.attempts + control.attempts)
+                creeps = path.evaluations - headway.evaluations > patience
+                tired = creeps | (path.attempts >= last.attempts + control.attempts)
+                return ~path.is_at(target) & (path.step >= least) & ~tired
 
-            def step(path: Path) -> Path:
+            def step(carry: tuple[Path, Headway]) -> tuple[Path, Headway]:
+                path, headway = carry
                 value = xp.where(path.length == 0, path.values[0], path.next_value(target, heights[tried]))
                 path = self._step(path, value, method, tol, xp)
                 if host:
                     on_step(path)
-                return path
+                return path, headway.after(path, unit)
 
-            return tried + 1, while_loop(goes_on, step, back_at_the_start(last), host)
+            first = back_at_the_start(last)
+            return tried + 1, while_loop(goes_on, step, (first, Headway.at(first)), host)[0]
 
         _, end = while_loop(needs_a_detour, try_a_detour, (0, start), host)
         return either(end.is_at(target), end, back_at_the_start(end)) if control.makes_detours else end

@@ -32,6 +32,7 @@ class StepControl(NamedTuple):
     # box is inaccurate and the path can change branch, so the next detour is tried.
     shortest_on_a_detour: float = 0.0
     smallest: float = 1e-4
+    patience: float = np.inf  # the most evaluations that may be spent without `Headway`
 
     @property
     def makes_detours(self) -> bool:
@@ -39,7 +40,7 @@ class StepControl(NamedTuple):
 
 
 REAL = StepControl(nodes=4, first=0.02, largest=2.0, trusted=0.1, heights=(0.0,), attempts=5000, tolerance=1e-5)
-LONG_STEPS = REAL._replace(first=0.2, trusted=0.3, tolerance=3e-3)
+LONG_STEPS = REAL._replace(first=0.2, trusted=0.3, tolerance=3e-3, patience=1000)
 DETOUR = StepControl(
     nodes=6,
     first=0.15,
@@ -139,6 +140,23 @@ class Path(NamedTuple):
             is_fold = (self.length > 3) & parabolic & (curvature * slopes[0] > 0) & (xp.abs(ahead) < 2e-3 * unit)
         fold = xp.where(is_fold, self.values[0] + ahead, np.nan)
         return xp.where(self.is_at(target), np.nan, xp.stack([self.values[0], fold]))
+
+
+class Headway(NamedTuple):
+    """Where a path was, and what it had cost, when it had last moved on by a hundredth of the unit.
+
+    Beside a pole of the map a path can go on for ever, in steps that succeed but grow ever shorter and dearer.
+    """
+
+    value: np.ndarray
+    evaluations: np.ndarray
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        return cls(path.values[0], path.evaluations)
+
+    def after(self, path: Path, unit: Scalar) -> Self:
+        return either(abs(path.values[0] - self.value) >= 0.01 * unit, self.at(path), self)
 
 
 def polynomial(nodes: AnyArray, rows: AnyArray, count: int | AnyArray, at: Scalar) -> Array:
