@@ -83,7 +83,7 @@ def problem_of(options: Namespace) -> Problem:
     arrays = _vertex_file(options)
     plain = to_plain(arrays)
     model = _named_model(options, U=plain.U, beta=plain.beta)
-    problem(model, "perturbative")
+    problem(model, "dmft")  # refuses a bad model before the slow cleaning of the data
     # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
     impurity = impurity_from_arrays(reconcile=False, **arrays)
     _note(*impurity.notes)

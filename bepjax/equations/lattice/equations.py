@@ -121,7 +121,9 @@ class LatticeEquations(LatticeMap, Equations[LatticeState]):
     def resampled(self, source: Equations, state: Unknowns) -> LatticeState:
         whole = source.whole if isinstance(source, ReducedEquations) else source
         if not isinstance(whole, LatticeEquations) or (whole.given_impurity is None) != (self.given_impurity is None):
-            raise InputError("only a lattice solution with the same kind of vertex can start this one")
+            raise InputError(
+                "only a lattice solution of trilex, sbe or mbe with the same kind of vertex can start this one"
+            )
         if len(whole.zone.shape) != len(self.zone.shape):
             raise InputError("a lattice in another number of dimensions cannot start this one")
         return _resampled_from_either(source, state, self)
