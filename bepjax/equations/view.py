@@ -54,10 +54,11 @@ class ImpurityView(NamedTuple):
 
 
 class DualView(NamedTuple):
-    """The propagator G̃ of dual fermions, and their reducible vertex Φ_r = F_r − Γ_r for r = c, m, s, t."""
+    """What belongs to dual fermions."""
 
     G: Function
-    Phi: Function
+    Phi: Function  # Φ_r = F_r − Γ_r for r = c, m, s, t
+    leg: Function  # L = 1 / (1 + g Σ̃). With L on each of its legs, their F is the lattice's
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,13 @@
     λ Δ(k, ν) = −(1/β) Σ_ν′ ⟨V(k − k′, ν, ν′) |G(k′, ν′)|² Δ(k′, ν′)⟩_k′
 
 V = 3/2 Φ_m − ½ Φ_c for singlets and −½ Φ_m − ½ Φ_c for triplets, with Φ_r = λWλ − U + M at (ν − ν′, ν′, −ν). The local
-part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed. In a dual
-scheme G and Φ are those of the dual fermions.
+part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed.
+
+In a dual scheme Φ scatters dual fermions, and the lattice's vertex is theirs times a factor L on each leg. The lattice's
+gap equation then has the dual Φ, and (1 − λ) |L² G|² + λ |G̃|² in place of |G|². At λ = 1 it is the dual fermions' own.
 """
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -16,9 +19,11 @@ from jax import Array
 
 from ..brillouin.representations import Representation, basis
 from ..brillouin.zone import Zone
+from ..checks import array_module
 from ..equations.base import Equations, Unknowns
 from ..equations.view import View
 from ..fixedpoint.compiling import rarely_run
+from ..fixedpoint.types import Scalar
 from ..matsubara.axes import positive
 
 if TYPE_CHECKING:
@@ -39,6 +44,14 @@ class Kernel(NamedTuple):
 
     V: Array
     G: Array
+    dual_G: Array | None = None  # |G̃|, and G is then |L² G|
+
+    def G_at(self, eigenvalue: Scalar) -> Array:
+        """Return what stands for |G| in the gap equation. Beyond λ = 1 the dual fermions' own equation serves."""
+        if self.dual_G is None:
+            return self.G
+        share = array_module(eigenvalue).clip(eigenvalue, 0, 1)
+        return ((1 - share) * self.G**2 + share * self.dual_G**2) ** 0.5
 
 
 @rarely_run
@@ -47,10 +60,12 @@ def kernel_of(equations: Equations, state: Unknowns) -> Kernel:
     assert view is not None and view.zone is not None
     k = np.arange(_positive_frequencies(view))[:, None]
     other = np.stack([k.T, -k.T - 1])  # ν′ and −ν′
-    fermions = view.dual or view
-    Phi = view.zone.to_real_space(fermions.Phi(k - other, other, -k - 1)[:, :2].real.sum(axis=2))
+    Phi = view.zone.to_real_space((view.dual or view).Phi(k - other, other, -k - 1)[:, :2].real.sum(axis=2))
     V = jnp.einsum("sr,Rrab->sRab", _OF_C_AND_M, Phi) / view.beta.real
-    return Kernel((V + V.swapaxes(2, 3)) / 2, jnp.abs(fermions.G(k[:, 0])))
+    V, G = (V + V.swapaxes(2, 3)) / 2, view.G(k[:, 0])
+    if view.dual is None:
+        return Kernel(V, jnp.abs(G))
+    return Kernel(V, jnp.abs(view.dual.leg(k[:, 0]) ** 2 * G), jnp.abs(view.dual.G(k[:, 0])))
 
 
 class Eigenpair(NamedTuple):
@@ -62,12 +77,24 @@ class Eigenpair(NamedTuple):
     pairs: np.ndarray  # the pair amplitude on the orbits of sites, over (R, the functions of that orbit, ν)
 
 
-def leading_eigenpair(zone: Zone, representation: Representation, V: np.ndarray, G: np.ndarray) -> Eigenpair:
-    """Find the largest eigenvalue in one representation, in NumPy.
+def leading_eigenpair(zone: Zone, representation: Representation, kernel: Kernel) -> Eigenpair:
+    """Find the largest eigenvalue in one representation, in NumPy. The kernel's V is that of its spin."""
+    from scipy.optimize import brentq  # SciPy is slow to import
 
-    For x = |G| Δ the kernel is real and symmetric, and in real space it is a product.
-    """
-    from scipy.fft import fftn  # these are slow to import
+    @functools.cache
+    def found_at(eigenvalue: float) -> Eigenpair:
+        return _of_a_fixed_kernel(zone, representation, np.asarray(kernel.V), np.asarray(kernel.G_at(eigenvalue)))
+
+    if kernel.dual_G is None or found_at(0.0).eigenvalue <= 0:
+        return found_at(0.0)
+    if found_at(1.0).eigenvalue >= 1:
+        return found_at(1.0)
+    return found_at(brentq(lambda assumed: found_at(assumed).eigenvalue - assumed, 0.0, 1.0, xtol=1e-11))
+
+
+def _of_a_fixed_kernel(zone: Zone, representation: Representation, V: np.ndarray, G: np.ndarray) -> Eigenpair:
+    """For x = |G| Δ the kernel is real and symmetric, and in real space it is a product."""
+    from scipy.fft import fftn
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     V, G = np.nan_to_num(V), np.nan_to_num(G, nan=1.0)  # under jit a failed solve comes here too
@@ -123,12 +150,18 @@ def _on_a_mirror(zone: Zone, in_k: "csr_array", x: np.ndarray, dimension: int) -
     return x / np.linalg.norm(x)
 
 
-def differentiable_eigenvalue(found: Eigenpair, V: Array, G: Array) -> Array:
-    """Return the eigenvalue with its derivative in V and G.
+def differentiable_eigenvalue(found: Eigenpair, kernel: Kernel) -> Array:
+    """Return the eigenvalue with its derivative in the kernel.
 
-    By Hellmann and Feynman, dλ = −Σ y dV y + 2λ Σ x² d|G|/|G|, where y is the pair amplitude.
+    By Hellmann and Feynman, dλ = −Σ y dV y + 2λ Σ x² d|G|/|G|, where y is the pair amplitude. In a dual scheme
+    |G| depends on λ in turn.
     """
-    through_V = -jnp.einsum("Rfa,Rab,Rfb", found.pairs, V, found.pairs)
-    through_G = 2 * found.eigenvalue * jnp.sum(found.weight * jnp.log(G))
-    change = through_V + through_G
-    return found.eigenvalue + (change - jax.lax.stop_gradient(change))
+
+    def through_G(kernel: Kernel, eigenvalue: Array) -> Array:
+        return 2 * found.eigenvalue * jnp.sum(found.weight * jnp.log(kernel.G_at(eigenvalue)))
+
+    eigenvalue = jnp.asarray(found.eigenvalue)
+    through_V = -jnp.einsum("Rfa,Rab,Rfb", found.pairs, kernel.V, found.pairs)
+    feedback = jax.grad(through_G, 1)(jax.lax.stop_gradient(kernel), eigenvalue)
+    change = (through_V + through_G(kernel, eigenvalue)) / (1 - feedback)
+    return eigenvalue + (change - jax.lax.stop_gradient(change))

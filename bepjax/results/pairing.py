@@ -77,11 +77,11 @@ def pairing_of(solution: Solution) -> Pairing:
     V_by_spin = kernel.V if is_traced(kernel) else np.asarray(kernel.V)
     modes = []
     for each in representations(zone) if zone.size > 1 else ():
-        spin, V = ("singlet", V_by_spin[0]) if each.is_even else ("triplet", V_by_spin[1])
+        spin, own = "singlet" if each.is_even else "triplet", kernel._replace(V=V_by_spin[0 if each.is_even else 1])
         shapes = (), (*zone.shape, count), (zone.size, count), (zone.size, each.dimension**2, count)
         like = Eigenpair._make(shape_of(*shape, dtype=float) for shape in shapes)
-        found = call_on_host(functools.partial(leading_eigenpair, zone, each), like, V, kernel.G)
-        eigenvalue = differentiable_eigenvalue(found, V, kernel.G) if is_traced(kernel) else found.eigenvalue
+        found = call_on_host(functools.partial(leading_eigenpair, zone, each), like, own)
+        eigenvalue = differentiable_eigenvalue(found, own) if is_traced(kernel) else found.eigenvalue
         gap = array_module(found.gap).concatenate([found.gap[..., ::-1], found.gap], axis=-1)
         modes.append(Mode(eigenvalue + nan_if_failed, spin, each.name, each.dimension, gap))
     if all(known(mode.eigenvalue) is not None for mode in modes):

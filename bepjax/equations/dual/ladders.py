@@ -23,7 +23,7 @@ def resolvent(Gamma: Array, bubble: Array) -> Array:
 
 @jax.custom_jvp
 def ladder_sums(F0: Array, Gamma: Array, bubble: Array, weights: Array | None) -> tuple[Array, Array | None]:
-    """Return all that the equations need of a ladder: the diagonal of F₀ Y over (q, ν), and ⟨Y⟩ if there are weights."""
+    """Return what the equations need of a ladder: the diagonal of F₀ Y over (q, ν), and with weights also ⟨Y⟩."""
     return _sums_of(resolvent(Gamma, bubble), F0, weights)
 
 

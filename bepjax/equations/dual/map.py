@@ -22,8 +22,8 @@ from .ladders import ladder_sums
 from .layout import Layout, layout_of
 
 # The weights α of the ladders c, m, s and t in Σ̃. Each of the three ways to pair a vertex's legs gives a family of
-# ladders. The parquet sums all three. The ladder scheme sums the two particle-hole ones, or for U < 0 their images under
-# the particle-hole transformation of one spin.
+# ladders. The parquet sums all three. The ladder scheme sums the two particle-hole ones, or for U < 0 their images
+# under the particle-hole transformation of one spin.
 _PARQUET = np.array([0.5, 1.5, -0.5, -1.5])
 _REPULSIVE_LADDER = np.array([0.5, 1.5, 0.0, 0.0])
 _ATTRACTIVE_LADDER = np.array([0.5, 0.5, -0.5, -0.5])

@@ -55,6 +55,7 @@ def dual_view(equations: DualMap, state: DualState) -> View:
         dual=DualView(
             G=Function.of(propagators.dual_G, "k", "nu"),
             Phi=Function(VERTEX_AXES, lambda *frequencies: vertex(ladders.Gamma, *frequencies)),
+            leg=Function.of(1 - impurity.G * propagators.sigma, "k", "nu"),
         ),
     )
     return view
