@@ -1,10 +1,11 @@
 """Every lattice scheme beside determinant Monte Carlo, on the same 8 × 8 sites and at the same density.
 
 python -m benchmarks.accuracy solves the points of determinant.json that accuracy.json lacks, so deleting that file
-repeats the benchmark. It then prints the errors, writes the table from which a Solution estimates the error of its
-approximation, and draws docs/accuracy.png. `python -m benchmarks.determinant_runs` repeats the Monte Carlo.
+repeats the benchmark. It then prints the errors, and writes the table from which a Solution estimates the error of its
+approximation. `python -m benchmarks.determinant_runs` repeats the Monte Carlo.
 """
 
+import itertools
 import json
 import re
 import warnings
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import bepjax as bj
+from bepjax.results import approximation
 
 from . import determinant_runs
 from .common import header, row
@@ -31,7 +33,8 @@ SCHEMES = {  # the arguments of Problem
     "GW": {"scheme": "trilex", "vertex": "perturbative"},
     "FLEX": {"scheme": "trilex", "vertex": "perturbative", "self_energy": "flex"},
 }
-AT_THE_SAME_DMU = "dual ladder, same δμ"  # the density then differs from Monte Carlo's
+# When doped, these are also solved at Monte Carlo's δμ, which their impurity then shares.
+AT_THE_SAME_DMU = {f"{label}, same δμ": label for label in ("dual ladder", "dual parquet")}
 QUANTITIES = "sigma_antinode", "chi_m", "double_occupancy"
 
 Point = dict[str, Any]  # an entry of determinant.json
@@ -45,6 +48,10 @@ def name_of(point: Point) -> str:
 def lattice_of(point: Point, same_dmu: bool = False) -> bj.SquareLattice:
     filling = {"dmu": point["dmu"]} if same_dmu or point["dmu"] == 0 else {"density": point["density"][0]}
     return bj.SquareLattice(point["U"], point["beta"], determinant_runs.L, tp=point["tp"], **filling)
+
+
+def problem_of(label: str, point: Point) -> bj.Problem:
+    return bj.Problem(lattice_of(point, label in AT_THE_SAME_DMU), **SCHEMES[AT_THE_SAME_DMU.get(label, label)])
 
 
 def values_of(solution: bj.Solution) -> Values:
@@ -62,9 +69,7 @@ def solved(label: str, point: Point) -> Values:
         at_pi_pi = np.nan if np.isnan(numbers["chi_m_max"]) else chi[len(chi) // 2, len(chi) // 2, chi.shape[2] // 2]
         values = numbers["sigma"].imag, float(at_pi_pi), numbers["double_occupancy"]
         return dict(zip(QUANTITIES, values, strict=True))
-    if label == AT_THE_SAME_DMU:
-        return values_of(bj.solve(bj.Problem(lattice_of(point, same_dmu=True), "dual-ladder", "dmft")))
-    return values_of(bj.solve(bj.Problem(lattice_of(point), **SCHEMES[label])))
+    return values_of(bj.solve(problem_of(label, point)))
 
 
 def stored() -> dict[str, dict[str, Values]]:
@@ -83,7 +88,7 @@ def solve_what_is_missing(points: list[Point]) -> dict[str, dict[str, Values]]:
     results = stored()
     for point in points:
         at_point = results.setdefault(name_of(point), {})
-        for label in (DMFT, *SCHEMES, *([AT_THE_SAME_DMU] if point["dmu"] else [])):
+        for label in (DMFT, *SCHEMES, *(AT_THE_SAME_DMU if point["dmu"] else ())):
             if label not in at_point:
                 values = solved(label, point)
                 at_point[label] = values and {name: float(f"{value:.5g}") for name, value in values.items()}
@@ -91,21 +96,59 @@ def solve_what_is_missing(points: list[Point]) -> dict[str, dict[str, Values]]:
     return results
 
 
+def noise_of(point: Point) -> list[float]:
+    """The relative standard errors of the Monte Carlo."""
+    return [abs(point[name][1] / point[name][0]) for name in QUANTITIES]
+
+
 def errors_of(values: Values, point: Point) -> list[float]:
     """The relative errors in QUANTITIES. They are positive where the scheme's value is too large in magnitude."""
     return [np.nan if values is None else values[name] / point[name][0] - 1 for name in QUANTITIES]
+
+
+def table_for_solutions(points: list[Point], results: dict[str, dict[str, Values]]) -> dict[str, list[list]]:
+    """The rows of `approximation.table`. No error counts as smaller than that of the Monte Carlo."""
+    table: dict[str, list[list]] = {}
+    for point, label in itertools.product(points, (*SCHEMES, *AT_THE_SAME_DMU)):
+        if values := results[name_of(point)].get(label):
+            problem = problem_of(label, point)
+            regime = approximation.Regime.of(problem.model, values["density"], values["correlation_length"])
+            errors = np.maximum(np.abs(errors_of(values, point)), noise_of(point)).round(3).tolist()
+            words = f"U = {point['U']:g}t, T = {1 / point['beta']:g}t, n = {point['density'][0]:.2f}"
+            cells = [words, *(round(number, 3) for number in regime[:3]), regime.holds_density, *errors]
+            table.setdefault(approximation.table_key(problem), []).append(cells)
+    return table
+
+
+def left_out_in_turn() -> str:
+    """How well the nearest other point predicts a point's errors."""
+    pairs = [
+        (own, approximation.nearest([other for other in benchmarks if other.point != own.point], own.regime))
+        for benchmarks in approximation.table().values()
+        for own in benchmarks
+        if len({each.point for each in benchmarks}) > 1
+    ]
+    agree = sum(own.is_poor == other.is_poor for own, other in pairs)
+    covered = sum(own.sigma < 2 * other.sigma + 0.03 and own.chi < 2 * other.chi + 0.03 for own, other in pairs)
+    return (
+        f"With each of {len(pairs)} results left out in turn, the nearest other one tells rightly in {agree} whether "
+        f"it is poor. In {covered} the errors of Σ and χ are below twice the nearest one's plus 3%."
+    )
 
 
 def main() -> None:
     warnings.simplefilter("ignore", bj.SolutionWarning)
     points = determinant_runs.stored()["points"]
     results = solve_what_is_missing(points)
-    labels = DMFT, *SCHEMES, AT_THE_SAME_DMU
+    labels = DMFT, *SCHEMES, *AT_THE_SAME_DMU
     header("errors in % of Σ, χ and ⟨n↑n↓⟩", "Monte Carlo ±", *labels)
     for point in points:
-        noise = " ".join(f"{100 * abs(point[name][1] / point[name][0]):.1f}" for name in QUANTITIES)
+        noise = " ".join(f"{100 * each:.1f}" for each in noise_of(point))
         errors = (errors_of(results[name_of(point)].get(label), point) for label in labels)
         row(name_of(point), noise, *(" ".join(f"{100 * x:+.0f}" for x in each).replace("+nan", "–") for each in errors))
+    write(approximation.TABLE, table_for_solutions(points, results))
+    approximation.table.cache_clear()
+    print("\n" + left_out_in_turn())
 
 
 if __name__ == "__main__":

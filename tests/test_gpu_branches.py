@@ -101,8 +101,11 @@ MAPS = {
     "GW": lambda: atom(3.0, 1.0, "trilex", "perturbative", n=48).equations,  # too large for tables
     "lattice": lambda: square(2.0, "mbe", tp=-0.2, density=0.4).equations,
     "solved ladders": lambda: square(2.0, "mbe", tp=-0.2, density=0.4).equations.reduced(),
+    "dual": lambda: square(2.0, "dual-parquet", bj.HubbardAtom(2.0, 0.2), dmu=0.2).equations,
 }
-each_map = pytest.mark.parametrize("name", ["GW", "lattice", pytest.param("solved ladders", marks=slow)])
+each_map = pytest.mark.parametrize(
+    "name", ["GW", "lattice", *(pytest.param(name, marks=slow) for name in ("solved ladders", "dual"))]
+)
 
 
 def map_with_its_jvp(name):

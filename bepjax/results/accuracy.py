@@ -1,6 +1,8 @@
 """The signs that a box or a mesh is too small, or that an impurity does not belong to its lattice."""
 
+import math
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from ..warning import Grade, GradedWarning
 from .observables import Observables, strongest
 
 _SITE_BOX_ERROR, _LATTICE_BOX_ERROR = 1.5e-3, 5e-3  # of ⟨n↑n↓⟩; the second is well below that of the s-wave form factor
+_LEAST_DOUBLE_OCCUPANCY = 0.07  # the error of a smaller one is taken relative to this
 _MESH_ERROR = 0.04
 _MISMATCH = 0.02  # between an impurity's G and the lattice's local G
 _FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lattice of DMFT
@@ -29,6 +32,19 @@ def inaccuracies(problem: Problem, observables: Observables) -> Iterator[GradedW
         if "impurity_dmu" in values:
             yield from _foreign_impurity(model, values)
         yield from _small_mesh(model, values)
+
+
+def rough_errors(problem: Problem, observables: Observables) -> dict[str, float]:
+    """Estimate the relative errors from a lattice's box and mesh, without solving again.
+
+    The box's is that of ⟨n↑n↓⟩. The mesh's is the larger of the change of the bubble on twice the mesh, and the sum of
+    exp(−L/ξ) over the nearest periodic images.
+    """
+    lattice, values = cast(LatticeModel, problem.model), jax.tree.map(np.asarray, observables)
+    length = max(float(values["correlation_length"]), 1e-3)
+    images = sum(2 * math.exp(-L / length) for L in lattice.shape if L > 1)
+    box = _error_from_the_tail(problem, values) / max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY)
+    return {"box": box, "mesh": max(images, _change_of_the_bubble(lattice, values))}
 
 
 def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
@@ -48,7 +64,16 @@ def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
 
 
 def _short_tail(problem: Problem, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
-    """Warn if the fitted tail of Σ̃ makes ⟨n↑n↓⟩ inaccurate.
+    """Warn if the fitted tail of Σ̃ makes ⟨n↑n↓⟩ inaccurate."""
+    error = _error_from_the_tail(problem, values)
+    tolerated = _LATTICE_BOX_ERROR if isinstance(problem.model, LatticeModel) else _SITE_BOX_ERROR
+    if error > tolerated * max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY):
+        reason = f"the box is too small for the double occupancy, whose error is about {error:.1g}"
+        yield GradedWarning(Grade.SHORT_TAIL, f"{reason}; use a larger n, or box='auto' (--n auto)")
+
+
+def _error_from_the_tail(problem: Problem, values: dict[str, np.ndarray]) -> float:
+    """Return the error that the fitted tail of Σ̃ leaves in ⟨n↑n↓⟩, or NaN if that cannot be told.
 
     ⟨n↑n↓⟩ sums G Σ̃/U beyond the box. Fitting the tail to the box's inner 3/4 changes that sum by about its error.
     """
@@ -58,17 +83,14 @@ def _short_tail(problem: Problem, values: dict[str, np.ndarray]) -> Iterator[Gra
     size = len(sigma)
     inner = 2 * (3 * size // 8)
     if inner < 10 or abs(beta * U) < 1e-3 or (problem.settings.vertex.supplies_tails and not on_a_lattice):
-        return
+        return math.nan
     if problem.settings.vertex.supplies_tails:  # only the difference from the impurity has a fitted tail
         sigma = sigma - (values["impurity_self_energy"] - values["impurity_sigma_hartree"])
     wide = Axis(8 * size)
     nu = positive(wide.nu(beta))[size // 2 - 1 :]
     G = np.r_[positive(G), 1 / (1 / G[-1] + 1j * (nu[1:] - nu[0]))]  # beyond the box, with Σ held at its last value
     change = wide.resampled(middle(sigma, inner), xp=np) - wide.resampled(sigma, xp=np)
-    error = abs(2 * (G @ positive(change)).real / beta / U)
-    if error > (_LATTICE_BOX_ERROR if on_a_lattice else _SITE_BOX_ERROR) * max(float(values["double_occupancy"]), 0.07):
-        reason = f"the box is too small for the double occupancy, whose error is about {error:.1g}"
-        yield GradedWarning(Grade.SHORT_TAIL, f"{reason}; use a larger n, or box='auto' (--n auto)")
+    return float(abs(2 * (G @ positive(change)).real / beta / U))
 
 
 def _local(values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from ..models.base import Model
 from ..problems.vertices import Custom, Exact
 from ..warning import Grade, GradedWarning
 from .accuracy import inaccuracies
+from .approximation import poor_approximation
 from .identities import identities
 from .observables import lowest_frequency_values_of
 from .record import EXACT_STARTS, JacobianPoint, Outcome, Record, Strategy
@@ -42,7 +43,7 @@ def verdict_on(solution: "Solution") -> Verdict:
         warnings += [*unphysical_signs(problem.model, observables), *inaccuracies(problem, observables)]
     if solution.converged:
         evidence, against = _on_a_converged_state(solution)
-        warnings += against
+        warnings += [*against, *poor_approximation(problem, observables)]
     else:
         warnings.insert(0, GradedWarning(Grade.UNCONVERGED, solution.message))
 

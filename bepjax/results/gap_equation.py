@@ -5,8 +5,8 @@
 V = 3/2 Φ_m − ½ Φ_c for singlets and −½ Φ_m − ½ Φ_c for triplets, with Φ_r = λWλ − U + M at (ν − ν′, ν′, −ν). The local
 part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed.
 
-In a dual scheme Φ scatters dual fermions, and the lattice's vertex is theirs times a factor L on each leg. The lattice's
-gap equation then has the dual Φ, and (1 − λ) |L² G|² + λ |G̃|² in place of |G|². At λ = 1 it is the dual fermions' own.
+In a dual scheme Φ scatters dual fermions, and the lattice's vertex is theirs times a factor L on each leg. Its gap
+equation then has the dual Φ, and (1 − λ) |L² G|² + λ |G̃|² in place of |G|². At λ = 1 that is the dual fermions' own.
 """
 
 import functools

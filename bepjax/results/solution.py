@@ -1,6 +1,7 @@
 """What `solve` returns."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,10 @@ from ..fixedpoint.module import cached
 from ..fixedpoint.result import Result, Status
 from ..fixedpoint.types import Scalar
 from ..matsubara.channels import channel_index
+from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
+from .accuracy import rough_errors
+from .approximation import nearest_benchmark
 from .evidence import Verdict, verdict_on, why_the_path_ended
 from .observables import Observables, full_vertex, read_off
 from .record import JacobianPoint, Record, fallback_start
@@ -178,7 +182,11 @@ class Solution(Result):
         return not any(warning.is_grave for warning in self.verdict.warnings)
 
     def summary(self) -> dict[str, Any]:
-        """Return plain numbers: the status, and each quantity at ω = 0 and ν = πT."""
+        """Return plain numbers: the status, and each quantity at ω = 0 and ν = πT.
+
+        A lattice's solution has the relative `numerical_errors` from its box, mesh and bath. Apart from those it has
+        the `approximation_error` that the scheme showed at the nearest point of a benchmark against exact Monte Carlo.
+        """
         model = self.problem.model
         numbers = main_numbers(model, self.observables)
         status = {"converged": self.converged, "status": str(self.status), "residual": float(self.residual)}
@@ -190,7 +198,21 @@ class Solution(Result):
         if self.mesh_error is not None:
             status |= {"L": getattr(model, "L", None), "mesh_error": self.mesh_error}
         status |= _without_none(error_bars=self.error_bars or None) | self._bath_summary()
+        if self._is_a_lattices_solution:
+            benchmark = nearest_benchmark(self.problem, self.observables)
+            status["numerical_errors"] = self._numerical_errors()
+            status["approximation_error"] = None if benchmark is None else benchmark.summary()
         return status | (numbers if self.has_meaningful_state else jax.tree.map(lambda _: math.nan, numbers))
+
+    @property
+    def _is_a_lattices_solution(self) -> bool:
+        return isinstance(self.problem.model, LatticeModel) and bool(self.converged)
+
+    def _numerical_errors(self) -> dict[str, float]:
+        """Return a lattice's relative errors: those that box="auto" and L="auto" have measured, or else rough ones."""
+        known = _without_none(box=self.box_error, mesh=self.mesh_error, bath=self._bath_summary().get("bath_error"))
+        errors = rough_errors(self.problem, self.observables) | known
+        return {name: error for name, error in errors.items() if math.isfinite(error)}
 
     def _bath_summary(self) -> dict[str, Any]:
         """Return the size and the error of a fitted bath, whether it is the model's or the vertex's."""
@@ -203,21 +225,30 @@ class Solution(Result):
         lines = [f"{self.problem!r} by {type(self.method).__name__}, from {self.start}", self.outcome()]
         if self.reached is None:
             lines += described(self.problem, numbers)
-        if self.noise:
-            errors = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in columns(self.problem, numbers).items())
-            lines.append("from the noise of the impurity, at 95%: " + ", ".join(errors))
         if bath := self._bath_summary():
             phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
-            lines.append(f"{phase}{bath['baths']} bath sites, bath error {bath['bath_error']:.1e}")
+            error = "" if self._is_a_lattices_solution else f", bath error {bath['bath_error']:.1e}"
+            lines.append(f"{phase}{bath['baths']} bath sites{error}")
         if self.jacobian_at is not None:
             lines.append(f"the Jacobian was taken at {self.jacobian_at}")
         if self.evidence:
             lines.append("evidence: " + "; ".join(self.evidence))
-        if self.box_error is not None:
-            lines.append(f"relative error from the box: {self.box_error:.1e}")
-        if self.mesh_error is not None:
-            lines.append(f"relative change from the mesh before: {self.mesh_error:.1e}")
-        return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
+        return "\n".join([*lines, *self._lines_on_errors(numbers), *(f"warning: {each}" for each in self.warnings)])
+
+    def _lines_on_errors(self, numbers: dict[str, Any]) -> Iterator[str]:
+        if not self._is_a_lattices_solution:
+            if self.box_error is not None:
+                yield f"relative error from the box: {self.box_error:.1e}"
+            return
+        is_rough = {"box": self.box_error is None, "mesh": self.mesh_error is None}
+        errors = self._numerical_errors().items()
+        yield "relative numerical errors: " + ", ".join(
+            f"{name} {'roughly ' if is_rough.get(name) else ''}{error:.0e}" for name, error in errors
+        )
+        if self.noise:
+            bars = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in columns(self.problem, numbers).items())
+            yield "from the noise of the impurity, at 95%: " + ", ".join(bars)
+        yield f"error of the approximation: {nearest_benchmark(self.problem, self.observables) or 'not measured'}"
 
 
 def _without_none(**values: object) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Dual fermions against perturbation theory, exact diagonalisation and Monte Carlo, and with the rest of the package."""
+"""Dual fermions against perturbation theory, exact diagonalisation and Monte Carlo, and in each kind of study."""
 
 import json
 
@@ -82,7 +82,9 @@ def test_the_self_energy_is_right_to_second_order_in_U_and_in_the_parquet_to_thi
     second, third = second_and_third_order(lattice, float(plus.dmu + minus.dmu) / 2)
 
     def mismatch(found, expected):
-        return np.abs(found - found.mean() - expected + expected.mean()).max() / np.abs(expected - expected.mean()).max()
+        return (
+            np.abs(found - found.mean() - expected + expected.mean()).max() / np.abs(expected - expected.mean()).max()
+        )
 
     assert mismatch(even / U**2, second) < 0.01
     assert (mismatch(odd / U**3, third) < 0.03) == (scheme == "dual-parquet")  # the ladder lacks one family

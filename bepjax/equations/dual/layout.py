@@ -17,6 +17,8 @@ from ...matsubara.axes import Axis, Plane
 from ...matsubara.grid import Grid
 from ...matsubara.indices import Index, take
 
+_ALL = slice(None)
+
 
 class Places(NamedTuple):
     """Where some points (ω, ν) lie, in arrays of their own shape."""
@@ -78,7 +80,8 @@ class Layout:
         grid, (m, k) = self.grid, np.broadcast_arrays(m, k)
         row, column, inside = grid.hedin.slot(m, k)
         transfer, leg = (axis.position(x).clip(0, axis.size - 1) for axis, x in ((grid.transfer, m), (grid.legs, k)))
-        column, hedin = np.int32(np.where(inside, column, self.size - 1)), np.int32(transfer * grid.legs.size + leg)
+        column = np.where(inside, column, self.size - 1).astype(np.int32)
+        hedin = np.asarray(transfer * grid.legs.size + leg, np.int32)
         return Places(self.ladder_at[:, row], column, grid.hedin.bosons.holds(m), inside, hedin)
 
     def leg_factor(self, leg_hedin: Array, at: Places) -> Array:
@@ -86,7 +89,7 @@ class Layout:
         hedin = jnp.pad(jnp.reshape(leg_hedin, (3, -1)), ((0, 1), (0, 0)))[: self.channels]
         return jnp.where(at.in_the_box, 1, take(hedin, at.hedin) * at.has_ladder)
 
-    def vertex_at(self, vertex: Array, leg_hedin: Array, m: Index, k: Index, q: Index, r: slice) -> Array:
+    def vertex_at(self, vertex: Array, leg_hedin: Array, m: Index, k: Index, q: Index, r: slice = _ALL) -> Array:
         """Look up a vertex that is stored over (…, ladder, ν, ν′), in the channels r. It is zero beyond the box's ω."""
         m, k, q = np.broadcast_arrays(m, k, q)
         left, right = self.places(m, k), self.places(m, q)

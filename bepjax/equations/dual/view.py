@@ -31,9 +31,9 @@ def dual_view(equations: DualMap, state: DualState) -> View:
         inside = v[:, at.ladder[:3], at.column] / v[:, at.ladder[:3], -1]
         return jnp.where(at.in_the_box, inside, on_legs(impurity.leg_hedin, grid, *np.broadcast_arrays(m, k)))
 
-    def vertex(less: Array | float, *frequencies: Index) -> Array:
+    def vertex(less: Array | float, m: Index, k: Index, q: Index) -> Array:
         F = row_by_row(lambda each: each.Gamma @ resolvent(each.Gamma, each.bubble), ladders).swapaxes(0, 1)
-        return layout.vertex_at(F - less, impurity.leg_hedin, *frequencies, r=slice(4))
+        return layout.vertex_at(F - less, impurity.leg_hedin, m, k, q)
 
     def T(*frequencies: Index) -> Array:
         return vertex(0.0, *frequencies).at[:, :3].add(-view.exchange(*frequencies))
