@@ -132,9 +132,33 @@ def test_a_path_that_ends_says_where_and_why(tmp_path):
     solution = bj.solve(bj.Problem(lattice, "trilex", box=bj.Box(8), self_energy="flex"))
     assert (solution.status, -8 < solution.reached < -1) == (bj.Status.BRANCH_ENDED, True)
     assert "pairing instability, where χ_s diverges at q = (0, 0)" in solution.message
+    assert solution.message.endswith("The scheme 'dual-ladder' with vertex='dmft' may succeed")
     assert "Σ̃" not in repr(solution)
     bj.save(solution, tmp_path / "ended.h5")
     assert bj.load(tmp_path / "ended.h5").message == solution.message
+
+
+@slow
+def test_a_path_that_creeps_along_a_pole_ends_and_the_scheme_that_it_names_succeeds():
+    lattice = bj.SquareLattice(6.0, 2.0, 4, tp=-0.2, dmu=-0.5)
+    solution = bj.solve(bj.Problem(lattice, "mbe", "dmft", bj.Box(8)))
+    assert solution.evaluations < 5000
+    assert "the magnetic ladder has a pole" in solution.message
+    assert solution.message.endswith("The scheme 'dual-ladder' may succeed")
+    assert bj.solve(bj.Problem(lattice, "dual-ladder", "dmft", bj.Box(8))).physical
+
+
+def test_a_state_that_has_diverged_is_blamed_for_nothing_else():
+    problem = square(3.0)
+    solution = bj.solve(problem, bj.Damped(1.0), start=perturbed(problem.free_state(), 3.0), max_steps=20)
+    assert [warning.split(":")[0] for warning in solution.warnings] == ["not converged"]
+
+
+def test_a_negative_double_occupancy_is_judged_against_the_square_of_the_density():
+    lattice = bj.SquareLattice(2.0, 2.0, 4, tp=-0.2, density=0.01)
+    solution = bj.solve(bj.Problem(lattice, "trilex", box=bj.Box(8), self_energy="flex"))
+    assert (-1e-4 < solution.double_occupancy < 0, solution.physical) == (True, False)
+    assert "outside its possible range" in solution.warnings[0]
 
 
 @slow
