@@ -20,11 +20,11 @@ from .observables import Observables
 TABLE = Path(__file__).with_name("approximation.json")
 
 _POOR_SIGMA, _POOR_CHI = 0.15, 0.3
-_WEAKEST_U = 2.0  # of the benchmark. Below it the errors are taken to fall in proportion to U
+_WEAKEST_U = 0.75  # of the benchmark, in the unit of a Regime. Below it the errors are taken to fall in proportion to U
 
 
 class Regime(NamedTuple):
-    """What the error of a scheme depends on. U is in units of half the rms band energy, which is t in the benchmark."""
+    """What the error of a scheme depends on. The unit of U is the root mean square of |iπT − ε_k|."""
 
     U: float
     doping: float  # |n − ½|
@@ -33,8 +33,8 @@ class Regime(NamedTuple):
 
     @classmethod
     def of(cls, lattice: LatticeModel, density: float, correlation_length: float) -> "Regime":
-        hopping = np.sqrt(lattice.geometry.counts @ np.asarray(lattice.amplitudes) ** 2) / 2
-        U = abs(float(lattice.U)) / max(float(hopping), 1e-9 / float(lattice.beta))
+        band = lattice.geometry.counts @ np.asarray(lattice.amplitudes) ** 2
+        U = abs(float(lattice.U)) / float(np.sqrt(band + (np.pi / float(lattice.beta)) ** 2))
         return cls(U, abs(density - 0.5), correlation_length, lattice.density is not None)
 
     def distance(self, other: "Regime") -> float:
@@ -81,7 +81,7 @@ def table() -> dict[str, list[Benchmark]]:
 
 def nearest(benchmarks: list[Benchmark], regime: Regime) -> Benchmark:
     found = min(benchmarks, key=lambda benchmark: regime.distance(benchmark.regime))
-    if regime.U >= 0.95 * _WEAKEST_U:
+    if regime.U >= _WEAKEST_U:
         return found
     errors = (error * regime.U / _WEAKEST_U for error in (found.sigma, found.chi, found.double_occupancy))
     return Benchmark(f"{found.point}, scaled to this U", found.regime, *errors)

@@ -38,8 +38,7 @@ def verdict_on(solution: "Solution") -> Verdict:
     problem, record, observables = solution.problem, solution.record, solution.observables
     evidence: list[str] = []
     warnings = [GradedWarning(Grade.INACCURATE, text) for text in problem.warnings]
-    solves_something = solution.converged or (solution.reached is not None and solution.has_meaningful_state)
-    if solves_something and "self_energy" in observables:  # any other state says nothing of the box or the mesh
+    if solution.has_meaningful_state and not _has_run_away(solution) and "self_energy" in observables:
         warnings += [*unphysical_signs(problem.model, observables), *inaccuracies(problem, observables)]
     if solution.converged:
         evidence, against = _on_a_converged_state(solution)
@@ -58,6 +57,11 @@ def verdict_on(solution: "Solution") -> Verdict:
     if grave or solution.box_error is not None:  # the tail's estimate is then meaningless, or box_error is a better one
         warnings = [warning for warning in warnings if warning.grade != Grade.SHORT_TAIL]
     return Verdict([] if grave else evidence, warnings)
+
+
+def _has_run_away(solution: "Solution") -> bool:
+    """Tell whether the search has ended further from a solution than it began. Its state then says nothing."""
+    return not solution.converged and not float(solution.residual) <= np.asarray(solution.history)[0]
 
 
 def _on_a_converged_state(solution: "Solution") -> Verdict:

@@ -24,11 +24,15 @@ def square(U, scheme="trilex", vertex=None, beta=1.0, L=4, **parameters):
     return bj.Problem(bj.SquareLattice(U, beta, L, **parameters), scheme, vertex, BOX)
 
 
+def numerical(warnings):
+    return [warning for warning in warnings if "poor approximation" not in warning]
+
+
 @pytest.mark.parametrize("scheme", ["trilex", "sbe", pytest.param("mbe", marks=slow)])
 def test_without_hopping_it_is_the_atom(scheme):
     lattice = bj.solve(square(1.5, scheme, t=0.0, dmu=0.4))
     site = bj.solve(bj.Problem(bj.HubbardAtom(1.5, 0.4), scheme, "perturbative", BOX, self_energy="m"))
-    assert (lattice.converged, lattice.warnings) == (True, [])
+    assert (lattice.converged, numerical(lattice.warnings)) == (True, [])
     assert_allclose(lattice.self_energy[1, 2], site.self_energy, atol=1e-7)
     assert_allclose(lattice.susceptibility("s")[3, 0], site.susceptibility("s"), atol=1e-7)
     assert_allclose(lattice.double_occupancy, site.double_occupancy, atol=1e-6)
@@ -115,7 +119,7 @@ def test_the_susceptibility_at_each_momentum_against_lindhards_sum():
 @pytest.mark.parametrize("scheme", ["trilex", pytest.param("mbe", marks=slow)])
 def test_the_unit_of_energy_changes_nothing(scheme):
     runs = [bj.solve(square(2 * a, scheme, beta=1 / a, t=a, tp=-a / 4, density=0.42)) for a in (1, 1e-4, 1e4)]
-    assert {(run.converged, int(run.evaluations), len(run.warnings)) for run in runs} == {
+    assert {(run.converged, int(run.evaluations), len(numerical(run.warnings))) for run in runs} == {
         (True, runs[0].evaluations.item(), 0)
     }
     assert_allclose([run.double_occupancy for run in runs], runs[0].double_occupancy, rtol=1e-9)

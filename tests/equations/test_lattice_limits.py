@@ -16,7 +16,7 @@ from bepjax.equations.lattice.state import peak_bytes
 from bepjax.equations.local import map as local_map
 
 from ..helpers import perturbed, residual
-from .test_lattice import square
+from .test_lattice import numerical, square
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
@@ -85,7 +85,7 @@ def test_a_coarse_mesh_warns_and_auto_refines_it(capsys):
     flags = ["--model", "square", "--U", "1.5", "--beta", "5", "--density", "0.35", "--scheme", "trilex"]
     assert main(["solve", *flags, "--L", "auto", "--json"]) == 0
     settled = json.loads(capsys.readouterr().out)
-    assert (settled["warnings"], settled["evidence"]) == ([], ["an unbroken path from U = 0"])
+    assert (numerical(settled["warnings"]), settled["evidence"]) == ([], ["an unbroken path from U = 0"])
     assert bj.solve(problem, L="auto").problem.model.L == settled["L"] > 8
     fine = bj.solve(bj.Problem(bj.SquareLattice(1.5, 5.0, 44, density=0.35), "trilex")).summary()
     assert_allclose(settled["chi_m_max"], fine["chi_m_max"], rtol=0.01)

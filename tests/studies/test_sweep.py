@@ -11,10 +11,10 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("scheme", "dmu", "U", "fold", "tolerance"),
-    [("trilex", 20, (20, 27, 28, 30), 27.5, 0.2), ("sbe", 0, (2, 2.5, 2.75, 3), 2.61, 0.02)],
+    [("trilex", 20, (19, 20, 28, 30), 27.5, 0.2), ("sbe", 0, (2, 2.5, 2.75, 3), 2.61, 0.02)],
 )
 def test_perturbative_sweep_passes_its_fold_onto_the_complex_branch(scheme, dmu, U, fold, tolerance):
-    """The folds are the paper's; see the landmarks in docs/paper.md."""
+    """The folds are the paper's; see the landmarks in docs/paper.md. Just before its fold GW has ⟨n↑n↓⟩ < 2n − 1."""
     with pytest.warns(bj.SolutionWarning, match="not on the physical solution at 2 of its points.*fold"):
         sweep = bj.sweep(atom(0, dmu, scheme, "perturbative"), U=U)
     assert sweep.complete
