@@ -188,6 +188,13 @@ def test_the_command_refines_the_mesh_and_meets_leblanc(capsys):
 
 
 @slow
+def test_the_cubic_lattice_meets_fuchs():
+    """⟨n↑n↓⟩ = 0.0729 is from Fuchs et al., Phys. Rev. Lett. 106, 030401. DMFT alone is 10% above it."""
+    solution = bj.solve(bj.Problem(bj.Lattice.cubic(8.0, 2.0, 8), "dual-ladder"))
+    assert (solution.physical, float(solution.double_occupancy)) == (True, pytest.approx(0.0729, rel=0.025))
+
+
+@slow
 def test_a_measured_impurity_gives_what_the_built_in_dmft_gives(real_data):
     measured = bj.load_impurity(real_data / "dmft_U2.npz", reconcile=False)
     lattice = bj.SquareLattice(2.0, 5.0, 12)

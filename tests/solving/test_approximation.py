@@ -22,7 +22,9 @@ def test_the_table_is_the_one_that_the_stored_benchmark_gives():
 
 def test_the_regime_does_not_depend_on_the_unit_of_energy_or_the_sign_of_U():
     lattices = bj.SquareLattice(4.0, 2.0), bj.SquareLattice(-1.2, 2 / 0.3, t=0.3)
-    assert [approximation.Regime.of(each, 0.5, 1.0).U for each in lattices] == pytest.approx([4 / np.hypot(2, np.pi / 2)] * 2)
+    assert [approximation.Regime.of(each, 0.5, 1.0).U for each in lattices] == pytest.approx(
+        [4 / np.hypot(2, np.pi / 2)] * 2
+    )
 
 
 def test_a_weak_coupling_is_not_called_poor_and_a_strong_one_is():
