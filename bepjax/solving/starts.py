@@ -96,7 +96,7 @@ def ends_a_path_for(start: Start, problem: Problem) -> bool:
 def end_of_a_path(own: Branch, followed: Branch, method: Method, resumed: Path | None, on_step: OnStep) -> Guess:
     """Follow a branch from the free state by Newton's method, and carry its end over to the problem's `own` branch.
 
-    The `followed` branch is the own one, a coarse one, or that of a stabler scheme.
+    The `followed` branch is the own one, or a cheaper or safer stand-in: on a coarse box, or in a stabler scheme.
     """
     newton = newton_for(method)
     if newton.precondition and not followed.holds(resumed):
@@ -107,7 +107,7 @@ def end_of_a_path(own: Branch, followed: Branch, method: Method, resumed: Path |
         on_step(path, lambda: followed.transferred(path.x, path.values[0], own, own.equations))
 
     if not isinstance(method, Newton):
-        return _short_of_the_end(own, followed, method, path, report)
+        return _guess_at_the_takeover(own, followed, method, path, report)
     target = own.target
     path = followed.follow(path, target, newton, own.control.tolerance, report)
     if own.control.makes_detours:
@@ -117,7 +117,7 @@ def end_of_a_path(own: Branch, followed: Branch, method: Method, resumed: Path |
     return Guess(x, None, path.is_at(target), path.evaluations, path.end(target, own.unit))
 
 
-def _short_of_the_end(
+def _guess_at_the_takeover(
     own: Branch, followed: Branch, method: Method, path: Path, report: Callable[[Path], None]
 ) -> Guess:
     """Return the guess for a method other than Newton's, which takes over a short way before the end, as in the paper.
@@ -141,8 +141,8 @@ def _short_of_the_end(
 
     path, (states, reached) = scan(solved_at, path, xp.stack([takeover, target]), host)
     at_takeover, at_target = states
-    arrived, finished = reached
+    reached_takeover, reached_target = reached
     if isinstance(method, Stabilized) and own.problem.settings.vertex.is_analytic:
-        arrived &= finished  # near a pole or a crossing, only J at the end has the right unstable directions
-    expected = jax.device_put(either(finished, at_target, np.full(at_target.shape, np.nan, at_target.dtype)))
-    return Guess(at_takeover, expected, arrived, path.evaluations, path.end(target, unit))
+        reached_takeover &= reached_target  # near a pole or a crossing, only J there has the right unstable directions
+    expected = jax.device_put(either(reached_target, at_target, np.full(at_target.shape, np.nan, at_target.dtype)))
+    return Guess(at_takeover, expected, reached_takeover, path.evaluations, path.end(target, unit))

@@ -54,12 +54,7 @@ def geometry_and_amplitudes(
     if (0,) * dimension in given:
         raise InputError("R = 0 is an on-site energy and no hopping; leave it out, and subtract it from dmu")
     table = {R: _checked_amplitude(R, value) for R, value in given.items()}
-    numbers = {R: float(h) for R, h in table.items() if not is_traced(h)}
-    largest = max(map(abs, numbers.values()), default=0.0) or 1.0
-    # Under grad or jit a hopping cannot be read, so two count as equal only if they are the same object. Each such
-    # object gets a number of its own to stand for it, beyond all that are known.
-    objects = [id(value) for value in given.values()]
-    numbers |= {R: largest * (2 + 1 / (1 + objects.index(id(given[R])))) for R in table if R not in numbers}
+    numbers, largest = _comparable(table, given)
     for R in list(table):
         if abs(numbers.setdefault(opposite(R), numbers[R]) - numbers[R]) > _SAME * largest:
             raise InputError(f"the hoppings to {R} and {opposite(R)} differ. Give one of them; the other is implied")
@@ -68,6 +63,19 @@ def geometry_and_amplitudes(
     group = point_group(numbers, _SAME * largest)
     geometry = Geometry.of(strongest_first, group, _checked_vectors(vectors, dimension), _checked_path(path, dimension))
     return geometry, tuple(next(table[R] for R in shell if R in table) for shell in geometry.shells)
+
+
+def _comparable(table: Mapping[Vector, Array], given: Mapping[Vector, object]) -> tuple[dict[Vector, float], float]:
+    """Return a plain number for each hopping, by which symmetries are found, and the largest known |h_R|.
+
+    Under grad or jit a hopping cannot be read, so two count as equal only if they were `given` as the same object.
+    Each such object gets a stand-in of its own, which is larger than all known hoppings.
+    """
+    known = {R: float(h) for R, h in table.items() if not is_traced(h)}
+    largest = max(map(abs, known.values()), default=0.0) or 1.0
+    objects = [id(value) for value in given.values()]
+    stand_ins = {R: largest * (2 + 1 / (1 + objects.index(id(given[R])))) for R in table if R not in known}
+    return known | stand_ins, largest
 
 
 def replaced_amplitudes(geometry: Geometry, amplitudes: Sequence[Array], hoppings: object) -> tuple[Array, ...]:
