@@ -13,6 +13,7 @@ from .map import LatticeMap, OwnChannel, own_channel
 from .state import LatticeState
 
 _AT_A_POLE = 0.02
+_AT_A_LADDERS_POLE = 0.05  # a path creeps towards such a pole, and is ended before it comes nearer
 
 
 def nearby_pole(equations: LatticeMap, state: LatticeState) -> str | None:
@@ -28,7 +29,7 @@ def nearby_pole(equations: LatticeMap, state: LatticeState) -> str | None:
     inverse = np.eye(own.T.shape[-1]) + own.screening[:, :, None] - own.dressed[:, :, None] * own.bubble[..., None, :]
     gaps = np.array([np.abs(np.linalg.eigvals(each)).min(axis=-1) for each in inverse])
     r, row, q = np.unravel_index(np.argmin(gaps), gaps.shape)
-    if not gaps[r, row, q] < _AT_A_POLE:
+    if not gaps[r, row, q] < _AT_A_LADDERS_POLE:
         return None
     where = f"q = {in_pi(momenta[q])} and ω = {2 * abs(equations.grid.M.bosons.indices[row])}πT"
     return f"the {CHANNEL_NAMES[r]} ladder has a pole there, so the vertex diverges at {where}"
