@@ -21,7 +21,7 @@ from .storage.resuming import scan_settings, solve_with_checkpoint, sweep_settin
 from .studies.boxes import converge_box, require_enlargeable
 from .studies.meshes import converge_mesh, mesh_should_grow
 from .studies.noise import with_error_bars
-from .studies.scans import Scan, continue_scan, empty_scan
+from .studies.scans import Scan, continue_scan, empty_scan, in_order
 from .studies.sweeping import continue_sweep
 from .studies.sweeps import Sweep
 from .warning import warn
@@ -152,22 +152,25 @@ def sweep(
 
 def scan(
     problem: Problem,
-    U: Values,
-    dmu: Values,
+    U: Values | None = None,
+    dmu: Values | None = None,
     *,
     reduced: bool = False,
     refine: int = 0,
     executor: Any = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    **others: Values,
 ) -> Scan:
-    """Find the stability of the physical solution at every pair of the values `U` and `dmu`.
+    """Find the stability of the physical solution at every pair of values of two parameters.
 
-    The Jacobian is taken at the exact state, or with a perturbative vertex at the solution connected to U = 0.
+    The Jacobian is taken at the exact state if the vertex is exact, and otherwise at the solution that `solve` finds.
 
     problem: gives all other settings.
+    U, dmu, others: the values of any two of the model's parameters or the density, such as U=[...], beta=[...]. The
+        result's axes are in the order U, beta, dmu, density, and then the rest as they are given.
     reduced: use the paper's reduced Jacobian.
-    refine: halve the cells this many times where the map changes, and locate `boundary`, on which Re j = 1, to 0.02 T.
+    refine: halve the cells this many times where the map changes, and locate `boundary`, on which Re j = 1.
     executor: a concurrent.futures executor or a Dask client; threads on this machine by default.
     progress: whether to show a bar; by default only on a terminal.
     checkpoint: a file that keeps the progress. The same call resumes from it, and tries failed points again.
@@ -178,13 +181,20 @@ def scan(
     [[0, 0], [1, 0]]
     """
     require_problem(problem)
-    U, dmu = real_values("U", U), real_values("dmu", dmu)
+    given = {name: values for name, values in ({"U": U, "dmu": dmu} | others).items() if values is not None}
+    if len(given) != 2 or set(given) == {"dmu", "density"}:
+        raise InputError(f"a scan needs the values of two independent parameters, such as U and beta, not {[*given]}")
+    axes = in_order({name: real_values(name, values) for name, values in given.items()})
     require_integer("refine", refine, 0)
-    if refine and (refine > 8 or any(len(axis) < 2 or np.ptp(np.sign(np.diff(axis))) for axis in (U, dmu))):
-        raise InputError("refine is at most 8, and needs two or more values of U and of dmu, each in order")
-    problem = problem.replace(U=U[0], dmu=dmu[0])
-    file = Checkpoint(checkpoint, lambda: scan_settings(problem, U, dmu, bool(reduced), refine))
-    result = empty_scan(problem, U, dmu, bool(reduced), int(refine)) if file.stored is None else file.restored()
+    if refine and (refine > 8 or any(len(axis) < 2 or np.ptp(np.sign(np.diff(axis))) for axis in axes.values())):
+        raise InputError(f"refine is at most 8, and needs two or more values of {' and of '.join(axes)}, each in order")
+    if "density" in axes:
+        problem = problem.holding(axes["density"][0])
+    for end in (np.argmax, np.argmin):  # a bad value is refused at once
+        problem.replace(**{name: axis[end(axis)] for name, axis in axes.items()})
+    problem = problem.replace(**{name: axis[0] for name, axis in axes.items()})
+    file = Checkpoint(checkpoint, lambda: scan_settings(problem, axes, bool(reduced), refine))
+    result = empty_scan(problem, axes, bool(reduced), int(refine)) if file.stored is None else file.restored()
     with file.flushed_on_exit():
         continue_scan(result, executor, progress, lambda: file.update(lambda: result_tree(result)))
     lost = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"

@@ -71,10 +71,10 @@ def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) 
         ("U", float, "the interaction"),
         ("dmu", number, "μ − U/2 (default 0)"),
         ("beta", float, "the inverse temperature (default 1)"),
+        ("density", float, "hold the density per spin, in place of --dmu"),
     ):
         shape = "START:STOP:STEP" if name in ranges else None
         parser.add_argument(f"--{name}", type=values if shape else kind, metavar=shape, help=words)  # type: ignore[arg-type]
-    parser.add_argument("--density", type=float, help="hold the density per spin, in place of --dmu")
     parser.add_argument(
         "--baths", type=size, metavar="N|auto", help="the bath sites of DMFT, or of a fit to a file's G0"
     )
@@ -132,9 +132,9 @@ def build_parser() -> argparse.ArgumentParser:
     solve = command("solve", commands.solve, "find the solution of one problem")
     spectrum = command("spectrum", commands.spectrum, "eigenvalues of the Jacobian at the physical solution")
     sweep = command("sweep", commands.sweep, "follow the solution in U, dmu or beta")
-    scan = command("scan", commands.scan, "map the stability over U and dmu")
+    scan = command("scan", commands.scan, "map the stability over two of U, beta, dmu and the density")
     for sub in (solve, spectrum, sweep, scan):
-        _problem_flags(sub, {sweep: ("U", "dmu", "beta"), scan: ("U", "dmu")}.get(sub, ()))
+        _problem_flags(sub, {sweep: ("U", "dmu", "beta"), scan: commands.SCANNED}.get(sub, ()))
     for sub in (solve, sweep):
         _method_flags(sub)
         sub.add_argument("--pairing", action="store_true", help="also find a lattice's pairing eigenvalues")
@@ -146,6 +146,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--max-steps", type=int, help="default: by method")
     solve.add_argument("--no-error-bars", action="store_true", help="skip the solves that a noisy impurity adds")
     spectrum.add_argument("--dense", action=argparse.BooleanOptionalAction, help="force or forbid the dense matrix")
+    spectrum.add_argument("--modes", action="store_true", help="describe the unstable and the next few directions")
     sweep.add_argument("--no-stability", action="store_true", help="skip the spectra and the search for crossings")
     scan.add_argument("--refine", type=int, default=0, metavar="N", help="halve cells N times, and locate Re j = 1")
     scan.add_argument("--workers", type=int, help="use this many processes (default: threads)")

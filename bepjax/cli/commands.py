@@ -31,6 +31,9 @@ from .problems import data_keywords, dmft_of, method_of, problem_of, settled_pro
 
 Saved = Solution | Sweep | Scan | DMFT
 
+SCANNED = ("U", "beta", "dmu", "density")
+_OF_A_MODE = ("eigenvalue", "weights", "channel", "q", "omega", "nu")
+
 
 def solve(options: Namespace) -> int:
     with _saving(options) as (checkpoint, keep):
@@ -69,8 +72,11 @@ def spectrum(options: Namespace) -> int:
             _report(options, failure, f"there is no solution to take the spectrum at: {solution.message}")
             return 1
     found = stability.spectrum(problem, state, reduced=options.reduced, dense=options.dense)
-    lines = [repr(problem), str(found), *(f"warning: {warning}" for warning in warnings)]
-    _report(options, _spectrum_fields(found) | {"warnings": warnings}, "\n".join(lines))
+    modes, fields = found.modes if options.modes else (), _spectrum_fields(found) | {"warnings": warnings}
+    if options.modes:
+        fields["modes"] = [{name: getattr(mode, name) for name in _OF_A_MODE} for mode in modes]
+    lines = [repr(problem), str(found), *map(repr, modes), *(f"warning: {warning}" for warning in warnings)]
+    _report(options, fields, "\n".join(lines))
     return 0
 
 
@@ -121,11 +127,13 @@ def scan(options: Namespace) -> int:
         share_the_gpu()
     with _saving(options) as (checkpoint, keep):
         problem = settled_problem_of(options)
-        U = float(problem.model.U) if options.U is None else options.U
-        dmu = float(problem.model.value("dmu")) if options.dmu is None else options.dmu
+        axes = {name: getattr(options, name) for name in SCANNED if np.ndim(getattr(options, name))}
+        for name in ("U", "dmu" if options.density is None else "density"):  # an axis may be a single value
+            if len(axes) < 2 and name not in axes:
+                axes[name] = getattr(options, name) or float(problem.model.value(name))
         settings = {"reduced": options.reduced, "refine": options.refine}
         with _executor(options) as executor:
-            result = api.scan(problem, U, dmu, executor=executor, checkpoint=checkpoint, **settings)
+            result = api.scan(problem, executor=executor, checkpoint=checkpoint, **axes, **settings)
         if not result.n_lost:
             keep(result)
         _report_scan(options, result)
@@ -136,18 +144,18 @@ def scan(options: Namespace) -> int:
 
 
 def _report_scan(options: Namespace, result: Scan) -> None:
-    fields = {
-        name: getattr(result, name) for name in ("U", "dmu", "p_threshold", "epsilon", "n_unstable", "lower_bound")
-    }
-    errors = [{"U": result.U[i], "dmu": result.dmu[j], "error": error} for (i, j), error in result.errors.items()]
+    (row, rows), (column, across) = result.axes.items()
+    arrays = {name: getattr(result, name) for name in ("p_threshold", "epsilon", "n_unstable", "lower_bound")}
+    fields: dict[str, Any] = result.axes | arrays
+    errors = [{row: rows[i], column: across[j], "error": error} for (i, j), error in result.errors.items()]
     lines = [repr(result)]
-    if len(result.dmu) <= 60 and len(result.U) <= 60:
-        lines.append(f"unstable directions, for dmu from {result.dmu[0]:g} to {result.dmu[-1]:g}:")
-        rows = zip(result.U[::-1], result.n_unstable[::-1], strict=True)
-        lines += [f"U = {U:<8.4g}" + "".join(f"{'?' if n < 0 else n:>4}" for n in row) for U, row in rows]
+    if len(across) <= 60 and len(rows) <= 60:
+        lines.append(f"unstable directions, for {column} from {across[0]:g} to {across[-1]:g}:")
+        for value, counts in zip(rows[::-1], result.n_unstable[::-1], strict=True):
+            lines.append(f"{row} = {value:<8.4g}" + "".join(f"{'?' if n < 0 else n:>4}" for n in counts))
     for curve in result.boundary:
-        lines.append("Re j = 1 at (U, dmu) = " + " ".join(f"({U:.4g}, {dmu:.4g})" for U, dmu in curve))
-    lines += [f"U = {e['U']:g}, dmu = {e['dmu']:g}: {e['error']}" for e in errors[:5]]
+        lines.append(f"Re j = 1 at ({row}, {column}) = " + " ".join(f"({x:.4g}, {y:.4g})" for x, y in curve))
+    lines += [f"{row} = {e[row]:g}, {column} = {e[column]:g}: {e['error']}" for e in errors[:5]]
     fields |= {"errors": errors, "boundary": result.boundary, "warnings": result.warnings}
     _report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
 

@@ -55,7 +55,7 @@ def settled_problem_of(options: Namespace) -> Problem:
 
 
 def problem_of(options: Namespace) -> Problem:
-    forms = {"dyson": options.dyson, "self_energy": options.self_energy, "density": options.density}
+    forms = {"dyson": options.dyson, "self_energy": options.self_energy, "density": _largest(options.density)}
 
     def problem(model: Model, vertex: str | Impurity | DMFT | None) -> Problem:
         box = None if options.n in (None, "auto") or not model.has_box else Box(options.n)
@@ -164,12 +164,14 @@ def _named_model(options: Namespace, **defaults: Any) -> Model:
         raise InputError("give --dmu or --density, not both")
     _refuse_other_flags(options, kind.flags)
     given = {flag: value for flag in kind.flags if (value := getattr(options, flag)) is not None}
-    flags = defaults | {
-        flag: max(value, key=abs) if isinstance(value, np.ndarray) else value for flag, value in given.items()
-    }
+    flags = defaults | {flag: _largest(value) for flag, value in given.items()}
     if "U" not in flags:
         raise InputError(f"--model {options.model} needs --U")
     return kind.from_flags(**flags)
+
+
+def _largest(value: Any) -> Any:
+    return max(value, key=abs) if isinstance(value, np.ndarray) else value
 
 
 def _refuse_other_flags(options: Namespace, own: tuple[str, ...]) -> None:

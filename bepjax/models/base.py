@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -71,6 +72,8 @@ class Model(Module):
     def unit(self, name: str) -> Scalar:
         """Return the change of a parameter over which the solution changes notably. It sets the steps of a path."""
         beta = array_module(self.beta).asarray(self.beta)
+        if name == "density":
+            return np.asarray(0.05)
         return beta / 4 if name == "beta" else 1 / beta
 
     def value(self, name: str) -> Array:

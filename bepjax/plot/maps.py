@@ -1,4 +1,4 @@
-"""Figures over the plane of δμ and U: stability maps and divergences."""
+"""Figures over a plane of two parameters: stability maps and divergences."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from scipy.optimize import linear_sum_assignment
 
-from ..checks import require_choice
+from ..checks import InputError, require_choice
 from ..studies.interpolation import interpolated
 from ..studies.poles import Divergence
 from ..studies.refining import chains, halved
@@ -20,6 +20,7 @@ from .style import GREEN, ORANGE, PARAMETERS, RED, STYLES, axes_or_new, legend_b
 Lines = Mapping[float, Sequence[Divergence]]
 
 _LABELS = {"p_threshold": "$p(c=1)$", "epsilon": r"$\epsilon$", "n_unstable": "unstable directions"}
+_PLAIN = {"U": "$U$", "beta": r"$\beta$", "dmu": r"$\delta\mu$", "density": "$n$", "tp": "$t'$"}
 _SMALLEST_SHOWN = 1e-3
 _PIXELS = 512
 
@@ -27,7 +28,9 @@ _PIXELS = 512
 def stability_map(
     scan: Scan, quantity: str = "p_threshold", ax: Axes | None = None, *, lines: Lines | None = None
 ) -> Axes:
-    """Draw a `scan` over (βδμ, βU), with the edge of the unstable region. Failed points are grey.
+    """Draw a `scan` with the edge of the unstable region. Failed points are grey.
+
+    Its first parameter runs upwards. A scan of U and δμ is drawn in units of T.
 
     A refined scan has its located curve as that edge, and its colours come from interpolated eigenvalues. Otherwise
     each point is a tile, and the edge runs midway between them.
@@ -40,21 +43,29 @@ def stability_map(
     >>> ax = bj.plot.stability_map(bj.scan(bj.Problem(bj.ZeroPoint(U=3.0), "sbe"), U=[2, 8], dmu=[0, 4], refine=2))
     """
     require_choice("quantity", quantity, _LABELS)
+    if lines and not _is_in_units_of_T(scan):
+        raise InputError("lines of divergences go with a scan of U and dmu")
     ax = axes_or_new(ax)
     ax.figure.colorbar(draw_map(ax, scan, quantity, lines or {}), ax=ax, label=_LABELS[quantity])
-    ax.set(xlabel=PARAMETERS["dmu"], ylabel=PARAMETERS["U"])
+    upwards, across = ((PARAMETERS if _is_in_units_of_T(scan) else _PLAIN).get(name, name) for name in scan.axes)
+    ax.set(xlabel=across, ylabel=upwards)
     legend_below(ax)
     return ax
 
 
+def _is_in_units_of_T(scan: Scan) -> bool:
+    return set(scan.axes) == set(PARAMETERS)
+
+
 def draw_map(ax: Axes, scan: Scan, quantity: str, lines: Lines) -> ScalarMappable:
     """Draw a stability map without labels or colour bar, so that it can be an inset too."""
-    beta, counts = float(scan.problem.model.beta), quantity == "n_unstable"
-    x, y = (beta * halved(axis, scan.refine) for axis in (scan.dmu, scan.U))
+    beta, counts = float(scan.problem.model.beta) if _is_in_units_of_T(scan) else 1.0, quantity == "n_unstable"
+    first, second = scan.axes.values()
+    x, y = (beta * halved(axis, scan.refine) for axis in (second, first))
     colours = plt.get_cmap("Blues" if counts else "Blues_r").with_extremes(bad="0.6")
     norm = Normalize(0) if counts else LogNorm(_SMALLEST_SHOWN, 1)
     if scan.refine and not counts and _has_its_eigenvalues(scan):
-        image = interpolated(quantity, scan.eigenvalues, scan.U, scan.dmu, _PIXELS).clip(_SMALLEST_SHOWN)
+        image = interpolated(quantity, scan.eigenvalues, first, second, _PIXELS).clip(_SMALLEST_SHOWN)
         extent = x.min(), x.max(), y.min(), y.max()
         mesh: ScalarMappable = ax.imshow(
             image, colours, norm, aspect="auto", origin="lower", extent=extent, interpolation_stage="rgba"
@@ -98,9 +109,9 @@ def _on_the_finest_grid(scan: Scan, quantity: str) -> np.ndarray:
     values = scaled(getattr(scan, quantity), scan.n_unstable < 0)
     for level in range(1, scan.refine + 1):
         values = np.apply_along_axis(halved, 1, np.apply_along_axis(halved, 0, values, 1), 1)
-        U, dmu = halved(scan.U, level), halved(scan.dmu, level)
+        first, second = (halved(axis, level) for axis in scan.axes.values())
         for i, j in np.ndindex(values.shape):
-            if (row := rows.get((U[i], dmu[j]))) is not None:
+            if (row := rows.get((first[i], second[j]))) is not None:
                 values[i, j] = scaled(getattr(row, quantity), row.n_unstable < 0)
     return values.round() if counts else np.exp(values)
 

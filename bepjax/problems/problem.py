@@ -137,6 +137,12 @@ class Problem(Module):
         settings.vertex.require_changeable(model)
         return self.with_fields(model=model, settings=settings)
 
+    def holding(self, density: ArrayLike) -> Self:
+        """Return the problem at this density, even if it was given by its δμ."""
+        if isinstance(self.model, LatticeModel):
+            return self.replace(density=density)
+        return self.changed(density=_with_filling(self.model, self.settings.vertex, density)[1]).checked()
+
     def changed(self, model: Model | None = None, **settings: object) -> Self:
         """Return the problem with another model, or with other fields of its Settings. Nothing is checked."""
         return self.with_fields(model=model or self.model, settings=self.settings.with_fields(**settings))

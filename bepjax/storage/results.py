@@ -39,7 +39,8 @@ from .trees import Tree, read_tree, write_tree
 FORMAT_VERSION = 1
 _RESULT_FIELDS = ("code", "residual", "steps", "evaluations", "history")
 _BOX_AND_MESH = ("box_error", "box_tol", "mesh_error")
-_SCAN_ARRAYS = ("U", "dmu", "p_threshold", "epsilon", "n_unstable", "lower_bound")
+_SCAN_ARRAYS = ("p_threshold", "epsilon", "n_unstable", "lower_bound")
+_SPECTRUM = ("eigenvalues", "complete", "evaluations")
 _SWEEP_FIELDS = ("parameter", "requested", "tol", "resolution", "start", "stop_reason")
 
 
@@ -129,8 +130,8 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
         tree = _sweep_tree(result)
     elif isinstance(result, Scan):
         errors = {"index": np.array(list(result.errors), int).reshape(-1, 2), "message": list(result.errors.values())}
-        tree = {"kind": "scan", "reduced": result.reduced, "errors": errors}
-        tree |= {name: getattr(result, name) for name in _SCAN_ARRAYS}
+        tree = {"kind": "scan", "reduced": result.reduced, "errors": errors, "parameters": [*result.axes]}
+        tree |= result.axes | {name: getattr(result, name) for name in _SCAN_ARRAYS}
         tree["refined"] = _refined_tree(result) if result.refine else None
         tree["eigenvalues"] = _eigenvalues_tree(result.eigenvalues)
     else:
@@ -160,7 +161,8 @@ def result_from(tree: Tree, path: Path) -> Any:
         fields = {name: tree[name] for name in _SCAN_ARRAYS}
         fields |= _refined_from(tree["refined"]) if "refined" in tree else {}
         fields["eigenvalues"] = _eigenvalues_from(tree["eigenvalues"]) if "eigenvalues" in tree else {}
-        return Scan(problem, reduced=tree["reduced"], errors=errors, **fields)
+        axes = {name: tree[name] for name in tree.get("parameters", ("U", "dmu"))}
+        return Scan(problem, axes, reduced=tree["reduced"], errors=errors, **fields)
     except KeyError as error:
         raise InputError(f"{path} is incomplete: the key {error.args[0]!r} is missing") from error
     except (TypeError, AttributeError) as error:
@@ -177,7 +179,7 @@ def _record_from(tree: Tree) -> Record:
 
 
 def _refined_tree(scan: Scan) -> Tree:
-    columns = {name: np.array([getattr(row, name) for row in scan.added.values()]) for name in _SCAN_ARRAYS[2:]}
+    columns = {name: np.array([getattr(row, name) for row in scan.added.values()]) for name in _SCAN_ARRAYS}
     return columns | {
         "levels": scan.refine,
         "points": np.reshape(list(scan.added), (-1, 2)),
@@ -187,7 +189,7 @@ def _refined_tree(scan: Scan) -> Tree:
 
 
 def _refined_from(tree: Tree) -> Tree:
-    rows = map(Row, *(tree[name].tolist() for name in _SCAN_ARRAYS[2:]), (error or None for error in tree["error"]))
+    rows = map(Row, *(tree[name].tolist() for name in _SCAN_ARRAYS), (error or None for error in tree["error"]))
     boundary = [tree["boundary"][str(index)] for index in range(len(tree["boundary"]))]
     added = dict(zip(map(tuple, tree["points"].tolist()), rows, strict=True))
     return {"refine": tree["levels"], "boundary": boundary, "added": added}
@@ -244,7 +246,7 @@ def _sweep_tree(sweep: Sweep) -> Tree:
             "past_fold": point.past_fold,
             "physical": point.physical,
             "caution": point.warning or None,
-            "spectrum": None if point.spectrum is None else fields_of(point.spectrum),
+            "spectrum": None if point.spectrum is None else {n: getattr(point.spectrum, n) for n in _SPECTRUM},
             **_search_result_tree(point.result, flat.to_tree(np.asarray(point.result.state))),
         }
         for index, point in enumerate(sweep.points)

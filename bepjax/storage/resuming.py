@@ -73,8 +73,8 @@ def sweep_settings(sweep: Sweep, asked: Method | None, start: Start) -> list[Tre
     return [_settings("sweep", sweep.problem, method, sweep.tol, start) | extras for method in methods]
 
 
-def scan_settings(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, refine: int) -> list[Tree]:
-    settings = {"run": "scan", "problem": problem_tree(problem), "U": U, "dmu": dmu, "reduced": reduced}
+def scan_settings(problem: Problem, axes: dict[str, np.ndarray], reduced: bool, refine: int) -> list[Tree]:
+    settings = {"run": "scan", "problem": problem_tree(problem), **axes, "reduced": reduced}
     return [settings | ({"refine": refine} if refine else {})]
 
 

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-ScanPoint = tuple[float, float]  # (U, δμ)
+ScanPoint = tuple[float, float]  # the values of a scan's two parameters
 OuterEigenvalues = tuple[np.ndarray, ...]  # the eigenvalues that matter at one point, by symmetry sector
 
 _BLUR = 0.3  # pixels; a thinner dip is drawn as wide as this, and as much paler
@@ -96,9 +96,9 @@ def _interpolate_cell(
 
 
 def _smallest_cells(
-    U: Sequence[float], dmu: Sequence[float], computed: Mapping
+    first: Sequence[float], second: Sequence[float], computed: Mapping
 ) -> Iterator[tuple[ScanPoint, ScanPoint]]:
-    for (low, high), (left, right) in itertools.product(itertools.pairwise(U), itertools.pairwise(dmu)):
+    for (low, high), (left, right) in itertools.product(itertools.pairwise(first), itertools.pairwise(second)):
         halves = (low, (low + high) / 2, high), (left, (left + right) / 2, right)
         if all(point in computed for point in itertools.product(*halves)):
             yield from _smallest_cells(*halves, computed)
@@ -107,10 +107,10 @@ def _smallest_cells(
 
 
 def interpolated(
-    quantity: str, eigenvalues: Mapping[ScanPoint, OuterEigenvalues], U: np.ndarray, dmu: np.ndarray, pixels: int
+    quantity: str, eigenvalues: Mapping[ScanPoint, OuterEigenvalues], first: np.ndarray, second: np.ndarray, pixels: int
 ) -> np.ndarray:
-    """Return p(c = 1) or ε at the centres of pixels × pixels equal parts of the grid, over rising (U, δμ)."""
-    axes, image = (np.unique(U), np.unique(dmu)), np.full((pixels, pixels), np.nan)
+    """Return p(c = 1) or ε at the centres of pixels × pixels equal parts of the grid, with both axes rising."""
+    axes, image = (np.unique(first), np.unique(second)), np.full((pixels, pixels), np.nan)
     steps = [np.ptp(axis) / pixels for axis in axes]
     centres = [axis[0] + (np.arange(pixels) + 0.5) * step for axis, step in zip(axes, steps, strict=True)]
     for cell in _smallest_cells(axes[0].tolist(), axes[1].tolist(), eigenvalues):

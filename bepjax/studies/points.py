@@ -1,4 +1,4 @@
-"""The stability of the physical solution at many points (U, δμ), on a pool of workers."""
+"""The stability of the physical solution at many points of two parameters, on a pool of workers."""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
@@ -18,9 +18,12 @@ from ..fixedpoint.eigenvalues import (
     join_spectra,
     mixing_threshold,
 )
-from ..fixedpoint.types import AnyArray, Flag
+from ..fixedpoint.types import AnyArray
+from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
+from ..results.record import Strategy
 from ..results.stability import small_jacobian, spectra_by_sector
+from ..solving.attempts import Progress
 from ..solving.solver import find_solution
 from .executors import run_with_retries
 from .interpolation import OuterEigenvalues
@@ -29,6 +32,7 @@ from .interpolation import OuterEigenvalues
 _LARGEST_BATCHED, _LARGEST_BATCHED_AND_SOLVED = 30, 250
 _BATCH_ENTRIES = 250_000  # in the Jacobians of one batch
 _NO_SOLUTION = "no solution connected to U = 0 was found"
+MOST_EVALUATIONS = 6000  # on the paths of one point
 
 
 class Row(NamedTuple):
@@ -42,20 +46,36 @@ class Row(NamedTuple):
 PointResult = tuple[Row, OuterEigenvalues | None]
 
 
+class Task(NamedTuple):
+    """What all points of a scan share."""
+
+    problem: Problem
+    parameters: tuple[str, ...]
+    reduced: bool
+
+    def at(self, point: AnyArray) -> Problem:
+        return self.problem.replace(**dict(zip(self.parameters, point, strict=True)))
+
+
+class _NoSolution(Exception):
+    pass
+
+
 def stability_at(
-    problem: Problem, points: np.ndarray, reduced: bool, pool: Executor, compiled: bool = False
+    task: Task, points: np.ndarray, pool: Executor, compiled: bool = False
 ) -> Iterator[tuple[np.ndarray, list[PointResult]]]:
     """Yield, for each task as it finishes, the indices of its points and their results.
 
     Unless the code is `compiled`, the first task runs alone, so that the others can reuse its compilation.
     """
-    size = problem.equations.size
+    problem = task.problem
+    size = np.inf if isinstance(problem.model, LatticeModel) else problem.equations.size
     batched = size <= (_LARGEST_BATCHED if problem.settings.vertex.is_models_own else _LARGEST_BATCHED_AND_SOLVED)
-    width = min(max(_BATCH_ENTRIES // size**2, 8), 2048) if batched else (8 if size < 1500 else 1)
+    width = int(min(max(_BATCH_ENTRIES // size**2, 8), 2048)) if batched else (8 if size < 1500 else 1)
     chunks = [np.arange(first, min(first + width, len(points))) for first in range(0, len(points), width)]
 
     def submit(chunk: np.ndarray) -> Future:
-        arguments = problem, points[chunk, 0], points[chunk, 1], reduced
+        arguments = task, points[chunk]
         return pool.submit(_batch, *arguments, width) if batched else pool.submit(_one_by_one, *arguments)
 
     for group in [chunks] if compiled else [chunks[:1], chunks[1:]]:
@@ -63,12 +83,25 @@ def stability_at(
             yield chunk, found or [(Row(error=failure), None)] * len(chunk)
 
 
-def _physical_state(problem: Problem) -> tuple[Unknowns, Flag]:
-    """Return the exact state if the vertex is exact, or else the solution connected to U = 0; and a success flag."""
+def _physical_state(problem: Problem) -> tuple[Problem, Unknowns]:
+    """Return the exact state if the vertex is exact, or else the solution at the end of the path, with its problem."""
     if problem.settings.vertex.is_models_own:
-        return problem.exact_state(), True
-    solution = find_solution(problem)
-    return solution.state, solution.converged
+        return problem, problem.exact_state()
+    spent: dict[Strategy, int] = {}
+
+    def within_the_budget(progress: Progress) -> None:
+        spent[progress.strategy] = (
+            spent.get(progress.strategy, 0) if progress.path is None else int(progress.path.evaluations)
+        )
+        if sum(spent.values()) > MOST_EVALUATIONS:
+            raise _NoSolution(f"no solution was found in {MOST_EVALUATIONS} evaluations; `solve` has no such limit")
+
+    solution = find_solution(problem, on_progress=within_the_budget)
+    if not solution.converged:
+        raise _NoSolution(f"no solution was found: {solution.message}")
+    if isinstance(problem.model, LatticeModel) and not solution.physical:
+        raise _NoSolution(next(str(warning) for warning in solution.verdict.warnings if warning.is_grave))
+    return solution.problem, solution.state
 
 
 def _outer_eigenvalues(eigenvalues: np.ndarray) -> np.ndarray:
@@ -78,17 +111,15 @@ def _outer_eigenvalues(eigenvalues: np.ndarray) -> np.ndarray:
     return eigenvalues[kept | ((stable == stable.max(initial=0)) & (stable > 0))].astype(complex)
 
 
-def _one_by_one(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool) -> list[PointResult]:
-    return [_at_one_point(problem, *point, reduced) for point in zip(U, dmu, strict=True)]
+def _one_by_one(task: Task, points: np.ndarray) -> list[PointResult]:
+    return [_at_one_point(task, point) for point in points]
 
 
-def _at_one_point(problem: Problem, U: float, dmu: float, reduced: bool) -> PointResult:
+def _at_one_point(task: Task, point: np.ndarray) -> PointResult:
     try:
-        local = problem.replace(U=U, dmu=dmu)
-        state, solved = _physical_state(local)
-        if not solved:
-            return Row(error=_NO_SOLUTION), None
-        found = join_spectra(parts := spectra_by_sector(local, state, reduced))
+        found = join_spectra(parts := spectra_by_sector(*_physical_state(task.at(point)), task.reduced))
+    except _NoSolution as error:
+        return Row(error=str(error)), None
     except Exception as error:  # one bad point must not end the scan
         return Row(error=f"{type(error).__name__}: {error}"), None
     row = Row(found.p_threshold, found.epsilon, found.n_unstable, not found.complete)
@@ -96,18 +127,19 @@ def _at_one_point(problem: Problem, U: float, dmu: float, reduced: bool) -> Poin
 
 
 @eqx.filter_jit
-def _jacobians(problem: Problem, U: AnyArray, dmu: AnyArray, reduced: bool) -> tuple[Array, Array]:
-    def at(U: AnyArray, dmu: AnyArray) -> tuple[Array, Array]:
-        local = problem.replace(U=U, dmu=dmu)
-        state, found = _physical_state(local)
-        return small_jacobian(local.equations, state, reduced), jnp.asarray(found)
+def _jacobians(task: Task, points: AnyArray) -> tuple[Array, Array]:
+    def at(point: AnyArray) -> tuple[Array, Array]:
+        problem = task.at(point)
+        solution = None if problem.settings.vertex.is_models_own else find_solution(problem)
+        state, found = (problem.exact_state(), True) if solution is None else (solution.state, solution.converged)
+        return small_jacobian(problem.equations, state, task.reduced), jnp.asarray(found)
 
-    return jax.vmap(at)(U, dmu)
+    return jax.vmap(at)(points)
 
 
-def _batch(problem: Problem, U: np.ndarray, dmu: np.ndarray, reduced: bool, width: int) -> list[PointResult]:
-    padded = np.resize(U, width), np.resize(dmu, width)  # one shape, so one compilation
-    matrices, found = (np.asarray(array)[: len(U)] for array in _jacobians(problem, *padded, reduced))
+def _batch(task: Task, points: np.ndarray, width: int) -> list[PointResult]:
+    padded = np.resize(points, (width, 2))  # one shape, so one compilation
+    matrices, found = (np.asarray(array)[: len(points)] for array in _jacobians(task, padded))
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.linalg.eigvals(np.where((finite & found)[:, None, None], matrices, 0))
     columns = mixing_threshold(values), distance_from_instability(values), count_unstable(values)

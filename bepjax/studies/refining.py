@@ -21,30 +21,30 @@ def halved(axis: np.ndarray, times: int) -> np.ndarray:
 
 
 def refined_boundary(
-    U: np.ndarray,
-    dmu: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
     levels: int,
-    resolution: float,
+    resolution: np.ndarray,
     evaluate: Evaluate,
     eigenvalues: Mapping[ScanPoint, OuterEigenvalues],
 ) -> list[np.ndarray]:
     """Trace the curves between stable and unstable points. A region that lies between the given points is not seen.
 
-    `evaluate` adds to `eigenvalues`.
+    `resolution` has an entry for each axis. `evaluate` adds to `eigenvalues`.
     """
-    U, dmu, size = halved(U, levels), halved(dmu, levels), 2**levels
+    first, second, size = halved(first, levels), halved(second, levels), 2**levels
     rows: dict[Node, Row] = {}
 
     def compute(cells: Iterable[Node], size: int) -> None:
         nodes = sorted({node for cell in cells for node in _corners(cell, size)} - set(rows))
-        rows.update(zip(nodes, evaluate([(U[i], dmu[j]) for i, j in nodes]), strict=True))
+        rows.update(zip(nodes, evaluate([(first[i], second[j]) for i, j in nodes]), strict=True))
 
     def changes(corners: list[Node]) -> bool:
         counts = [rows[node].n_unstable for node in corners]
-        found = [eigenvalues.get((U[i], dmu[j])) for i, j in sorted(corners)]
+        found = [eigenvalues.get((first[i], second[j])) for i, j in sorted(corners)]
         return max(counts) > 0 and (0 in counts or in_doubt(found))
 
-    cells = [(i, j) for i in range(0, len(U) - 1, size) for j in range(0, len(dmu) - 1, size)]
+    cells = [(i, j) for i in range(0, len(first) - 1, size) for j in range(0, len(second) - 1, size)]
     compute(cells, size)
     while size > 1:
         changing = [cell for cell in cells if changes(_corners(cell, size))]
@@ -58,9 +58,11 @@ def refined_boundary(
             cell: [edge for edge in _edges(cell) if _is_crossed(*map(rows.__getitem__, edge))] for cell in cells
         }
         beside = {other for cell in cells for edge in crossed[cell] for other in _cells_beside(edge)}
-        cells = [(i, j) for i, j in sorted(beside - set(crossed)) if 0 <= i < len(U) - 1 and 0 <= j < len(dmu) - 1]
+        cells = [
+            (i, j) for i, j in sorted(beside - set(crossed)) if 0 <= i < len(first) - 1 and 0 <= j < len(second) - 1
+        ]
     edges = sorted({edge for found in crossed.values() for edge in found})
-    brackets = [[(np.array([U[i], dmu[j]]), _margin(rows[i, j])) for i, j in edge] for edge in edges]
+    brackets = [[(np.array([first[i], second[j]]), _margin(rows[i, j])) for i, j in edge] for edge in edges]
     located = dict(zip(edges, _crossings(brackets, resolution, evaluate), strict=True))
     links = [pair for found in crossed.values() for pair in zip(found[::2], found[1::2], strict=False)]
     return [np.array([located[edge] for edge in chain]) for chain in chains(links)]
@@ -90,23 +92,23 @@ def _margin(row: Row) -> float:
 
 
 def _crossings(
-    brackets: list[list[tuple[np.ndarray, float]]], resolution: float, evaluate: Evaluate
+    brackets: list[list[tuple[np.ndarray, float]]], resolution: np.ndarray, evaluate: Evaluate
 ) -> list[np.ndarray]:
     """Narrow every bracket to `resolution`: by a point just past its interpolated zero, or else by halving."""
 
     def length(bracket: list) -> float:
-        return float(np.abs(bracket[1][0] - bracket[0][0]).max())
+        return float(np.abs((bracket[1][0] - bracket[0][0]) / resolution).max())
 
     def trial(bracket: list, interpolate: bool) -> np.ndarray:
         (a, at_a), (b, at_b) = bracket
-        zero, reach = at_a / (at_a - at_b), resolution / length(bracket)
+        zero, reach = at_a / (at_a - at_b), 1 / length(bracket)
         part = zero + (0.4 if zero < 0.5 else -0.4) * reach if interpolate and reach < 0.5 else 0.5
         return a + (b - a) * np.clip(part, min(0.95 * reach, 0.5), max(1 - 0.95 * reach, 0.5))
 
     rounds, wide = 0, brackets
-    while wide := [bracket for bracket in wide if length(bracket) > resolution]:
+    while wide := [bracket for bracket in wide if length(bracket) > 1]:
         points, rounds = [trial(bracket, rounds < _INTERPOLATED_ROUNDS) for bracket in wide], rounds + 1
-        margins = [_margin(row) for row in evaluate([(U, dmu) for U, dmu in points])]
+        margins = [_margin(row) for row in evaluate([(x, y) for x, y in points])]
         for bracket, point, margin in zip(wide, points, margins, strict=True):
             if np.isnan(margin):  # right on a pole, where the boundary then lies
                 bracket[:] = [(point, -1.0), (point, 1.0)]

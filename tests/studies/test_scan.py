@@ -1,3 +1,4 @@
+import json
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bepjax as bj
+from bepjax.cli import main
 from bepjax.studies.workers import Workers
 
 from ..helpers import atom
@@ -124,3 +126,71 @@ def test_the_boundary_of_a_refined_scan_against_a_sweep(tmp_path):
         resumed = bj.scan(problem, *grid, refine=2, checkpoint=tmp_path / "scan.h5", executor=pool)
     assert resumed.added == scan.added
     assert_array_equal(bj.load(tmp_path / "scan.h5").boundary, resumed.boundary)
+
+
+def test_a_scan_over_U_and_beta_finds_the_boundary_at_one_beta_U(tmp_path):
+    """The atom depends on βU alone, and in SBE it turns unstable at βU ≈ 2.8 (Sec. III of the paper)."""
+    scan = bj.scan(atom(1.0), beta=[0.8, 1.2], U=[1.5, 4.0], refine=1, checkpoint=tmp_path / "scan.h5")
+    assert (list(scan.axes), (scan.n_unstable > 0).tolist(), hasattr(scan, "dmu")) == (
+        ["U", "beta"],
+        [[False, False], [True, True]],
+        False,
+    )
+    assert_allclose(scan.boundary[0].prod(axis=1), 2.8, atol=0.06)
+    loaded = bj.load(tmp_path / "scan.h5")
+    assert_array_equal(loaded.beta, [0.8, 1.2])
+    ax = bj.plot.stability_map(loaded)
+    assert (ax.get_xlim(), ax.get_ylim(), ax.get_xlabel()) == ((0.8, 1.2), (1.5, 4.0), r"$\beta$")
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        atom(1.0, scheme="trilex", vertex="perturbative"),
+        bj.Problem(bj.SquareLattice(2.0, 1.0, 4), "trilex", box=bj.Box(8)),
+    ],
+    ids=["site", "lattice"],
+)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
+def test_a_scan_over_beta_and_the_density_agrees_with_a_single_solve(problem):
+    scan = bj.scan(problem, density=[0.3, 0.4], beta=[0.5, 1.0])
+    model = problem.model.replace(beta=1.0)
+    single = bj.Problem(
+        model.with_fields(dmu=None) if hasattr(model, "L") else model,
+        "trilex",
+        "perturbative",
+        problem.box,
+        density=0.3,
+    )
+    assert (list(scan.axes), scan.errors) == (["beta", "density"], {})
+    assert scan.epsilon[1, 0] == pytest.approx(bj.spectrum(single, bj.solve(single).state).epsilon, rel=1e-3)
+    assert len(set(scan.epsilon.round(4).flat)) == 4
+
+
+@pytest.mark.slow
+def test_a_lattice_with_dmft_is_scanned_and_a_point_costs_no_more_than_the_budget(monkeypatch, capsys):
+    flags = ["--model", "square", "--L", "4", "--n", "8", "--scheme", "dual-ladder", "--vertex", "dmft", "--json"]
+    assert main(["scan", *flags, "--U", "2:6:4", "--beta", "0.5:1:0.5"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["beta"], found["n_unstable"]) == ([0.5, 1.0], [[0, 0], [0, 0]])
+    problem = bj.Problem(bj.SquareLattice(6.0, 0.5, 4), "dual-ladder", box=bj.Box(8))
+    solution = bj.solve(problem)
+    assert found["epsilon"][1][0] == pytest.approx(bj.spectrum(solution.problem, solution.state).epsilon, rel=1e-3)
+    monkeypatch.setattr("bepjax.studies.points.MOST_EVALUATIONS", 2)
+    assert "no solution was found in 2 evaluations" in bj.scan(problem, U=6.0, beta=0.5).errors[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("axes", "words"),
+    [
+        ({"U": [1]}, "two independent parameters"),
+        ({"dmu": [0], "density": [0.4]}, "two independent parameters"),
+        ({"U": [1], "tp": [0.1]}, "unknown parameter 'tp'"),
+        ({"U": [1], "beta": [1, 2]}, "has no beta"),
+        ({"U": [1], "density": [0.4]}, "density of ZeroPoint cannot be held"),
+    ],
+)
+def test_axes_that_cannot_be_scanned_are_refused(axes, words):
+    with pytest.raises(bj.InputError, match=words):
+        bj.scan(ZERO_POINT, **axes)

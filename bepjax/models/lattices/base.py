@@ -124,11 +124,9 @@ class LatticeModel(Model):
 
     def unit(self, name: str) -> Scalar:
         """Return the scale of a step in this parameter. For an energy that is T + t/2, with t the first hopping."""
-        if name == "density":
-            return np.asarray(0.05)
         amplitudes = self.amplitudes
         t = array_module(amplitudes).abs(amplitudes[0])
-        return super().unit(name) + (0 if name == "beta" else t / 2)
+        return super().unit(name) + (0 if name in ("beta", "density") else t / 2)
 
     def _arguments(self) -> list[str]:
         return [*super()._arguments(), f"L={self.L}"]

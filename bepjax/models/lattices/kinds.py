@@ -31,7 +31,7 @@ class Lattice(LatticeModel):
     L: the sites along each axis, as one number or a tuple. "auto" is 8, and lets `solve` enlarge it.
     dmu, density: give μ − U/2, or the density per spin. With neither, the density is that of the impurity which the
         problem takes as its vertex, or else dmu = 0.
-    vectors: the primitive vectors, as rows. By default space is as symmetric as the hoppings are.
+    vectors: the primitive vectors, as rows. By default every symmetry of the hoppings is a rotation or a reflection.
     path: for plots, pairs of a name and a momentum in fractions of the reciprocal vectors.
 
     A solution's arrays run over the mesh, with k·a over `momenta` for each primitive vector a.
