@@ -19,6 +19,9 @@ from .view import View
 class Unknowns(Module):
     """The base of every state Ψ. Its fields are complex arrays, or None where a scheme lacks them."""
 
+    # The axes of each field, of which "k" and "q" run over the irreducible momenta, and "r" over the channels.
+    axes: ClassVar[dict[str, tuple[str, ...]]] = {}
+
     def flatten(self) -> Array:
         """Return all entries as one vector, in the order of the fields."""
         return flatten(self)

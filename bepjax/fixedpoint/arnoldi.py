@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 from .basis import new_basis, random_rows
 from .linearise import require_finite
 from .machine import available_memory, usable_cores
+from .modes import Eigenpair, leading
 from .types import AnyArray, ArrayT
 
 _FIRST_BLOCK = 2
@@ -35,13 +36,26 @@ _thread_pools = cache(ThreadpoolController)
 
 
 class Krylov(NamedTuple):
-    """An orthonormal basis (its rows), J projected on it, and the eigenvalues of that projection."""
+    """An orthonormal basis (its rows), J projected on it, and that projection's eigenvalues and eigenvectors."""
 
     basis: np.ndarray
     matrix: np.ndarray
     eigenvalues: np.ndarray
+    vectors: np.ndarray  # as columns
     converged: np.ndarray
     complete: bool
+
+    def leading_eigenpairs(self) -> list[Eigenpair]:
+        positions = np.flatnonzero(self.converged)[leading(self.eigenvalues[self.converged])]
+        rows = linear_combination(self.vectors[:, positions].T, self.basis)
+        return list(zip(self.eigenvalues[positions], rows, strict=True))
+
+
+def linear_combination(weights: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
+    """Return weights @ basis without a complex copy of a real basis. None stands for the identity."""
+    if basis is None or np.iscomplexobj(basis):
+        return weights if basis is None else weights @ basis
+    return np.ascontiguousarray(weights.real) @ basis + 1j * (np.ascontiguousarray(weights.imag) @ basis)
 
 
 def _orthonormalise(block: ArrayT, basis: AnyArray, xp: ModuleType) -> tuple[ArrayT, Any, ArrayT]:
@@ -82,7 +96,8 @@ def outer_subspace(apply: Callable, size: int, dtype: DTypeLike, radius: float, 
         return krylov
     basis = np.eye(size, dtype=dtype)
     matrix = apply(basis).T
-    return Krylov(basis, matrix, np.linalg.eigvals(matrix).astype(complex), np.ones(size, bool), True)
+    values, vectors = np.linalg.eig(matrix)
+    return Krylov(basis, matrix, values.astype(complex), vectors, np.ones(size, bool), True)
 
 
 def _grow(apply: Callable, size: int, dtype: DTypeLike, radius: float, limit: int) -> Krylov:
@@ -122,7 +137,7 @@ def _grow(apply: Callable, size: int, dtype: DTypeLike, radius: float, limit: in
         widen = copies >= width or (crowded and filled + 4 * width * _LEAST_DEGREE < capacity)
         if complete or filled + (4 if widen else 2) * width > capacity:
             rows = np.asarray(basis.first(filled))[:filled]
-            return Krylov(rows, matrix[:filled, :filled], values.astype(complex), converged, complete)
+            return Krylov(rows, matrix[:filled, :filled], values.astype(complex), vectors, converged, complete)
         last_count = count
         target = filled + (max(8 * width, filled // 4) if count is None else 3 * width)
         if widen:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jax import Array
@@ -10,9 +11,11 @@ from .arguments import require_integer
 from .arnoldi import CLUSTER_AT_ZERO, map_on_threads, outer_subspace
 from .errors import InputError
 from .flat import FlatMap
-from .operator import Operator
+from .modes import Eigenpair, Mode, as_state, dense_eigenpairs, leading
+from .operator import Operator, whole_eigenvector
 from .subspaces import Sector, whole_space
 from .tracing import is_traced, times
+from .types import PyTree
 
 DENSE_LIMIT = 600  # unknowns; above this the matrix-free route is faster
 MAX_DIMENSION = 3000
@@ -28,6 +31,8 @@ class Spectrum:
         further in that converged.
     complete: False if the work limit was reached first; `n_unstable` is then only a lower bound.
     evaluations: the products of J with a vector that were needed.
+    modes: after a call of `spectrum`, the directions of the unstable eigenvalues and of the next six, rightmost first.
+        Each has its `eigenvalue`, its `vector` as a state, and its `weights`, and prints them in words.
 
     >>> bj.Spectrum(np.array([1.5, -3.0]))
     unstable directions: 1
@@ -38,6 +43,7 @@ class Spectrum:
     eigenvalues: np.ndarray
     complete: bool = True
     evaluations: int = 0
+    modes: tuple[Mode, ...] = ()
 
     def __post_init__(self) -> None:
         values = np.asarray(self.eigenvalues, complex)
@@ -91,17 +97,25 @@ def distance_from_instability(eigenvalues: np.ndarray) -> np.ndarray:
     return np.abs(1 - eigenvalues.real).min(axis=-1, initial=np.inf if eigenvalues.size else 1.0)
 
 
-def flat_spectrum(f: FlatMap, x: Array, dense: bool | None = None, max_dimension: int = MAX_DIMENSION) -> Spectrum:
-    return join_spectra(sector_spectra(f, x, None, dense, max_dimension))
+def flat_spectrum(
+    f: FlatMap, x: Array, dense: bool | None = None, max_dimension: int = MAX_DIMENSION, with_modes: bool = False
+) -> Spectrum:
+    return join_spectra(sector_spectra(f, x, None, dense, max_dimension, with_modes))
 
 
 def join_spectra(parts: Sequence[Spectrum]) -> Spectrum:
-    found = np.concatenate([part.eigenvalues for part in parts])
-    return Spectrum(found, all(part.complete for part in parts), sum(part.evaluations for part in parts))
+    found, modes = np.concatenate([part.eigenvalues for part in parts]), [m for part in parts for m in part.modes]
+    kept = tuple(modes[i] for i in leading(np.array([mode.eigenvalue for mode in modes], complex)))
+    return Spectrum(found, all(part.complete for part in parts), sum(part.evaluations for part in parts), kept)
 
 
 def sector_spectra(
-    f: FlatMap, x: Array, indices: np.ndarray | None, dense: bool | None, max_dimension: int = MAX_DIMENSION
+    f: FlatMap,
+    x: Array,
+    indices: np.ndarray | None,
+    dense: bool | None,
+    max_dimension: int = MAX_DIMENSION,
+    with_modes: bool = False,
 ) -> list[Spectrum]:
     """Return a Spectrum for each symmetry sector, and a last one with the zeros that no search has returned."""
     if is_traced(f, x):
@@ -114,7 +128,18 @@ def sector_spectra(
     subspace = f.function.symmetric_subspace()
     split = size > _SMALLEST_SPLIT and subspace is not None and subspace.holds(np.asarray(x))
     sectors = (split and f.function.sectors()) or [Sector(whole_space(len(x)))]
-    parts = map_on_threads(lambda sector: _sector_spectrum(f, x, sector, indices, dense, max_dimension), sectors)
+
+    def spectrum_of(sector: Sector) -> Spectrum:
+        operator = Operator(f, x, sector.subspace, indices, real=sector.blocks is None)
+        values, pairs, complete = _eigenvalues(operator, sector.blocks, dense, max_dimension, with_modes)
+        basis = operator.basis  # the modes must not keep the operator, whose linearisation is large
+
+        def state(j: complex, coordinates: np.ndarray) -> PyTree:
+            return as_state(f, whole_eigenvector(f, x, indices, basis, j, coordinates) * np.asarray(units))
+
+        return Spectrum(values, complete, operator.products, tuple(Mode(j, partial(state, j, v)) for j, v in pairs))
+
+    parts = map_on_threads(spectrum_of, sectors)
     found = join_spectra(parts)
     missing, real = size - len(found.eigenvalues), found.eigenvalues.real
     # A dense spectrum lacks a zero for each entry that the map never reads. A matrix-free one gets a single zero if
@@ -123,16 +148,31 @@ def sector_spectra(
     return [*parts, Spectrum(np.zeros(zeros))]
 
 
-def _sector_spectrum(
-    f: FlatMap, x: Array, sector: Sector, indices: np.ndarray | None, dense: bool, max_dimension: int
-) -> Spectrum:
-    operator = Operator(f, x, sector.subspace, indices, real=sector.blocks is None)
+def _eigenvalues(
+    operator: Operator, blocks: np.ndarray | None, dense: bool, max_dimension: int, with_vectors: bool
+) -> tuple[np.ndarray, list[Eigenpair], bool]:
+    """Return the eigenvalues of one sector, the leading eigenpairs if they are asked for, and whether it has all."""
     if operator.size == 0:
-        return Spectrum(np.zeros(0))
-    if sector.blocks is not None:
-        found = np.concatenate([np.linalg.eigvals(block) for block in operator.diagonal_blocks(sector.blocks)])
-        return Spectrum(found if dense else found[np.abs(found) > CLUSTER_AT_ZERO], evaluations=operator.products)
+        return np.zeros(0), [], True
+    if blocks is not None:
+        values, pairs = _of_diagonal_blocks(operator, blocks, with_vectors)
+        return values if dense else values[np.abs(values) > CLUSTER_AT_ZERO], pairs, True
     if dense:
-        return Spectrum(np.linalg.eigvals(operator.dense()), evaluations=operator.products)
+        return *dense_eigenpairs(operator.dense(), with_vectors), True
     krylov = outer_subspace(operator.apply, operator.size, operator.dtype, OUTER_RADIUS, max_dimension)
-    return Spectrum(krylov.eigenvalues[krylov.converged], krylov.complete, operator.products)
+    return krylov.eigenvalues[krylov.converged], krylov.leading_eigenpairs() if with_vectors else [], krylov.complete
+
+
+def _of_diagonal_blocks(
+    operator: Operator, labels: np.ndarray, with_vectors: bool
+) -> tuple[np.ndarray, list[Eigenpair]]:
+    values, candidates = [], []
+    for members, block in operator.diagonal_blocks(labels):
+        own, pairs = dense_eigenpairs(block, with_vectors)
+        values.append(own)
+        candidates += [(j, members, v) for j, v in pairs]
+    pairs = []
+    for j, members, v in (candidates[i] for i in leading(np.array([j for j, _, _ in candidates], complex))):
+        pairs.append((j, np.zeros(operator.size, complex)))
+        pairs[-1][1][members] = v
+    return np.concatenate(values), pairs

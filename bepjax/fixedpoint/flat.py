@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -38,16 +39,58 @@ def unflatten(like: PyTree, vector: AnyArray) -> PyTree:
     return jax.tree.unflatten(structure, parts)
 
 
-class FlatMap(Module):
-    """x ↦ f(x) on vectors. Unless f is holomorphic, a complex leaf becomes its real and its imaginary part.
+class Flattening(Module):
+    """How a state becomes a vector. Unless it is `holomorphic`, a complex leaf becomes its real and imaginary parts."""
+
+    leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
+    holomorphic: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, example: PyTree, holomorphic: bool) -> "Flattening":
+        leaves, structure = jax.tree.flatten(example)
+        if not leaves:
+            raise InputError("the state has no entries")
+        dtypes = (jnp.complex128 if holomorphic or jnp.iscomplexobj(leaf) else jnp.float64 for leaf in leaves)
+        return cls(tuple(map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes)), structure, holomorphic)
+
+    def joined(self, parts: list[AnyArray], xp: ModuleType = jnp) -> Array:
+        """Join a state's leaves into a vector."""
+        parts = [xp.asarray(part, like.dtype) for part, like in zip(parts, self.leaves, strict=True)]
+        if not self.holomorphic:
+            parts = [xp.stack([part.real, part.imag]) if xp.iscomplexobj(part) else part for part in parts]
+        return xp.concatenate([xp.ravel(part) for part in parts])
+
+    def split(self, x: AnyArray) -> list[Array]:
+        """Split a vector into a state's leaves."""
+        paired = [like.dtype.kind == "c" and not self.holomorphic for like in self.leaves]
+        shapes = [
+            jax.ShapeDtypeStruct((2, *like.shape), x.dtype) if pair else like
+            for like, pair in zip(self.leaves, paired, strict=True)
+        ]
+        return [p[0] + 1j * p[1] if pair else p for p, pair in zip(unflatten(shapes, x), paired, strict=True)]
+
+    def mismatch(self, image: PyTree) -> str | None:
+        """Say how a map's output differs from its input in structure, shapes or kinds of numbers, if it does."""
+        leaves, found = jax.tree.flatten(image)
+        shapes, expected = ([leaf.shape for leaf in each] for each in (leaves, self.leaves))
+        if (found, shapes) != (self.structure, expected):
+            return (
+                f"the map must return a state of the shape that it takes: it takes {self.structure} with shapes "
+                f"{expected} and returns {found} with shapes {shapes}"
+            )
+        if any(leaf.dtype.kind == "c" != like.dtype.kind for leaf, like in zip(leaves, self.leaves, strict=True)):
+            return "the map returns complex numbers where the state is real; give a complex state"
+        return None
+
+
+class FlatMap(Flattening):
+    """x ↦ f(x) on vectors.
 
     If it is `scaled`, the vectors hold each leaf in its natural unit, so nothing depends on the user's units.
     """
 
     function: Map
-    leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
-    structure: PyTreeDef = eqx.field(static=True)
-    holomorphic: bool = eqx.field(static=True)
     scaled: bool = eqx.field(static=True, default=False)
 
     def __call__(self, x: Array) -> Array:
@@ -57,20 +100,14 @@ class FlatMap(Module):
         return jax.tree.leaves(self.function.natural_units())
 
     def to_vector(self, tree: PyTree) -> Array:
-        parts = [jnp.asarray(leaf, like.dtype) for leaf, like in zip(jax.tree.leaves(tree), self.leaves, strict=True)]
+        parts = jax.tree.leaves(tree)
         if self.scaled:
             parts = [part * (1 / unit) for part, unit in zip(parts, self._units(), strict=True)]
-        if not self.holomorphic:
-            parts = [jnp.stack([part.real, part.imag]) if jnp.iscomplexobj(part) else part for part in parts]
-        return flatten(parts)
+        xp = array_module(parts)
+        return jax.device_put(self.joined(parts, np)) if xp is np else self.joined(parts)
 
     def to_tree(self, x: AnyArray) -> PyTree:
-        split = [like.dtype.kind == "c" and not self.holomorphic for like in self.leaves]
-        shapes = [
-            jax.ShapeDtypeStruct((2, *like.shape), x.dtype) if pair else like
-            for like, pair in zip(self.leaves, split, strict=True)
-        ]
-        parts = [p[0] + 1j * p[1] if pair else p for p, pair in zip(unflatten(shapes, x), split, strict=True)]
+        parts = self.split(x)
         if self.scaled:
             parts = [part * unit for part, unit in zip(parts, self._units(), strict=True)]
         return jax.tree.unflatten(self.structure, parts)
@@ -122,32 +159,28 @@ class FlatMap(Module):
 def flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
     """Wrap a map of pytrees like `example`. Unless it is an Equinox module, trace it to find what it closes over."""
     require_x64()
-    leaves, structure = jax.tree.flatten(example)
-    if not leaves:
-        raise InputError("the state has no entries")
-    likes = tuple(
-        jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.complex128 if holomorphic or jnp.iscomplexobj(leaf) else jnp.float64)
-        for leaf in leaves
-    )
+    form = Flattening.of(example, holomorphic)
     if not isinstance(function, eqx.Module):
-        state = jax.tree.unflatten(structure, [jnp.zeros(like.shape, like.dtype) for like in likes])
+        state = jax.tree.unflatten(form.structure, [jnp.zeros(like.shape, like.dtype) for like in form.leaves])
         function = eqx.filter_closure_convert(function, state)
-    return FlatMap(function if isinstance(function, Map) else UsersMap(function), likes, structure, holomorphic)
+    return FlatMap(
+        form.leaves, form.structure, holomorphic, function if isinstance(function, Map) else UsersMap(function)
+    )
 
 
 def checked_flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
-    """Wrap a user's map, and check that its output has the structure, shapes and kinds of numbers of its input."""
-    flat = flat_map(function, example, holomorphic)
-    likes, structure = flat.leaves, flat.structure
-    state = jax.tree.unflatten(structure, likes)
-    leaves, found = jax.tree.flatten(eqx.filter_eval_shape(_call, flat.function, state))
-    if found != structure or [leaf.shape for leaf in leaves] != [like.shape for like in likes]:
+    """Wrap a user's map, and check that JAX can trace it and that its output is like its input."""
+    try:
+        flat = flat_map(function, example, holomorphic)
+        image = eqx.filter_eval_shape(_call, flat.function, jax.tree.unflatten(flat.structure, flat.leaves))
+    except (TypeError, IndexError, AttributeError) as error:  # JAX's own errors of tracing are of the first two kinds
+        first_line = str(error).partition("\n")[0]
         raise InputError(
-            f"the map must return a state of the shape that it takes: it takes {structure} with shapes "
-            f"{[like.shape for like in likes]} and returns {found} with shapes {[leaf.shape for leaf in leaves]}"
-        )
-    if any(leaf.dtype.kind == "c" and like.dtype.kind != "c" for leaf, like in zip(leaves, likes, strict=True)):
-        raise InputError("the map returns complex numbers where the state is real; give a complex state")
+            f"JAX cannot trace the map ({type(error).__name__}: {first_line}). If it uses NumPy or calls another "
+            "program, pass traceable=False to `solve` or `spectrum`"
+        ) from error
+    if mismatch := flat.mismatch(image):
+        raise InputError(mismatch)
     return flat
 
 

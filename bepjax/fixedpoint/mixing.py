@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arnoldi import fixed_subspace, has_converged, map_on_threads, outer_subspace
+from .arnoldi import fixed_subspace, has_converged, linear_combination, map_on_threads, outer_subspace
 from .eigenvalues import DENSE_LIMIT, OUTER_RADIUS
 from .flat import FlatMap
 from .linearise import dense_jacobian
@@ -31,14 +31,14 @@ class Mixing(Stepper):
     """𝒫 = p + columnsᵀ rows. Without factors it is plain damping. With them it acts within the map's subspace."""
 
     p: Array | np.ndarray
-    columns: Array | None = None
-    rows: Array | None = None
+    columns: AnyArray | None = None
+    rows: AnyArray | None = None
     first_scale: AnyArray = eqx.field(default_factory=lambda: np.ones(()))  # a factor on 𝒫, which grows to 1
 
     def first_memory(self, x: Array) -> AnyArray:
         return self.first_scale
 
-    def __call__(self, residual: Array) -> Array:
+    def __call__(self, residual: AnyArray) -> AnyArray:
         if self.columns is None or self.rows is None:
             return self.p * residual
         correction = (self.rows @ residual) @ self.columns
@@ -99,10 +99,10 @@ def _host_stabilizer(operator: Operator, recipe: Recipe, dense: bool, max_dimens
         right, left = spaces[0].basis, spaces[-1].basis.conj()
         outer = outer_part(spaces[0].matrix, recipe, (spaces[1].matrix, left @ right.T) if recipe.commuting else None)
     subspace, basis = operator.subspace, operator.basis
-    rows = _padded(_linear_combination(outer.left, left) @ (basis.conj().T @ subspace.matrix()))
+    rows = _padded(linear_combination(outer.left, left) @ (basis.conj().T @ subspace.matrix()))
 
     def mixing(factors: Factors) -> Mixing:
-        columns = _padded(_linear_combination(factors.columns.T, right) @ basis[subspace.kept].T)
+        columns = _padded(linear_combination(factors.columns.T, right) @ basis[subspace.kept].T)
         return Mixing(np.asarray(factors.p, float), columns, rows)
 
     factors = outer.factors(recipe)
@@ -110,13 +110,6 @@ def _host_stabilizer(operator: Operator, recipe: Recipe, dense: bool, max_dimens
         None if recipe.uniform else lambda: mixing(outer.factors(recipe._replace(uniform=True, c=recipe.c / 2)))
     )
     return Stabilizer(mixing(factors), factors.epsilon, operator.products, True, uniform_fallback)
-
-
-def _linear_combination(weights: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
-    """Return weights @ basis without a complex copy of a real basis. None stands for the identity."""
-    if basis is None or np.iscomplexobj(basis):
-        return weights if basis is None else weights @ basis
-    return np.ascontiguousarray(weights.real) @ basis + 1j * (np.ascontiguousarray(weights.imag) @ basis)
 
 
 def _padded(factor: np.ndarray) -> Array:

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from .compiling import rarely_run
+from .errors import InputError
 from .flat import FlatMap
 from .linearise import require_finite, require_room_for_dense
 from .subspaces import Subspace, whole_space
 from .types import AnyArray, ArrayT
 
 _ROWS_AT_ONCE = 64
+_MOST_RESTARTED = 600
 _FEWEST_BY_PARTS = 400  # columns; fewer do not repay another compilation
 
 
@@ -111,8 +114,11 @@ class Operator:
         blocks = (np.eye(min(_ROWS_AT_ONCE, self.size - i), self.size, i, self.dtype) for i in starts)
         return np.concatenate([self.apply(block) for block in blocks]).T
 
-    def diagonal_blocks(self, labels: np.ndarray) -> list[np.ndarray]:
-        """Return the blocks of a block-diagonal J, by one product per column of the largest. Needs `real=False`."""
+    def diagonal_blocks(self, labels: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return the coordinates and the matrix of each block of a block-diagonal J. It needs `real=False`.
+
+        That takes one product for each column of the largest block.
+        """
         labels = labels[self.coordinates]
         order = np.argsort(labels, kind="stable")
         members = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
@@ -120,4 +126,27 @@ class Operator:
         for block in members:
             probes[np.arange(len(block)), block] = 1
         images = self.apply(probes)
-        return [images[: len(block), block].T for block in members]
+        return [(block, images[: len(block), block].T) for block in members]
+
+
+def whole_eigenvector(
+    f: FlatMap, x: Array, indices: np.ndarray | None, basis: sparse.sparray, j: complex, coordinates: np.ndarray
+) -> np.ndarray:
+    """Complete an eigenvector v of J's block on the columns of `basis` to one of J, or of its entries `indices`.
+
+    J is block triangular, so J v has a part outside that block. With P the projector on the outside, the eigenvector
+    is v + c, where (j − P J) c = P J v.
+    """
+    linear, dual, v = _linearised(f, x), basis.conj().T, basis @ coordinates + 0j
+    kept = 1 if indices is None else np.isin(np.arange(len(x)), indices)
+
+    def outside_image(c: np.ndarray) -> np.ndarray:
+        parts = ((1, c),) if x.dtype.kind == "c" else ((1, c.real), (1j, c.imag))
+        image = kept * sum(factor * np.asarray(_product(linear, part, False)) for factor, part in parts)
+        return image - basis @ (dual @ image)
+
+    shifted = LinearOperator((len(x), len(x)), lambda c: j * c - outside_image(c), dtype=complex)
+    correction, failed = gmres(shifted, outside_image(v), rtol=1e-9, atol=1e-9, restart=_MOST_RESTARTED, maxiter=5)
+    if failed:
+        raise InputError(f"the eigenvector of j = {j:.5g} was not found, as j may be a defective eigenvalue")
+    return v + correction

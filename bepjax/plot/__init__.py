@@ -5,6 +5,7 @@ Colours are from the Okabe-Ito palette, and whatever they tell apart differs in 
 
 from .lattice import gap, node_and_antinode, pairing_eigenvalues, path, zone
 from .maps import divergences, stability_map
+from .modes import mode
 from .results import history, solutions, vertex
 from .spectra import eigenvalue_flow, eigenvalues
 
@@ -14,6 +15,7 @@ __all__ = [
     "eigenvalues",
     "gap",
     "history",
+    "mode",
     "node_and_antinode",
     "pairing_eigenvalues",
     "path",

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from ..brillouin.geometry import small_vectors
+from ..brillouin.geometry import Geometry, small_vectors
 from ..checks import InputError, require_choice, require_integer
 from ..matsubara.axes import lowest, positive
 from ..models.lattices.base import LatticeModel
@@ -56,18 +56,18 @@ def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) ->
     >>> ax = bj.plot.zone(solution, "sigma")
     """
     lattice, letter = _lattice(solution), "q" if quantity.startswith("chi") else "k"
-    return _over_the_zone(lattice, _lowest_frequency(solution, quantity), letter, _LABELS[quantity], axes_or_new(ax))
+    return over_the_zone(
+        lattice.geometry, _lowest_frequency(solution, quantity), letter, _LABELS[quantity], axes_or_new(ax)
+    )
 
 
-def _over_the_zone(
-    lattice: LatticeModel, values: np.ndarray, letter: str, label: str, ax: Axes, **colours: Any
-) -> Axes:
+def over_the_zone(geometry: Geometry, values: np.ndarray, letter: str, label: str, ax: Axes, **colours: Any) -> Axes:
     if values.ndim == 1:
         index = np.arange(-(len(values) // 2), len(values) // 2 + 1)
         ax.plot(2 * index / len(values), values[index], "o-", ms=4, color=BLUE)
         ax.set(xlabel=rf"${letter} / \pi$", ylabel=label)
         return ax
-    reciprocal = 2 * lattice.geometry.in_space(np.eye(values.ndim))[:2]
+    reciprocal = 2 * geometry.in_space(np.eye(values.ndim))[:2]
     if values.ndim == 3:
         layer = np.argmax(np.abs(values).max(axis=(0, 1)).round(10))
         ax.set_title(rf"${letter}_3 / \pi = {2 * layer / values.shape[2]:.3g}$")
@@ -172,7 +172,7 @@ def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -
     mode = pairing[symmetry or 0]
     label = rf"$\Delta(\mathbf{{k}}, \pi T)$ of {mode.symmetry}, with $\lambda$ = {float(mode.eigenvalue):.3f}"
     values = lowest(np.asarray(mode.gap))
-    return _over_the_zone(pairing.lattice, values, "k", label, axes_or_new(ax), cmap="RdBu_r", vmin=-1, vmax=1)
+    return over_the_zone(pairing.lattice.geometry, values, "k", label, axes_or_new(ax), cmap="RdBu_r", vmin=-1, vmax=1)
 
 
 def pairing_eigenvalues(pairing: PairingSweep, ax: Axes | None = None) -> Axes:

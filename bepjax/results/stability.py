@@ -1,5 +1,7 @@
 """The Jacobian of a problem's map, and its spectrum."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jax import Array
@@ -7,9 +9,11 @@ from jax import Array
 from ..equations.base import Equations, Unknowns
 from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, join_spectra, sector_spectra
 from ..fixedpoint.linearise import dense_jacobian
+from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..warning import warn
 from .accuracy import small_box
+from .modes import ProblemMode
 
 
 def jacobian(problem: Problem, state: Unknowns, *, reduced: bool = False) -> Array:
@@ -51,9 +55,11 @@ def spectrum(
     >>> bj.spectrum(problem, bj.solve(problem).state).n_unstable
     2
     """
-    found = join_spectra(spectra_by_sector(problem, state, reduced, dense, max_dimension))
+    found = join_spectra(spectra_by_sector(problem, state, reduced, dense, max_dimension, with_modes=True))
     warn(box_warnings(problem, state))
-    return found
+    model, units = problem.model, problem.equations.natural_units()
+    zone = model.zone if isinstance(model, LatticeModel) else None
+    return dataclasses.replace(found, modes=tuple(ProblemMode(m, units, zone, model.has_box) for m in found.modes))
 
 
 def box_warnings(problem: Problem, state: Unknowns) -> list[str]:
@@ -62,9 +68,14 @@ def box_warnings(problem: Problem, state: Unknowns) -> list[str]:
 
 
 def spectra_by_sector(
-    problem: Problem, state: Unknowns, reduced: bool, dense: bool | None = None, max_dimension: int = MAX_DIMENSION
+    problem: Problem,
+    state: Unknowns,
+    reduced: bool,
+    dense: bool | None = None,
+    max_dimension: int = MAX_DIMENSION,
+    with_modes: bool = False,
 ) -> list[Spectrum]:
     """Return the spectrum of each symmetry sector of the Jacobian. The arguments are those of `spectrum`."""
     equations = problem.equations
     indices = equations.reduced_entries() if reduced else None
-    return sector_spectra(equations.flat, equations.checked(state).flatten(), indices, dense, max_dimension)
+    return sector_spectra(equations.flat, equations.checked(state).flatten(), indices, dense, max_dimension, with_modes)

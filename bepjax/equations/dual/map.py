@@ -5,7 +5,7 @@ g, λ₀, W₀ and F₀ are the impurity's. A tilde marks what belongs to the du
 form factor, as MBE has on a lattice.
 """
 
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ class DualState(Unknowns):
     sigma: Array
     crossed: Array | None = None
     dmu_shift: Array | None = None
+
+    axes: ClassVar[dict[str, tuple[str, ...]]] = {"sigma": ("k", "nu"), "crossed": ("r", "omega", "nu", "nu′")}
 
 
 class Propagators(NamedTuple):

@@ -1,6 +1,7 @@
 """Ψ on the lattice."""
 
 import math
+from typing import ClassVar
 
 from jax import Array
 
@@ -26,6 +27,13 @@ class LatticeState(Unknowns):
     M: Array | None = None
     dmu_shift: Array | None = None
     impurity: State | None = None
+
+    axes: ClassVar[dict[str, tuple[str, ...]]] = {
+        "sigma": ("k", "nu"),
+        "P": ("q", "r", "omega"),
+        "hedin": ("q", "r", "omega", "nu"),
+        "M": ("q", "r", "omega", "nu", "nu′"),
+    }
 
 
 def shapes_at_one_momentum(grid: Grid, iterated: Iterated) -> dict[str, tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """Ψ, the quantities that a scheme iterates."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
@@ -40,6 +40,13 @@ class State(Unknowns):
     W_tilde: Array
     hedin: Array | None = None
     M: Array | None = None
+
+    axes: ClassVar[dict[str, tuple[str, ...]]] = {
+        "sigma": ("nu",),
+        "W_tilde": ("r", "omega"),
+        "hedin": ("r", "omega", "nu"),
+        "M": ("r", "omega", "nu", "nu′"),
+    }
 
 
 def state_shapes(grid: Grid, iterated: Iterated) -> dict[str, tuple[int, ...] | None]:
