@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .flat import FlatMap
 from .loop import Step, Stepper
 from .tracing import array_module, either
-from .types import AnyArray, ArrayT, Scalar
+from .types import AnyArray, ArrayT, Flag, Scalar
 
 _LARGEST_CONDITION = 1e6
 _LARGEST_GROWTH = 10.0
@@ -43,6 +42,15 @@ class History(NamedTuple):
             *(xp.concatenate([new[None] / scale, rows[:-1]]) for new, rows in zip((dx, dr), self, strict=True))
         )
 
+    def judged(self, dx: AnyArray, before: AnyArray, after: AnyArray) -> tuple[Flag, "History"]:
+        """Tell from the residuals before and after a step whether it is accepted, and return the history to go on with.
+
+        A rejected step clears the history, so the next one is plain damping, which is never rejected.
+        """
+        xp = array_module(self, dx, before, after)
+        accept = (xp.linalg.norm(after) < _LARGEST_GROWTH * xp.linalg.norm(before)) | ~xp.any(self.dr[0])
+        return accept, either(accept, self.extended(dx, after - before), History.empty(len(self.dx), dx))
+
 
 class AndersonStepper(Stepper):
     p: AnyArray
@@ -54,8 +62,6 @@ class AndersonStepper(Stepper):
     def step(self, f: FlatMap, x: Array, residual: Array, memory: History, tol: Array, workspace: None) -> Step:
         x_new = x + memory.step(residual, self.p)
         residual_new = f(x_new) - x_new
-        # A rejected step clears the history, so the next one is plain damping, which is never rejected.
-        accept = (jnp.linalg.norm(residual_new) < _LARGEST_GROWTH * jnp.linalg.norm(residual)) | ~jnp.any(memory.dr[0])
-        memory = either(accept, memory.extended(x_new - x, residual_new - residual), History.empty(self.depth, x))
+        accept, memory = memory.judged(x_new - x, residual, residual_new)
         x, residual = either(accept, (x_new, residual_new), (x, residual))
         return Step(x, residual, f.residual_norm(x, residual), memory)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from .eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
+from .errors import InputError
 from .flat import checked_flat_map
 from .implicit import with_derivative
 from .linearise import dense_jacobian
@@ -12,6 +13,8 @@ from .methods import Method, Newton, checked_search, newton_for
 from .result import Result
 from .tracing import constant
 from .types import PyTree
+from .untraced.mixer import Mixer, checked_noise
+from .untraced.spectra import spectrum_by_differences
 
 
 def solve(
@@ -24,8 +27,10 @@ def solve(
     jacobian_at: PyTree = None,
     holomorphic: bool = False,
     progress: bool | None = None,
+    traceable: bool = True,
+    noise: float = 0.0,
 ) -> Result:
-    """Find x = f(x) for a JAX function `f` of any pytree, from `start`.
+    """Find x = f(x) for a function `f` of any pytree, from `start`.
 
     method: Newton() by default.
     tol: on max |f(x) − x|.
@@ -33,12 +38,18 @@ def solve(
     jacobian_at: where Stabilized() takes the Jacobian; by default at the start, and again near the solution.
     holomorphic: promise that f uses no conj, real, imag or abs of its state, which halves the number of unknowns.
     progress: whether to show a bar; by default only on a terminal.
+    traceable: False if f is no JAX function, but any Python function of NumPy arrays. A `Mixer` then drives it.
+    noise: with traceable=False, the standard deviation of each entry of f(x).
 
-    Returns a Result, whose state is differentiable in whatever f closes over.
+    Returns a Result. If f is traceable, its state is differentiable in whatever f closes over.
 
     >>> print(f"{jax.grad(lambda a: bj.fixedpoint.solve(lambda x: a + x / 2, 0.0).state)(1.0):.4f}")
     2.0000
     """
+    if not _is_traced(traceable, noise):
+        if jacobian_at is not None:
+            raise InputError("jacobian_at needs a map that JAX can trace; otherwise J is taken along the way")
+        return Mixer(method, tol, noise, max_steps=max_steps, holomorphic=holomorphic).run(f, start, progress)
     method = Newton() if method is None else method
     search = checked_search(method, tol, max_steps, progress=progress)
     flat = checked_flat_map(f, start, holomorphic)
@@ -67,15 +78,26 @@ def spectrum(
     dense: bool | None = None,
     max_dimension: int = MAX_DIMENSION,
     holomorphic: bool = False,
+    traceable: bool = True,
+    noise: float = 0.0,
 ) -> Spectrum:
     """Returns the Spectrum of the Jacobian of `f` at `x`.
 
     dense: force the dense matrix (True) or the matrix-free route (False). By default it is dense up to 600 unknowns.
     max_dimension: the most Krylov vectors of the matrix-free route.
-    holomorphic: as in `solve`.
+    holomorphic, traceable, noise: as in `solve`. With traceable=False the products with the Jacobian are differences,
+        and the default is the matrix-free route, which needs fewer of them.
 
     >>> bj.fixedpoint.spectrum(lambda x: x**2, np.array([0.1, 1.0])).n_unstable
     1
     """
+    if not _is_traced(traceable, noise):
+        return spectrum_by_differences(f, x, noise, holomorphic, bool(dense), max_dimension)
     flat = checked_flat_map(f, x, holomorphic)
-    return flat_spectrum(flat, flat.to_vector(x), dense, max_dimension)
+    return flat_spectrum(flat, flat.to_vector(x), dense, max_dimension, with_modes=True)
+
+
+def _is_traced(traceable: bool, noise: float) -> bool:
+    if checked_noise(noise) and traceable:
+        raise InputError("a map with noise has no exact Jacobian, so `noise` needs traceable=False")
+    return traceable

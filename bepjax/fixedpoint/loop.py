@@ -18,7 +18,7 @@ from .compiling import quick_below
 from .flat import FlatMap
 from .module import Module
 from .result import Result, Status
-from .tracing import is_traced, on_host
+from .tracing import array_module, is_traced, on_host
 from .types import Flag, PyTree, Scalar
 
 _HISTORY = 256
@@ -72,9 +72,16 @@ class Carry(NamedTuple):
     stall_test: StallTest
 
 
-def _status_code(norm: Array, tol: Array, ceiling: Array, stalled: Flag) -> Array:
-    return jnp.select(
-        [~jnp.isfinite(norm), norm <= tol, norm > ceiling, stalled],
+def divergence_ceiling(first_norm: Scalar) -> Array:
+    """Return the residual above which a search has diverged."""
+    return _DIVERGENCE_FACTOR * array_module(first_norm).maximum(first_norm, 1)
+
+
+def status_code(norm: Scalar, tol: Scalar, ceiling: Scalar, stalled: Flag) -> Array:
+    """Return the Status after a step. It is STEP_LIMIT if the search may go on."""
+    xp = array_module(norm, tol, ceiling, stalled)
+    return xp.select(
+        [~xp.isfinite(norm), norm <= tol, norm > ceiling, stalled],
         [Status.NON_FINITE.value, Status.CONVERGED.value, Status.DIVERGED.value, Status.STALLED.value],
         Status.STEP_LIMIT.value,
     ).astype(int)
@@ -110,11 +117,11 @@ def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array, until: Array
             jnp.where(finite, new.x, carry.x),
             jnp.where(kept, new.residual, carry.residual),
             jax.tree.map(lambda old, changed: jnp.where(first, old, changed), carry.memory, new.memory),
-            _status_code(norm, tol, carry.ceiling, new.stalled | too_slow),
+            status_code(norm, tol, carry.ceiling, new.stalled | too_slow),
             steps,
             carry.evaluations + jnp.where(first, 1, new.evaluations),
             jnp.where(kept, carry.history.at[steps % _HISTORY].set(norm), carry.history),
-            jnp.where(first, _DIVERGENCE_FACTOR * jnp.maximum(norm, 1), carry.ceiling),
+            jnp.where(first, divergence_ceiling(norm), carry.ceiling),
             carry.stall_test,
         ), new.workspace
 

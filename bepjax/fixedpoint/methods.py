@@ -123,7 +123,7 @@ class Stabilized(Method):
     """The paper's iteration Ψ ← Ψ + 𝒫 (f[Ψ] − Ψ), in which 𝒫 reverses every direction with Re j > 1.
 
     mixing: "uniform", |p| = c min |Re 2/(1 − j)|, or "nonuniform", p_α = c Re 2/(1 − j_α). The default is
-        nonuniform for a Problem, and uniform for a map of your own. The paper mixes uniformly in MBE.
+        uniform for a JAX map of your own, and otherwise nonuniform. The paper mixes uniformly in MBE.
         If nonuniform mixing diverges, it starts once more with smaller steps.
     c: the safety factor, between 0 and 1.
     commuting: whether 𝒫 commutes with J. False gives the cheaper Z D Z†.

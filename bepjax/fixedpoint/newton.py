@@ -13,8 +13,8 @@ from .gmres import Space, default_dimension, empty_space, gmres
 from .loop import Step, Stepper
 from .tracing import either
 
-_SHORTEST_STEP = 2.0**-10
-_LINE_SEARCH_MEMORY = 4
+SHORTEST_STEP = 2.0**-10
+LINE_SEARCH_MEMORY = 4
 _FORCING = 1e-4  # a looser linear solve leaves errors in the soft directions, which can lead to another solution
 _LATER_FORCING = 1e-3  # the stored images are those of an earlier Jacobian, which limits the gain anyway
 _GOOD_GAIN = 0.1
@@ -52,7 +52,7 @@ class NewtonStepper(Stepper):
 
     def first_memory(self, x: Array) -> np.ndarray:
         """Keep the last few residual norms. A step need only beat the largest, so it may cross a narrow valley."""
-        return np.zeros(_LINE_SEARCH_MEMORY)
+        return np.zeros(LINE_SEARCH_MEMORY)
 
     def workspace(self, f: FlatMap, x: Array) -> Space:
         subspace = f.function.symmetric_subspace() if self.symmetric else None
@@ -76,7 +76,7 @@ class NewtonStepper(Stepper):
             accepted = opening | ((norm < bound) & (admissible | ~now.admissible))
             gained = accepted & (now.length == 1) & (norm < _GOOD_GAIN * before) & (max_norm > tol)
             solving = jnp.where(opening, before > 0, gained)
-            halving = searching & ~accepted & (now.length > _SHORTEST_STEP)
+            halving = searching & ~accepted & (now.length > SHORTEST_STEP)
 
             approximate_inverse = f.preconditioner(point) if self.precondition else _identity
             rtol = jnp.clip(0.1 * tol / max_norm, jnp.where(opening, _FORCING, _LATER_FORCING), 0.1)

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     STALLED = 5
     BRANCH_ENDED = 6
     INCOMPLETE = 7
+    NOISE_LIMIT = 8
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -46,12 +47,14 @@ _MESSAGES = {
     "use a smaller step or a closer start, or move away from a divergence of the vertex",
     Status.MARGINAL: "an eigenvalue of the Jacobian lies on Re j = 1, where no mixing is stable; "
     "shift the parameters slightly, or use Newton()",
-    Status.STALLED: "no Newton step lowers the residual; start closer, for instance by continuation, "
-    "or raise tol if the residual is at rounding level",
+    Status.STALLED: "no step lowers the residual; start closer, for instance by continuation, "
+    "or raise tol if the residual is at rounding level; a map that is not traced may need its `noise` stated",
     Status.BRANCH_ENDED: "continuation could not follow the solution this far, and the last state on the way is kept; "
     "a sweep shows where and why the branch ends",
     Status.INCOMPLETE: "the search for unstable directions reached its limit, so no step was made; "
     "raise max_dimension, call Stabilized() outside jit and vmap, or use Newton()",
+    Status.NOISE_LIMIT: "the residual has fallen to the level of the noise, and the state is as good as that allows; "
+    "only a tol of about five times the noise can be met",
 }
 
 

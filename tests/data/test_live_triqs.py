@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
+from benchmarks import bethe
 from benchmarks.cthyb_runs import Run, save, solved
 from bepjax.matsubara.axes import Axis, middle
 
@@ -47,6 +48,52 @@ def test_a_live_solver_goes_in_and_a_self_energy_comes_out(solver, local):
         error, bar, size = abs(found[key] - right[key]), found["error_bars"][key], abs(right[key])
         assert error < min(bar, limit * size)
         assert bar < 0.3 * size  # the noise of this G alone leaves 5% in each part of Σ(πT)
+
+
+def test_a_dual_schemes_self_energy_gives_its_G_and_density_in_tprf(local):
+    solution = bj.solve(bj.Problem(RUN.lattice(), "dual-ladder", local))
+    out = bj.to_triqs(solution)
+    G = tprf.lattice_dyson_g_wk(mu=out.mu, e_k=out.dispersion, sigma_wk=out.self_energy)
+    assert_allclose(middle(G.data[..., 0, 0].T, solution.G.shape[-1]), solution.G.reshape(64, -1), atol=1e-12)
+    densities = [G[:, point].density().item().real for point in G.mesh[1]]
+    assert np.mean(densities) == pytest.approx(0.42, abs=1e-4)
+
+
+def bethe_step(G):
+    """The loop of benchmarks/bethe.py, written with TRIQS alone."""
+    G0, sigma = G.copy(), G.copy()
+    G0 << gf.inverse(gf.iOmega_n - 0.25 * G)
+    in_time = gf.make_gf_from_fourier(G0, gf.MeshImTime(bethe.BETA, "Fermion", 6145), np.array([0, 1, 0j]))
+    in_time.data[:] = bethe.U**2 * in_time.data.real**3
+    sigma.set_from_fourier(in_time, np.array([0, bethe.U**2 / 4, 0j]))
+    sigma.data.real = 0  # half filling
+    return gf.inverse(gf.inverse(G0) - sigma)
+
+
+def test_three_lines_stabilize_a_loop_of_greens_functions():
+    unstable = bethe.unstable()
+
+    def start():
+        G = gf.Gf(mesh=gf.MeshImFreq(bethe.BETA, "Fermion", bethe.SIZE), target_shape=[])
+        G.data[:] = 0.95j * np.r_[-unstable[::-1], unstable]
+        return G
+
+    G = start()
+    for _ in range(200):
+        G_new = bethe_step(G)
+        G << 0.5 * G + 0.5 * G_new
+    assert G(0).imag == pytest.approx(bethe.insulator()[0], rel=0.01)
+
+    G = start()
+    mixer = bj.fixedpoint.Mixer(bj.Stabilized())  # 1
+    while not mixer.done:  # 2
+        G_new = bethe_step(G)
+        G.data[:] = mixer.next(G.data, G_new.data)  # 3
+    assert (mixer.result.converged, mixer.result.unstable, mixer.result.evaluations < 25) == (True, True, True)
+    assert np.abs(bethe_step(G).data - G.data).max() < 1e-8
+    assert (G(0).imag, mixer.result.eigenvalue) == pytest.approx((unstable[0], 1.146), rel=0.01)
+    with pytest.raises(bj.InputError, match="give its `data`"):
+        bj.fixedpoint.Mixer().next(G, G_new)
 
 
 def test_every_live_form_gives_the_same_impurity(solver, tmp_path):
