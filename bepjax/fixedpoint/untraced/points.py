@@ -39,7 +39,7 @@ class Point(NamedTuple):
     @property
     def size(self) -> float:
         """The length of the state, which is the only scale that is known."""
-        return float(max(np.linalg.norm(self.x), np.linalg.norm(self.image), self.scale)) or 1.0
+        return max(float(np.linalg.norm(self.x)), float(np.linalg.norm(self.image)), self.scale) or 1.0
 
     @property
     def error(self) -> float:
