@@ -67,7 +67,7 @@ SIGNATURES += [
 
 @pytest.mark.parametrize("released", SIGNATURES)
 def test_signature(released):
-    """Each released argument keeps its name, place and default, and every later one is optional."""
+    """Each released argument keeps its name, its place and any default, and every later one is optional."""
     name, _, arguments = released.partition("(")
     namespace = {}
     exec(compile(ast.parse(f"def released({arguments}: ..."), name, "exec"), namespace)
@@ -75,9 +75,10 @@ def test_signature(released):
     for position, old in enumerate(then.values()):
         new = now[old.name]
         assert new.kind == old.kind
-        assert new.default == old.default or (name, old.name) == ("Problem", "self_energy")
+        assert old.default in (old.empty, new.default) or (name, old.name) == ("Problem", "self_energy")
         assert old.kind != old.POSITIONAL_OR_KEYWORD or list(now).index(old.name) == position
-    assert all(new.default is not new.empty for new in now.values() if new.name not in then)
+    later = (new for new in now.values() if new.name not in then and new.kind != new.VAR_KEYWORD)
+    assert all(new.default is not new.empty for new in later)
 
 
 @pytest.mark.parametrize(

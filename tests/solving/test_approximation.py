@@ -29,11 +29,11 @@ def test_the_regime_does_not_depend_on_the_unit_of_energy_or_the_sign_of_U():
 
 def test_a_weak_coupling_is_not_called_poor_and_a_strong_one_is():
     problem = square(3.0)
-    weak, strong = (bj.solve(problem.replace(U=U)) for U in (0.2, 4.0))
+    weak, strong = (bj.solve(problem.replace(U=U, beta=2.0)) for U in (0.2, 4.0))
     assert not any("poor" in warning for warning in weak.warnings)
     assert "this scheme is a poor approximation here" in strong.warnings[-1]
     assert strong.physical
-    assert "U = 4t" in strong.summary()["approximation_error"]["point"]
+    assert strong.summary()["approximation_error"]["point"] == "U = 4t, T = 0.5t, n = 0.50"
     assert "error of the approximation: " in repr(strong)
 
 

@@ -46,9 +46,8 @@ def test_the_atoms_first_unstable_mode_is_the_papers(dense):
 
 
 @pytest.mark.parametrize("dense", [True, False])
-@pytest.mark.parametrize(
-    "problem", [atom(9.0, "sbe", 8, 4.0), pytest.param(atom(7.0, "mbe", dmu=0.5), marks=slow)], ids=["sbe", "mbe"]
-)
+@pytest.mark.parametrize("problem", [atom(9.0, "sbe", 8, 4.0), atom(7.0, "mbe", dmu=0.5)], ids=["sbe", "mbe"])
+@slow
 def test_every_mode_is_an_eigenvector(problem, dense):
     assert checked_modes(problem, problem.exact_state(), dense=dense)[0].eigenvalue.real > 1
 

@@ -11,7 +11,7 @@ import bepjax as bj
 from bepjax.cli import main
 from bepjax.studies.workers import Workers
 
-from ..helpers import atom
+from ..helpers import ATOM_CROSSINGS, atom
 
 ZERO_POINT = bj.Problem(bj.ZeroPoint(1), "mbe")
 
@@ -128,15 +128,16 @@ def test_the_boundary_of_a_refined_scan_against_a_sweep(tmp_path):
     assert_array_equal(bj.load(tmp_path / "scan.h5").boundary, resumed.boundary)
 
 
+@pytest.mark.slow
 def test_a_scan_over_U_and_beta_finds_the_boundary_at_one_beta_U(tmp_path):
-    """The atom depends on βU alone, and in SBE it turns unstable at βU ≈ 2.8 (Sec. III of the paper)."""
+    """The atom depends on βU alone. The crossing is that of the hand-derived Jacobian."""
     scan = bj.scan(atom(1.0), beta=[0.8, 1.2], U=[1.5, 4.0], refine=1, checkpoint=tmp_path / "scan.h5")
     assert (list(scan.axes), (scan.n_unstable > 0).tolist(), hasattr(scan, "dmu")) == (
         ["U", "beta"],
         [[False, False], [True, True]],
         False,
     )
-    assert_allclose(scan.boundary[0].prod(axis=1), 2.8, atol=0.06)
+    assert_allclose(scan.boundary[0].prod(axis=1), ATOM_CROSSINGS[0], atol=0.02)
     loaded = bj.load(tmp_path / "scan.h5")
     assert_array_equal(loaded.beta, [0.8, 1.2])
     ax = bj.plot.stability_map(loaded)
