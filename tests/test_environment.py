@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -164,3 +165,29 @@ def test_a_problem_that_is_dropped_frees_its_vertex(copied):
     del problem
     gc.collect()
     assert [part() is None for part in parts] == [True] * 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_code_is_unloaded_before_the_limit_on_mappings_is_reached():
+    if int(Path("/proc/sys/vm/max_map_count").read_text()) > 300_000:
+        pytest.skip("the limit is too high to approach quickly")
+    script = """
+import mmap, time, jax
+import bepjax as bj
+from bepjax.fixedpoint.machine import share_of_mappings
+
+def mappings_after_a_check():
+    time.sleep(2.1)
+    bj.fixedpoint.flat.make_room_for_code()
+    return open("/proc/self/maps").read().count("\\\\n")
+
+bj.fixedpoint.solve(jax.numpy.cos, 1.0)
+loaded = mappings_after_a_check()
+others = []
+while share_of_mappings() < 0.5:
+    others += [mmap.mmap(-1, 4096) for _ in range(2000)]
+print(loaded + len(others) - mappings_after_a_check(), bj.fixedpoint.solve(jax.numpy.cos, 1.0).converged)
+"""
+    freed, converged = run(script, BEPJAX_CACHE_DIR="").split()
+    assert int(freed) > 50
+    assert converged == "True"

@@ -2,15 +2,17 @@
 
 import contextlib
 import functools
+import gc
 import os
 import threading
+import time
 from collections.abc import Callable, Hashable, Iterator
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .machine import usable_cores
+from .machine import share_of_mappings, usable_cores
 from .tracing import on_host
 from .types import PyTree
 
@@ -18,6 +20,7 @@ from .types import PyTree
 _LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # Without optimisation it compiles in a fifth of the time, and the code runs up to twice as long.
 _QUICK = _LIGHT | {"xla_backend_optimization_level": 0}
+_SECONDS_BETWEEN_COUNTS = 2  # of the memory mappings; a count takes up to 30 ms
 
 
 @functools.cache
@@ -58,6 +61,22 @@ def quick_below(work: int) -> Callable[[Callable], Callable]:
 
 
 _compiled_in_background: set[Hashable] = set()
+
+
+def make_room_for_code() -> None:
+    """Unload all compiled code once it takes half of the memory mappings that Linux allows a process.
+
+    Each new kind of problem loads about 1000 mappings, the usual limit is 65,530, and XLA crashes when it is reached.
+    """
+    _unload_if_crowded(int(time.monotonic() / _SECONDS_BETWEEN_COUNTS))
+
+
+@functools.lru_cache(1)  # so that it runs once in each period
+def _unload_if_crowded(period: int) -> None:
+    if share_of_mappings() > 0.5:
+        jax.clear_caches()
+        _compiled_in_background.clear()
+        gc.collect()
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from .arguments import require_x64
+from .compiling import make_room_for_code
 from .errors import InputError
 from .module import Module
 from .parts import Parts
@@ -170,6 +171,7 @@ def flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
 
 def checked_flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
     """Wrap a user's map, and check that JAX can trace it and that its output is like its input."""
+    make_room_for_code()
     try:
         flat = flat_map(function, example, holomorphic)
         image = eqx.filter_eval_shape(_call, flat.function, jax.tree.unflatten(flat.structure, flat.leaves))

@@ -21,6 +21,14 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def share_of_mappings() -> float:
+    """Return the share of Linux's limit on memory mappings that this process uses, or 0 on another system."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0
+
+
 def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
     """Yield the bytes left under the limit of each control group of this process. Cached files count as free."""
     try:

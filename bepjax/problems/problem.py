@@ -10,6 +10,7 @@ from .._config import follow_cache_settings
 from ..checks import InputError, is_traced, parameter, require_choice, require_x64
 from ..equations.base import Equations, StateT, Unknowns
 from ..equations.local.state import State
+from ..fixedpoint.compiling import make_room_for_code
 from ..fixedpoint.module import Module, cached
 from ..fixedpoint.types import PyTree, Scalar
 from ..matsubara.box import Box
@@ -192,6 +193,7 @@ def _with_filling(model: Model, vertex: Vertex, density: ArrayLike | None) -> tu
 def require_problem(problem: object) -> None:
     require_x64()
     follow_cache_settings()
+    make_room_for_code()
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, such as Problem(HubbardAtom(U=2)), not {problem!r}")
 
