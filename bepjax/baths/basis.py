@@ -29,19 +29,19 @@ class Basis:
 
     def __init__(self, fermionic: bool, reach: float, height: float, direction: complex) -> None:
         line = np.pi * np.sinh(np.arcsinh(reach / np.pi) * np.cos(np.linspace(0, np.pi, _SAMPLES)))
-        self._samples = direction * (np.add.outer([1j * height, -1j * height], line).ravel() if height else line)
+        self.samples = direction * (np.add.outer([1j * height, -1j * height], line).ravel() if height else line)
         indices = np.unique(np.r_[:24, np.geomspace(24, 100 * reach, 60).round()])
         poles = 1j * np.pi * (2 * indices + 2 - fermionic)
         if fermionic:
             poles = np.r_[poles, np.add.outer(poles[:12], CIRCLE / 2).ravel()]
         poles, odd = np.tile(poles, 2), np.repeat([False, True], len(poles))
-        columns = real_poles(poles, odd, self._samples).T * np.abs(poles)
+        columns = real_poles(poles, odd, self.samples).T * np.abs(poles)
         Q, R, order = scipy.linalg.qr(columns, mode="economic", pivoting=True)
         self._sizes = np.abs(R.diagonal() / R[0, 0])
         rank = self.rank(_ROUNDING)
         diagonal, self._poles, self._odd = R.diagonal()[:rank], poles[order[:rank]], odd[order[:rank]]
         self._to_basis = scipy.linalg.inv(R[:rank, :rank].T / diagonal) * np.abs(self._poles)
-        self._projector = Q[:, :rank].conj() / diagonal
+        self.projector = Q[:, :rank].conj() / diagonal
 
     def rank(self, accuracy: float) -> int:
         """Return how many functions give this relative accuracy."""
@@ -54,7 +54,12 @@ class Basis:
 
     def of_frequencies(self, s: np.ndarray) -> np.ndarray:
         """Return the functions of the frequency over (s, a)."""
-        return 1 / (self._samples - s[:, None]) @ self._projector
+        return _of_frequencies(self, np.asarray(s, complex).tobytes())
+
+
+@lru_cache(maxsize=256)  # each ordering of the operators, and each impurity, asks for the same frequencies
+def _of_frequencies(basis: Basis, s: bytes) -> np.ndarray:
+    return 1 / (basis.samples - np.frombuffer(s, complex)[:, None]) @ basis.projector
 
 
 basis_of = lru_cache(maxsize=32)(Basis)

@@ -26,7 +26,8 @@ from .threads import one_blas_thread
 # An ordering cut in two at the state k: the one or two operators before it, and the adjoints of those after it.
 Halves = tuple[tuple[str, ...], tuple[str, ...]]
 
-_ACCURACY, _ACCURACY_OF_A_DETOUR = 1e-15, 1e-9
+_ACCURACY, _ROUGH_ACCURACY = 1e-15, 1e-9  # the second on a complex detour, and for derivatives
+_LEAST_GAP = 1e-3  # between two chunks of states, so that a small change of the Hamiltonian does not mix them
 _HIGHEST = 2.5  # of Im y. It must stay below the first Matsubara frequency
 _PAIRS_AT_ONCE, _CACHED_ENTRIES, _TABLE_ENTRIES = 4000, 100_000, 4_000_000
 
@@ -39,13 +40,16 @@ class Correlators:
     """The correlators ∫ dτ₁ … exp(i Σ ω τ) ⟨T A(τ₁) … Z(0)⟩ at β = 1. `direction` is β/|β|.
 
     Call it with the operators A … Z and the frequencies of all but the last, in units of πT.
+
+    Given the states `truncated_like`, it keeps fewer terms, and exactly those that it would keep for these states.
+    Its error then varies smoothly with the Hamiltonian, and cancels in a difference.
     """
 
     @one_blas_thread()
-    def __init__(self, states: Eigenstates, direction: complex = 1.0) -> None:
-        self.states, self._cores = states, dict[Halves, np.ndarray]()
-        energies = np.concatenate(list(states.energies.values()))
-        self._accuracy = _ACCURACY if np.isrealobj(energies) else _ACCURACY_OF_A_DETOUR
+    def __init__(self, states: Eigenstates, direction: complex, truncated_like: Eigenstates | None = None) -> None:
+        self.states, self._cores, self._model = states, dict[Halves, np.ndarray](), truncated_like or states
+        energies = np.concatenate(list(self._model.energies.values()))
+        self._accuracy = _ACCURACY if np.isrealobj(energies) and truncated_like is None else _ROUGH_ACCURACY
         self._dtype, along = energies.dtype, energies / direction
         reach = 2 ** (math.ceil(2 * math.log2(np.ptp(along.real) + 4)) / 2)
         height = min(math.ceil(4 * np.ptp(along.imag) - 1e-6) / 4, _HIGHEST)
@@ -79,15 +83,18 @@ class Correlators:
         core = self._cores[stored] if stored in images[:2] else self._cores[stored].swapaxes(1, 2)
         at1, at3 = (at * (len(half) - 1) for at, half in zip((at1, at3), halves, strict=True))
 
+        def of_frequencies(basis: Basis, s: np.ndarray) -> np.ndarray:
+            return basis.of_frequencies(s)[:, : basis.rank(self._accuracy)]
+
         def outer(shift: complex) -> list[np.ndarray]:
             pairs = zip((s1, s3), halves, strict=True)
-            return [self._fermions.of_frequencies(s + shift) if half[1:] else np.ones((1, 1)) for s, half in pairs]
+            return [of_frequencies(self._fermions, s + shift) if half[1:] else np.ones((1, 1)) for s, half in pairs]
 
         values, (left, right), static = np.empty(len(at2), complex), outer(0), len(CIRCLE)
         slab = max(_TABLE_ENTRIES // max(len(left) * len(right), 1), 1)
         for first in range(0, len(s2), slab):
             s = s2[first : first + slab]
-            middle = self._middle_basis(halves).of_frequencies(np.where(s == 0, 2j * np.pi, s))
+            middle = of_frequencies(self._middle_basis(halves), np.where(s == 0, 2j * np.pi, s))
             table = left @ np.tensordot(middle, core[static:], 1) @ right.T
             if (s == 0).any():
                 parts = zip(CIRCLE, np.tensordot(_ON_THE_CIRCLE, core[:static], 1), map(outer, CIRCLE / 2), strict=True)
@@ -100,22 +107,28 @@ class Correlators:
         """Compute and keep these cores over (s₂, s₁, s₃). The axis of s₂ begins with the entries for s₂ = 0."""
         states, full_matrix, cores = self.states, cache(self.states.matrix), {}
         for halves in wanted:
-            outer = [self._fermions.rank(0) if half[1:] else 1 for half in halves]
-            cores[halves] = np.zeros((len(CIRCLE) + self._middle_basis(halves).rank(0), *outer), self._dtype)
-        for sector, chunk in self._thermal_chunks() if wanted else ():
+            outer = [self._fermions.rank(self._accuracy) if half[1:] else 1 for half in halves]
+            middle_rank = self._middle_basis(halves).rank(self._accuracy)
+            cores[halves] = np.zeros((len(CIRCLE) + middle_rank, *outer), self._dtype)
+        for sector, chunk, accuracy in self._thermal_chunks() if wanted else ():
             weights = np.exp(-states.energies[sector][chunk, None]) / states.Z
-            half, middle = self._factors(sector, chunk, self._accuracy / abs(weights[0, 0]), full_matrix)
+            half, middle = self._factors(sector, chunk, accuracy, full_matrix)
             for halves, core in cores.items():
                 if (left := half(halves[0])) is not None and (right := half(halves[1])) is not None:
                     target = source_of("".join(halves[0]), sector)
                     _accumulate(core, middle(target, self._middle_basis(halves)), left * weights, right)
         self._cores |= cores
 
-    def _thermal_chunks(self) -> Iterator[tuple[Sector, slice]]:
-        for sector, energies in self.states.energies.items():
-            count = np.sum(energies.real < -np.log(2 * self._accuracy * abs(self.states.Z)))
-            size = max(min(_PAIRS_AT_ONCE // len(energies), 16), 8)
-            yield from ((sector, slice(first, min(first + size, count))) for first in range(0, count, size))
+    def _thermal_chunks(self) -> Iterator[tuple[Sector, slice, float]]:
+        """Yield the states that have weight, in chunks, each with the relative accuracy that its weight asks for."""
+        for sector, energies in self._model.energies.items():
+            weights = np.abs(np.exp(-energies) / self._model.Z)
+            count, size = np.sum(weights > 2 * self._accuracy), max(min(_PAIRS_AT_ONCE // len(energies), 16), 8)
+            cuts, first = 1 + np.flatnonzero(np.diff(energies.real, append=np.inf) > _LEAST_GAP), 0
+            while first < count:
+                last = cuts[np.searchsorted(cuts, min(first + size, count))]
+                yield sector, slice(first, last), self._accuracy / weights[first]
+                first = last
 
     def _factors(self, sector: Sector, chunk: slice, accuracy: float, full_matrix: Callable) -> tuple[Callable, ...]:
         """Return functions that give a core's factors over (basis, i, k). States i of small weight need a low rank."""

@@ -61,12 +61,21 @@ class Site(NamedTuple):
 
 
 class ExactSolution:
-    """The correlators of a site. Each sum over states is made once, on first use, and then serves any frequencies."""
+    """The correlators of a site. Each sum over states is made once, on first use, and then serves any frequencies.
 
-    def __init__(self, site: Site) -> None:
-        self.site, self.U, self.beta = site, site.U, site.beta
-        self._states = site.eigenstates()
-        self._correlators = Correlators(self._states, self.beta / abs(self.beta))
+    With `truncated_like`, the states of a site very near this one, the sums are rough, as `Correlators` describes.
+    """
+
+    def __init__(self, site: Site, truncated_like: Eigenstates | None = None) -> None:
+        self.site, self.U, self.beta, self.truncated_like = site, site.U, site.beta, truncated_like
+
+    @cached_property
+    def _states(self) -> Eigenstates:
+        return self.site.eigenstates()
+
+    @cached_property
+    def _correlators(self) -> Correlators:
+        return Correlators(self._states, self.beta / abs(self.beta), self.truncated_like)
 
     def _correlator(self, operators: tuple[str, ...], *frequencies: Index) -> np.ndarray:
         return self.beta ** len(frequencies) * self._correlators(operators, *frequencies)

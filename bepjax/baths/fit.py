@@ -39,10 +39,7 @@ class Target(NamedTuple):
             return (weight * (np.sum(couplings**2 / (z - levels), axis=1) - delta)).view(float)
 
         def slopes(x: np.ndarray) -> np.ndarray:
-            levels, couplings = np.split(free @ x, 2)
-            ratio = couplings / (z - levels)
-            columns = weight[:, None] * np.hstack([ratio**2, 2 * ratio]) @ free
-            return np.stack([columns.real, columns.imag], axis=1).reshape(-1, len(x))
+            return hybridisation_slopes(self.nu / scale, *np.split(free @ x, 2)) @ free
 
         x = np.concatenate(_in_order(*start)) @ free / scale
         tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
@@ -66,6 +63,13 @@ class Target(NamedTuple):
     def _misfit(self, poles: Poles) -> float:
         delta = np.sum(poles[1] ** 2 / (1j * self.nu[:, None] - poles[0]), axis=1)
         return float(np.linalg.norm((delta - self.delta) / np.sqrt(self.nu)))
+
+
+def hybridisation_slopes(nu: np.ndarray, levels: np.ndarray, couplings: np.ndarray) -> np.ndarray:
+    """Return ∂Δ/∂(ε, V) / √ν, with two rows for each ν: the real and the imaginary part."""
+    ratio = couplings / (1j * nu[:, None] - levels)
+    columns = np.hstack([ratio**2, 2 * ratio]) / np.sqrt(nu[:, None])
+    return np.stack([columns.real, columns.imag], axis=1).reshape(2 * len(nu), -1)
 
 
 def _in_order(levels: np.ndarray, couplings: np.ndarray) -> Poles:

@@ -9,7 +9,7 @@ from ..checks import InputError
 from ..fixedpoint.anderson import History
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import fermionic
-from .exact import Site, solution_of
+from .exact import ExactSolution, Site, solution_of
 from .fit import INDICES, Target
 from .threads import one_blas_thread
 
@@ -97,7 +97,7 @@ def first_site(medium: Medium, sites: int, start: str | Site) -> Site:
     if isinstance(start, Site):
         if len(start.levels) == sites:
             return start._replace(U=medium.U, beta=medium.beta, dmu=start.dmu if medium.dmu is None else dmu)
-        dmu, sigma = start.dmu, _self_energy(start._replace(U=medium.U, beta=medium.beta))
+        dmu, sigma = start.dmu, self_energy(solution_of(start._replace(U=medium.U, beta=medium.beta)))
     elif start == "insulator":
         sigma = medium.U**2 / 4 / (1j * fermionic(INDICES, medium.beta) + dmu)
     dmu = medium.dmu_for(sigma, dmu)
@@ -121,8 +121,8 @@ def iterate(
 
     history, last = History.empty(_HISTORY, unknowns(site)), None
     for step in range(max_steps + 1):
-        sigma, G = _self_energy(site), solution_of(site).G(INDICES)
-        dmu = site.dmu if _in_the_gap(medium, site, sigma) else medium.dmu_for(sigma, site.dmu)
+        sigma, G = self_energy(solution_of(site)), solution_of(site).G(INDICES)
+        dmu = site.dmu if in_the_gap(medium, site, sigma) else medium.dmu_for(sigma, site.dmu)
         target = medium.target(dmu, sigma)
         following = with_bath(site, target, dmu, far)
         change = unknowns(following) - unknowns(site)
@@ -140,12 +140,12 @@ def iterate(
     return result
 
 
-def _self_energy(site: Site) -> np.ndarray:
-    solution = solution_of(site)
-    return solution.sigma(INDICES) + site.U * (solution.density - 0.5)
+def self_energy(solution: ExactSolution) -> np.ndarray:
+    """Σ = Σ_H + Σ̃ at INDICES."""
+    return solution.sigma(INDICES) + solution.U * (solution.density - 0.5)
 
 
-def _in_the_gap(medium: Medium, site: Site, sigma: np.ndarray) -> bool:
+def in_the_gap(medium: Medium, site: Site, sigma: np.ndarray) -> bool:
     """Tell whether the site is a half-filled Mott insulator, for which any δμ in the gap will do."""
     return (
         medium.density == 0.5 and phase_of(site) == "insulator" and abs(medium.density_at(site.dmu, sigma) - 0.5) < 1e-4

@@ -1,5 +1,6 @@
 """An impurity coupled to a bath."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from ..baths.eigenstates import MOST_SITES
 from ..baths.exact import ExactSolution, Number, Site, solution_of
 from ..baths.sites import bath_warnings, require_sites
+from ..baths.slopes import as_vector, slopes_along
 from ..checks import InputError, array_module, constant, finite_vector, is_traced, parameter
 from ..equations.local.state import Iterated
 from ..fixedpoint.module import Module
@@ -22,7 +24,7 @@ from ..matsubara.channels import bare
 from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, aligned, fermionic
 from .base import Stored
-from .host import Numbers, call_with_differences, shape_of
+from .host import Entries, Entry, Numbers, call_with_slopes, central_differences, shape_of
 from .solved import SolvedModel, particle_hole_F
 from .tabulated import TableSizes, Tabulated, tables_of
 
@@ -194,7 +196,10 @@ class AndersonImpurity(SolvedModel):
         return Site.of(**constant(self._numbers()))
 
     def _exactly(self, read: Callable[[ExactSolution], PyTree], like: PyTree) -> PyTree:
-        return call_with_differences(lambda numbers: read(solution_of(Site.of(**numbers))), like, self._numbers())
+        def slopes(entries: Entries, numbers: Numbers) -> PyTree:
+            return slopes_along(read, Site.of(**numbers), np.array([_direction(entry, numbers) for entry in entries]))
+
+        return call_with_slopes(lambda numbers: read(solution_of(Site.of(**numbers))), slopes, like, self._numbers())
 
     def _at_frequencies(self, function: Callable, channels: tuple[int, ...], *indices: Index) -> Array:
         arrays = np.broadcast_arrays(*aligned(*indices))
@@ -212,7 +217,7 @@ class AndersonImpurity(SolvedModel):
 
     def dmu_at(self, density: Array) -> Array:
         numbers = self._numbers() | {"dmu": None, "density": density}
-        return call_with_differences(_dmu_at, shape_of(), numbers)
+        return call_with_slopes(_dmu_at, functools.partial(central_differences, _dmu_at), shape_of(), numbers)
 
     def sigma(self, k: Index) -> Array:
         return self._at_frequencies(ExactSolution.sigma, (), k)
@@ -231,7 +236,7 @@ class AndersonImpurity(SolvedModel):
         return particle_hole_F(lambda *legs: self._at_frequencies(ExactSolution.F_up_down, (), *legs[:3]), m, k, q)
 
     def _tables(self, sizes: TableSizes) -> dict[str, Array]:
-        return self._exactly(lambda solution: tables_of(solution.site, sizes), sizes.like())
+        return self._exactly(lambda solution: tables_of(solution, sizes), sizes.like())
 
     def on_grid(self, grid: Grid, iterated: Iterated, density: Array | None = None) -> Tabulated:
         model = self if density is None else self.with_fields(dmu=self.dmu_at(density))
@@ -258,6 +263,14 @@ class AndersonImpurity(SolvedModel):
             return model.fitted_with(stored.get("quality", {}).get("bath_error"))
         model = cls(stored["U"], np.zeros(8), stored["dmu"], stored["beta"])
         return model.with_fields(hybridisation=jnp.asarray(stored["hybridisation"]))  # on the axis that it was used on
+
+
+def _direction(entry: Entry, numbers: Numbers) -> np.ndarray:
+    """Return the change of a site's vector in which one entry grows by 1."""
+    name, index = entry
+    changes = jax.tree.map(np.zeros_like, numbers)
+    changes[name][index] = 1
+    return as_vector(Site.of(**changes))
 
 
 def _dmu_at(numbers: Numbers) -> Number:

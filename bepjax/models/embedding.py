@@ -6,11 +6,14 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
 from ..baths import loop
 from ..baths.eigenstates import MOST_SITES
-from ..baths.exact import Site, solution_of
+from ..baths.exact import ExactSolution, Site, solution_of
+from ..baths.response import Response
 from ..baths.sites import bath_warnings, with_enough_sites
+from ..baths.slopes import STEP, as_site, as_vector, slopes_along
 from ..brillouin.geometry import Geometry
 from ..brillouin.zone import zone_of
 from ..checks import InputError, constant, is_traced
@@ -18,7 +21,7 @@ from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.module import Module
 from ..fixedpoint.types import PyTree, Scalar
 from .base import Model
-from .host import Numbers, cached_by_value, call_on_host, call_with_differences, shape_of
+from .host import Entries, Numbers, cached_by_value, call_on_host, call_with_slopes, moved, shape_of
 from .lattices.base import LatticeModel
 
 # Metal and insulator can coexist only within these limits, in units of the band's width: T, U and the doping.
@@ -83,8 +86,8 @@ class Embedding(Module):
             [float(constant(self.numbers[f"hopping {index}"])) for index in range(len(self.geometry.shells))]
         )
 
-    def _medium(self) -> loop.Medium:
-        numbers, zone = jax.tree.map(float, constant(self.numbers)), zone_of(self.geometry, self.dense_mesh(16))
+    def _medium(self, mesh: tuple[int, ...] | None = None) -> loop.Medium:
+        numbers, zone = jax.tree.map(float, constant(self.numbers)), zone_of(self.geometry, mesh or self.dense_mesh(16))
         band = zone.dispersion(self._amplitudes()), zone.weights
         return loop.Medium(numbers["U"], numbers["beta"], numbers["dmu"], numbers["density"], *band)
 
@@ -119,18 +122,36 @@ class Embedding(Module):
 
         return call_on_host(reached, _LIKE_A_BATH, self, start)
 
-    def differentiable(self, read: Callable[[loop.LoopResult], PyTree], like: PyTree, start: Bath) -> PyTree:
-        """Read values off the solution that `start` leads to, or give NaN if the loop does not converge.
+    def exactly(self, read: Callable[[ExactSolution], PyTree], like: PyTree, start: Bath) -> PyTree:
+        """Read differentiable values off the impurity that `start` leads to. They are NaN if DMFT does not converge."""
 
-        For their derivatives the loop is run again at slightly other parameters, from the converged bath.
-        """
+        def slopes(site: Site, directions: np.ndarray, _: np.ndarray) -> PyTree:
+            return slopes_along(read, site, directions)
 
-        def values(numbers: Numbers, bath: Bath) -> PyTree:
-            result = _loop_from(Embedding(numbers, geometry), bath)
-            return read(result) if result.converged else jax.tree.map(lambda x: np.full(x.shape, np.nan), like)
+        return self._differentiable(lambda result: read(solution_of(result.site)), slopes, like, start)
 
-        geometry = self.geometry
-        return call_with_differences(values, like, self.numbers, self.converged_bath(start))
+    def site_and_density(self, start: Bath) -> tuple[Array, Array]:
+        """Return the vector of the impurity that `start` leads to, and the lattice's density. Both have derivatives."""
+        like = shape_of(3 + 2 * int(start.sites), dtype=float), shape_of(dtype=float)
+        return self._differentiable(lambda end: (as_vector(end.site), end.density), lambda _, *both: both, like, start)
+
+    def _differentiable(self, read: Callable, chain: Callable, like: PyTree, start: Bath) -> PyTree:
+        """Return read(LoopResult). chain(site, its slopes, the density's slopes) gives the slopes of that."""
+
+        def undefined(*leading: int) -> PyTree:
+            return jax.tree.map(lambda x: np.full((*leading, *x.shape), np.nan), like)
+
+        def values(_: Numbers, solved: Embedding, bath: Bath) -> PyTree:
+            return read(result) if (result := _loop_from(solved, bath)).converged else undefined()
+
+        def slopes(entries: Entries, numbers: Numbers, solved: Embedding, bath: Bath) -> PyTree:
+            if _loop_from(solved, bath).converged:
+                site, *found = _implicit_slopes(entries, numbers, solved, bath)
+                if np.isfinite(found[0]).all():
+                    return chain(site, *found)
+            return undefined(len(entries))
+
+        return call_with_slopes(values, slopes, like, self.numbers, self, self.converged_bath(start))
 
     def warnings(self, bath: Bath) -> list[str]:
         """List what is wrong with a bath at which the loop has ended."""
@@ -147,6 +168,31 @@ def _loop_from(embedding: Embedding, start: Bath | None) -> loop.LoopResult:
         return embedding.solve()
     medium = embedding._medium()
     return loop.iterate(medium, loop.first_site(medium, int(start.sites), start.site(medium.U, medium.beta)))
+
+
+def _implicit_slopes(
+    entries: Entries, numbers: Numbers, solved: Embedding, bath: Bath
+) -> tuple[Site, np.ndarray, np.ndarray]:
+    """Return the impurity at `numbers`, and there the derivatives of its vector and of the density in these entries.
+
+    DMFT was solved for `solved`. For a second derivative `numbers` lie slightly apart, where first order will do.
+    """
+    mesh, (site, response) = solved.dense_mesh(16), _linearised(numbers, solved, bath)
+    neighbours = (moved(numbers, entry, STEP) for entry in entries)
+    found = [response.towards(Embedding(each, solved.geometry)._medium(mesh), step) for each, step in neighbours]
+    return site, *map(np.array, zip(*found, strict=True))  # type: ignore[return-value]
+
+
+@cached_by_value(4)
+def _linearised(numbers: Numbers, solved: Embedding, bath: Bath) -> tuple[Site, Response]:
+    site = anchor = _loop_from(solved, bath).site
+    if shifts := {
+        name: value - solved.numbers[name] for name, value in numbers.items() if value != solved.numbers[name]
+    }:
+        slopes = _implicit_slopes(tuple((name, ()) for name in shifts), solved.numbers, solved, bath)[1]
+        predicted = as_site(as_vector(anchor) + np.array(list(shifts.values())) @ slopes)
+        site = predicted._replace(U=float(numbers["U"]), beta=float(numbers["beta"]))
+    return site, Response(Embedding(numbers, solved.geometry)._medium(solved.dense_mesh(16)), site, anchor)
 
 
 def not_converged(steps: int, residual: float) -> str:

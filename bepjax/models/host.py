@@ -6,15 +6,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import DTypeLike
 
-from ..checks import array_module, constant, is_traced
+from ..checks import InputError, constant, is_traced
+from ..fixedpoint.compiling import rarely_run
 from ..fixedpoint.types import PyTree, Scalar
 
 _STEP = 1e-3  # of a central difference, in the parameter's unit. It leaves a relative error of about 1e-6
 
 Numbers = dict[str, Any]  # arrays or None by name. "beta" is one of them
+Entry = tuple[str, tuple[int, ...]]  # a name among Numbers, and an index into its array
+Entries = tuple[Entry, ...]
 
 
 def shape_of(*shape: int, dtype: DTypeLike = complex) -> jax.ShapeDtypeStruct:
@@ -33,38 +38,62 @@ def call_on_host(function: Callable, like: PyTree, *arguments: PyTree) -> PyTree
     return call(*arguments)
 
 
-def call_with_differences(function: Callable, like: PyTree, numbers: Numbers, *constants: PyTree) -> PyTree:
-    """Call a function as `call_on_host` does, with derivatives in `numbers` by central differences.
+def call_with_slopes(
+    function: Callable, slopes: Callable, like: PyTree, numbers: Numbers, *constants: PyTree
+) -> PyTree:
+    """Call function(numbers, *constants) as `call_on_host` does, with first and second derivatives in `numbers`.
 
-    The results are smooth where two levels meet, although eigenvectors are not. Autodiff would divide by the gap.
+    slopes(entries, numbers, *constants) gives the first derivatives in these Entries, along a new first axis.
+    Second derivatives are central differences of those. A third derivative raises an error.
     """
-    return _call_with_differences(numbers, constant(constants), function=function, like=like)
+
+    def derivative(orders: tuple[Entries, ...]) -> Callable:
+        """Return the derivative in each of `orders` in turn, as a function that JAX can differentiate once more."""
+        if len(orders) > 2:
+            raise InputError("an exactly diagonalised impurity, as in DMFT, has first and second derivatives only")
+        on_host = functools.partial(slopes, orders[0]) if orders else function
+        if len(orders) == 2:
+            on_host = functools.partial(central_differences, on_host, orders[1])
+        shapes = jax.tree.map(lambda x: shape_of(*map(len, orders[::-1]), *x.shape, dtype=x.dtype), like)
+        call = eqx.filter_custom_jvp(lambda numbers, constants: call_on_host(on_host, shapes, numbers, *constants))
+
+        @call.def_jvp
+        def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+            changes = {name: change for name, change in tangents[0].items() if change is not None}
+            entries = tuple((name, index) for name, change in changes.items() for index in np.ndindex(change.shape))
+            if not entries:
+                return call(*primals), jax.tree.map(lambda _: None, like)
+            return call(*primals), _contracted(derivative((*orders, entries))(*primals), list(changes.values()))
+
+        return call
+
+    return derivative(())(numbers, constant(constants))
 
 
-@eqx.filter_custom_jvp
-def _call_with_differences(numbers: Numbers, constants: tuple, *, function: Callable, like: PyTree) -> PyTree:
-    return call_on_host(function, like, numbers, *constants)
+def moved(numbers: Numbers, entry: Entry, step: float) -> tuple[Numbers, float]:
+    """Return the numbers with one entry moved by this part of its unit, and the change in that entry."""
+    name, index = entry
+    beta, value = abs(numbers["beta"]), np.array(numbers[name])
+    change = step * (beta / 4 if name == "beta" else abs(value * (1 - value)) / 4 if name == "density" else 1 / beta)
+    value[index] += change
+    return numbers | {name: value}, change
 
 
-@_call_with_differences.def_jvp
-def _jvp(primals: tuple, tangents: tuple, *, function: Callable, like: PyTree) -> tuple[PyTree, PyTree]:
-    numbers, constants = primals
-    at = functools.partial(_call_with_differences, constants=constants, function=function, like=like)
-    slopes, changes = [], []
-    for name, change in tangents[0].items():
-        for index in np.ndindex(np.shape(change)) if change is not None else ():
-            xp, direction = array_module(numbers), np.zeros(np.shape(change))
-            direction[index], step = 1, _STEP * _unit(name, constant(numbers))
-            up, down = (at(numbers | {name: xp.asarray(numbers[name]) + h * direction}) for h in (step, -step))
-            slopes.append(jax.tree.map(lambda a, b, step=step: (a - b) / (2 * step), up, down))
-            changes.append(change[index])
-    return at(numbers), linear_combination(slopes, changes) if slopes else jax.tree.map(lambda _: None, like)
+def central_differences(function: Callable, entries: Entries, numbers: Numbers, *constants: PyTree) -> PyTree:
+    """Return the derivatives of a NumPy function in these entries, along a new first axis."""
+
+    def slope(entry: Entry) -> PyTree:
+        (up, change), (down, _) = (moved(numbers, entry, step) for step in (_STEP, -_STEP))
+        return jax.tree.map(lambda a, b: (a - b) / (2 * change), function(up, *constants), function(down, *constants))
+
+    return jax.tree.map(lambda *slopes: np.array(slopes), *map(slope, entries))
 
 
-def _unit(name: str, numbers: Numbers) -> Scalar:
-    xp = array_module(numbers)
-    beta, value = (xp.abs(xp.asarray(numbers[each])) for each in ("beta", name))
-    return beta / 4 if name == "beta" else value * (1 - value) / 4 if name == "density" else 1 / beta
+@rarely_run
+def _contracted(slopes: PyTree, changes: list[Array]) -> PyTree:
+    """Σ slope · change, for slopes that are stacked along their first axis."""
+    weights = jnp.concatenate([jnp.ravel(change) for change in changes])
+    return jax.tree.map(lambda stacked: jnp.tensordot(weights, stacked, 1), slopes)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..baths.exact import Site, solution_of
+from ..baths.exact import ExactSolution, Site, solution_of
 from ..equations.local.state import Iterated
 from ..equations.local.vertex import FixedVertex, Supplied
 from ..matsubara.axes import Axis
@@ -48,10 +48,18 @@ class TableSizes(NamedTuple):
         }
 
 
+def tables_of(solution: ExactSolution, sizes: TableSizes) -> dict:
+    """Return the tables. F is F↑↓(ν₁, ν₂, ν₃), and zero where ν₄ leaves its axis."""
+    return _cached_tables(solution.site, sizes) if solution.truncated_like is None else _tables(solution, sizes)
+
+
 @lru_cache(8)
-def tables_of(site: Site, sizes: TableSizes) -> dict:
-    """Compute the tables by exact diagonalisation. F is F↑↓(ν₁, ν₂, ν₃), and zero where ν₄ leaves its axis."""
-    solution, k, m, legs = solution_of(site), Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
+def _cached_tables(site: Site, sizes: TableSizes) -> dict:
+    return _tables(solution_of(site), sizes)
+
+
+def _tables(solution: ExactSolution, sizes: TableSizes) -> dict:
+    site, k, m, legs = solution.site, Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
     k1, k2, k3 = np.meshgrid(legs, legs, legs, indexing="ij")
     F, wanted = np.zeros(k1.shape, complex), np.abs(2 * (k1 + k2 - k3) + 1) < sizes.F
     if sizes.F:

@@ -116,9 +116,7 @@ class Dmft(_FromAnImpurity):
 
     def impurity(self, lattice: LatticeModel, grid: Grid, iterated: Iterated) -> SolvedModel:
         sizes = TableSizes.of(grid, iterated, everywhere=True)
-        tables = Embedding.of(lattice).differentiable(
-            lambda result: tables_of(result.site, sizes), sizes.like(), self._first_bath()
-        )
+        tables = Embedding.of(lattice).exactly(lambda each: tables_of(each, sizes), sizes.like(), self._first_bath())
         return Tabulated(lattice.U, lattice.beta, tables, is_input=True)
 
     def warnings(self, model: Model) -> list[str]:

@@ -12,6 +12,7 @@ from .._config import follow_cache_settings
 from ..baths import loop
 from ..baths.exact import Site
 from ..baths.sites import require_sites
+from ..baths.slopes import as_vector
 from ..brillouin.zone import in_pi
 from ..checks import InputError, constant, is_traced, known, require_choice, require_integer
 from ..equations.lattice.dmft_susceptibility import dmft_susceptibility
@@ -22,7 +23,6 @@ from ..matsubara.grid import Grid, grid_of
 from ..models.anderson import AndersonImpurity
 from ..models.base import Model
 from ..models.embedding import Bath, Embedding, not_converged
-from ..models.host import shape_of
 from ..models.lattices.base import LatticeModel
 from ..problems.lattice_schemes import lattice_box, lattice_equations
 from ..problems.lattice_vertices import Dmft
@@ -194,21 +194,17 @@ def dmft(
         raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
     origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
     result = embedding.solve(baths, origin, max_steps, progress)
-    values = _impurity_and_density(result)
+    vector, density = as_vector(result.site), np.float64(result.density)
     if result.converged and is_traced(lattice):
-        like = {name: shape_of(*np.shape(value), dtype=float) for name, value in values.items()}
-        values = embedding.differentiable(_impurity_and_density, like, Bath.of(result.site))
-    density = np.float64(0) + values.pop("density")
+        vector, density = embedding.site_and_density(Bath.of(result.site))
+    elif is_traced(lattice):
+        raise InputError(f"there is no derivative, as {not_converged(result.steps, result.residual)}")
     if result.converged:
         warnings = embedding.warnings(Bath.of(result.site, result.bath_error))
     else:
         warnings = [not_converged(result.steps, result.residual)]
-    impurity = AndersonImpurity.discrete(lattice.U, beta=lattice.beta, **values).fitted_with(result.bath_error)
+    levels, couplings = vector[3:].reshape(2, -1)
+    impurity = AndersonImpurity.discrete(lattice.U, levels, couplings, vector[1], lattice.beta)
+    impurity = impurity.fitted_with(result.bath_error)
     warn(warnings)
     return DMFT(cast(LatticeModel, lattice), impurity, density, result.residual, result.steps, tuple(warnings))
-
-
-def _impurity_and_density(result: loop.LoopResult) -> dict[str, Any]:
-    """Return the numbers through which a DMFT depends on its lattice."""
-    poles = {name: np.array(getattr(result.site, name)) for name in ("levels", "couplings")}
-    return poles | {"dmu": result.site.dmu, "density": result.density}
