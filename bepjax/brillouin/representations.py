@@ -33,7 +33,7 @@ def representations(zone: Zone) -> list[Representation]:
     inverse = np.argmax(product == identity, axis=1)
     generic = np.random.default_rng(0).random(count)[product[product, inverse[:, None]]].sum(axis=0)
     levels, vectors = np.linalg.eigh((generic + generic[inverse])[product[:, inverse]])
-    fixed = [np.sum(_permutation(zone, index, False) == np.arange(math.prod(zone.shape))) for index in range(count)]
+    fixed = np.sum(permutations(zone) == np.arange(math.prod(zone.shape)), axis=1)
     found = []
     for space in np.split(vectors, np.flatnonzero(np.diff(levels) > 1e-8) + 1, axis=1):
         projector = space @ space[identity]
@@ -75,15 +75,18 @@ def _mulliken_symbol(zone: Zone, characters: np.ndarray, dimension: int) -> str:
     return "BA"[int(even[main])] + ("" if first is None else "21"[int(even[first])])
 
 
-def _permutation(zone: Zone, index: int, of_sites: bool) -> np.ndarray:
-    return np.ravel_multi_index(tuple(zone.images(index, of_sites)), zone.shape)
+@lru_cache(maxsize=4)
+def permutations(zone: Zone, of_sites: bool = False) -> np.ndarray:
+    """Return the flat index of the point to which each symmetry takes each point of the mesh."""
+    images = (zone.images(index, of_sites) for index in range(len(zone.group)))
+    return np.array([np.ravel_multi_index(tuple(each), zone.shape) for each in images])
 
 
 @lru_cache(maxsize=4)
 def _orbits_by_kind(zone: Zone, of_sites: bool) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Collect the orbits on which the group acts alike: their positions, points, and the points' images."""
     orbits = zone.sites if of_sites else zone.momenta
-    moved = np.array([_permutation(zone, index, of_sites) for index in range(len(zone.group))])
+    moved = permutations(zone, of_sites)
     points = np.ravel_multi_index(tuple(orbits.points.T), zone.shape)
     images = moved[:, points].T
     kinds = np.unique(images == points[:, None], axis=0, return_inverse=True)[1]
@@ -99,8 +102,8 @@ def basis(zone: Zone, representation: Representation, of_sites: bool) -> tuple[A
     from scipy.sparse import csr_array  # slow to import
 
     rows, values, orbits = list[np.ndarray](), list[np.ndarray](), list[int]()
-    for members, points, permutations in _orbits_by_kind(zone, of_sites):
-        projector = np.tensordot(representation.projector, np.eye(points.shape[1])[permutations], 1)
+    for members, points, moved in _orbits_by_kind(zone, of_sites):
+        projector = np.tensordot(representation.projector, np.eye(points.shape[1])[moved], 1)
         levels, vectors = np.linalg.eigh(projector)
         for vector in vectors[:, levels > 0.5].T:
             rows.extend(points)

@@ -6,6 +6,7 @@ from jax import Array
 
 from .eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
 from .errors import InputError
+from .failures import differentiable_where
 from .flat import checked_flat_map
 from .implicit import with_derivative
 from .linearise import dense_jacobian
@@ -46,7 +47,7 @@ def solve(
     >>> print(f"{jax.grad(lambda a: bj.fixedpoint.solve(lambda x: a + x / 2, 0.0).state)(1.0):.4f}")
     2.0000
     """
-    if not _is_traced(traceable, noise):
+    if not _checked_traceable(traceable, noise):
         if jacobian_at is not None:
             raise InputError("jacobian_at needs a map that JAX can trace; otherwise J is taken along the way")
         return Mixer(method, tol, noise, max_steps=max_steps, holomorphic=holomorphic).run(f, start, progress)
@@ -55,7 +56,10 @@ def solve(
     flat = checked_flat_map(f, start, holomorphic)
     points = flat.to_vector(start), None if jacobian_at is None else flat.to_vector(jacobian_at)
     result = method.search(constant(flat), *constant(points), search)
-    x = with_derivative(flat, result.state, result.code, precondition=newton_for(method).precondition)
+    precondition = newton_for(method).precondition
+    x = differentiable_where(
+        result.converged, lambda f: with_derivative(f, result.state, precondition=precondition), flat
+    )
     return result.with_fields(state=flat.to_tree(x))
 
 
@@ -91,13 +95,13 @@ def spectrum(
     >>> bj.fixedpoint.spectrum(lambda x: x**2, np.array([0.1, 1.0])).n_unstable
     1
     """
-    if not _is_traced(traceable, noise):
+    if not _checked_traceable(traceable, noise):
         return spectrum_by_differences(f, x, noise, holomorphic, bool(dense), max_dimension)
     flat = checked_flat_map(f, x, holomorphic)
     return flat_spectrum(flat, flat.to_vector(x), dense, max_dimension, with_modes=True)
 
 
-def _is_traced(traceable: bool, noise: float) -> bool:
+def _checked_traceable(traceable: bool, noise: float) -> bool:
     if checked_noise(noise) and traceable:
         raise InputError("a map with noise has no exact Jacobian, so `noise` needs traceable=False")
     return traceable

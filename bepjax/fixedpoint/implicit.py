@@ -12,7 +12,6 @@ from .compiling import quick_below, recomputed
 from .flat import FlatMap
 from .gmres import restarted_gmres
 from .reduction import lifted, lowered
-from .result import Status
 from .tracing import constant
 
 _TARGET, _ACCEPTED = 1e-10, 1e-8  # relative residuals of the linear response
@@ -20,33 +19,31 @@ _RESTARTS = 6
 
 
 @eqx.filter_custom_jvp
-def with_derivative(f: FlatMap, x: Array, code: Array, *, precondition: bool) -> Array:
+def with_derivative(f: FlatMap, x: Array, *, precondition: bool) -> Array:
     """Return the fixed point x of f, as a differentiable function of whatever f holds.
 
-    The search that found x is never differentiated. `code` is the Status with which it ended.
+    The search that found x is never differentiated.
     """
     return x
 
 
 @with_derivative.def_jvp
 def _fixed_point_jvp(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[Array, Array]:
-    (f, _, code), df = primals, tangents[0]
+    f, df = primals[0], tangents[0]
     x = with_derivative(*primals, precondition=precondition)  # so that this rule can be differentiated in turn
-    return x, _response(f, df, x, code, precondition)
+    return x, _response(f, df, x, precondition)
 
 
 @quick_below(15_000)  # it runs once for each derivative
 @recomputed
-def _response(f: FlatMap, df: FlatMap, x: Array, code: Array, precondition: bool) -> Array:
-    """Return dx, which is NaN unless both the fixed point and the linear system have converged."""
+def _response(f: FlatMap, df: FlatMap, x: Array, precondition: bool) -> Array:
+    """Return dx, which is NaN unless the linear system has converged."""
     if not jax.tree.leaves(df):
         return jnp.zeros_like(x)
     if precondition and f.reduced is not None:
         smaller, y = eqx.filter_jvp(lambda g: g.reduced, (f,), (df,)), lowered(f, x)
-        dx = eqx.filter_jvp(lifted, (f, y), (df, _linear_response(*smaller, y, True)))[1]
-    else:
-        dx = _linear_response(f, df, x, precondition)
-    return dx * jnp.where(code == Status.CONVERGED.value, 1.0, jnp.nan)
+        return eqx.filter_jvp(lifted, (f, y), (df, _linear_response(*smaller, y, True)))[1]
+    return _linear_response(f, df, x, precondition)
 
 
 def _linear_response(f: FlatMap, df: FlatMap, x: Array, precondition: bool) -> Array:

@@ -95,6 +95,12 @@ def first_carry(stepper: Stepper, x: Array, stall_test: StallTest = NEVER_STALLE
     return Carry(x, residual, memory, code, steps, evaluations, history, ceiling, stall_test)  # type: ignore[arg-type]
 
 
+def traced_history(history: Array) -> np.ndarray:
+    """Return a whole history in the fixed length that it has under jit and vmap."""
+    last = np.asarray(history)[-_HISTORY:]
+    return np.pad(last, (0, _HISTORY - len(last)), constant_values=np.nan)
+
+
 def placeholder_result(size: int) -> Result:
     """Return a placeholder Result with the shapes that a search for a complex vector has under jit."""
     code, zero = np.asarray(Status.STEP_LIMIT.value), np.zeros((), int)

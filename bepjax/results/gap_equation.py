@@ -10,14 +10,13 @@ equation then has the dual Φ, and (1 − λ) |L² G|² + λ |G̃|² in place of
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..brillouin.representations import Representation, basis
+from ..brillouin.representations import Representation, basis, permutations, representations
 from ..brillouin.zone import Zone
 from ..checks import array_module
 from ..equations.base import Equations, Unknowns
@@ -26,11 +25,8 @@ from ..fixedpoint.compiling import rarely_run
 from ..fixedpoint.types import Scalar
 from ..matsubara.axes import positive
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 _OF_C_AND_M = np.array([[-0.5, 1.5], [-0.5, -0.5]])  # for singlets and for triplets
-_TOLERANCE = 1e-6  # of the eigenvector; that of the eigenvalue is its square
+_TOLERANCE = 1e-8  # of the eigenvector; that of the eigenvalue is its square
 
 
 def _positive_frequencies(view: View) -> int:
@@ -69,21 +65,26 @@ def kernel_of(equations: Equations, state: Unknowns) -> Kernel:
 
 
 class Eigenpair(NamedTuple):
-    """A solution of the gap equation, with what its derivative needs. Below, x is the normalised |G| Δ."""
+    """A solution of the gap equation. x is |G| Δ over the flattened mesh and ν > 0, with norm 1."""
 
-    eigenvalue: np.ndarray
-    gap: np.ndarray  # over the mesh and ν > 0
-    weight: np.ndarray  # Σ x² on each orbit of momenta
-    pairs: np.ndarray  # the pair amplitude on the orbits of sites, over (R, the functions of that orbit, ν)
+    eigenvalue: Any
+    x: Any
 
 
-def leading_eigenpair(zone: Zone, representation: Representation, kernel: Kernel) -> Eigenpair:
-    """Find the largest eigenvalue in one representation, in NumPy. The kernel's V is that of its spin."""
+def leading_eigenpairs(zone: Zone, kernel: Kernel) -> Eigenpair:
+    """Find the Eigenpair of largest eigenvalue in each representation, in NumPy, and stack them."""
+    found = [_leading_eigenpair(zone, each, kernel) for each in representations(zone)]
+    return Eigenpair(*map(np.array, zip(*found, strict=True)))
+
+
+def _leading_eigenpair(zone: Zone, representation: Representation, kernel: Kernel) -> Eigenpair:
     from scipy.optimize import brentq  # SciPy is slow to import
 
     @functools.cache
     def found_at(eigenvalue: float) -> Eigenpair:
-        return _of_a_fixed_kernel(zone, representation, np.asarray(kernel.V), np.asarray(kernel.G_at(eigenvalue)))
+        return _of_a_fixed_kernel(
+            zone, representation, kernel.V[0 if representation.is_even else 1], kernel.G_at(eigenvalue)
+        )
 
     if kernel.dual_G is None or found_at(0.0).eigenvalue <= 0:
         return found_at(0.0)
@@ -114,11 +115,9 @@ def _of_a_fixed_kernel(zone: Zone, representation: Representation, V: np.ndarray
         both = fftn(values.reshape(*zone.shape, count), axes=tuple(range(len(zone.shape))), norm="ortho")
         return (both.real if representation.is_even else both.imag).reshape(-1, count)
 
-    def pairs_of(x: np.ndarray) -> np.ndarray:
-        return in_R.T @ fourier(in_k @ (own_G * x))
-
     def kernel(vector: np.ndarray) -> np.ndarray:
-        scattered = (own_V @ pairs_of(off_site(vector.reshape(-1, count)))[..., None])[..., 0]
+        pairs = in_R.T @ fourier(in_k @ (own_G * off_site(vector.reshape(-1, count))))
+        scattered = (own_V @ pairs[..., None])[..., 0]
         return -off_site(own_G * (in_k.T @ fourier(in_R @ scattered))).ravel()
 
     start = off_site(np.random.default_rng(0).standard_normal(own_G.shape) * own_G**2).ravel()
@@ -126,42 +125,34 @@ def _of_a_fixed_kernel(zone: Zone, representation: Representation, V: np.ndarray
     shift = np.linalg.norm(kernel(start)) / (np.linalg.norm(start) or 1)
     operator = LinearOperator((own_G.size,) * 2, lambda vector: kernel(vector) + shift * vector.ravel(), dtype=float)
     x = eigsh(operator, 1, which="LA", v0=start, tol=_TOLERANCE)[1][:, 0] if shift else np.ones(own_G.size)
-    x = _on_a_mirror(zone, in_k, x.reshape(-1, count), representation.dimension)
-
-    gap = (in_k @ (x / own_G)).reshape(*zone.shape, count)
-    at_lowest = gap[..., 0].ravel(order="F")
-    largest = at_lowest[np.argmax(np.abs(at_lowest) > (1 - 1e-6) * np.abs(at_lowest).max())]  # the first, of equal ones
-    weight = np.zeros(G.shape)
-    np.add.at(weight, k_orbit, x**2)
-    order = np.argsort(R_orbit, kind="stable")
-    orbit = R_orbit[order]
-    place_in_orbit = np.arange(len(orbit)) - np.searchsorted(orbit, orbit)
-    pairs = np.zeros((zone.size, representation.dimension**2, count))
-    pairs[orbit, place_in_orbit] = pairs_of(x)[order]
-    return Eigenpair(x.ravel() @ kernel(x), gap / (largest or 1), weight, pairs)
+    x /= np.linalg.norm(x)
+    return Eigenpair(x @ kernel(x), in_k @ x.reshape(-1, count))
 
 
-def _on_a_mirror(zone: Zone, in_k: "csr_array", x: np.ndarray, dimension: int) -> np.ndarray:
-    """Normalise x. Of degenerate gaps, take the one that is even under all symmetries that keep the first axis."""
-    keeping = [index for index, S in enumerate(zone.group) if dimension > 1 and S[0, 0] == 1 and not S[1:, 0].any()]
-    whole = in_k @ x
-    chosen = sum((whole[np.ravel_multi_index(tuple(zone.images(i, False)), zone.shape)] for i in keeping), 0 * whole)
-    x = in_k.T @ chosen if np.linalg.norm(chosen) > 1e-3 else x
-    return x / np.linalg.norm(x)
+def gap_of(zone: Zone, kernel: Kernel, found: Eigenpair, dimension: int) -> Array:
+    """Return Δ over the mesh and all ν. At πT it is 1 at the first of the momenta where |Δ| is largest."""
+    xp = array_module(kernel, found)
+    gap = found.x / xp.asarray(kernel.G_at(found.eigenvalue))[zone.representative.ravel()]
+    if dimension > 1:
+        gap = _chosen_partner(zone, gap)
+    gap = gap / gap[_first_largest(zone, xp.abs(gap[:, 0])), 0]
+    return xp.concatenate([gap[:, ::-1], gap], axis=1).reshape(*zone.shape, -1)
 
 
-def differentiable_eigenvalue(found: Eigenpair, kernel: Kernel) -> Array:
-    """Return the eigenvalue with its derivative in the kernel.
+def _chosen_partner(zone: Zone, gap: Array) -> Array:
+    """Of degenerate gaps take the one that is even under all symmetries that keep the first axis, if there is one.
 
-    By Hellmann and Feynman, dλ = −Σ y dV y + 2λ Σ x² d|G|/|G|, where y is the pair amplitude. In a dual scheme
-    |G| depends on λ in turn.
+    The sum over the group projects a fixed function on the degenerate gaps, so it is the same for each of them.
     """
+    xp, moved = array_module(gap), permutations(zone)
+    keeping = [index for index, S in enumerate(zone.group) if S[0, 0] == 1 and not S[1:, 0].any()]
+    at_lowest = gap[moved, 0]
+    even = at_lowest[:, moved[keeping]].mean(axis=1)
+    allowed = xp.where(xp.sum(even**2) > 1e-6 * xp.sum(at_lowest**2), even, at_lowest)
+    return xp.tensordot(allowed[:, _first_largest(zone, xp.sum(allowed**2, axis=0))], gap[moved], 1)
 
-    def through_G(kernel: Kernel, eigenvalue: Array) -> Array:
-        return 2 * found.eigenvalue * jnp.sum(found.weight * jnp.log(kernel.G_at(eigenvalue)))
 
-    eigenvalue = jnp.asarray(found.eigenvalue)
-    through_V = -jnp.einsum("Rfa,Rab,Rfb", found.pairs, kernel.V, found.pairs)
-    feedback = jax.grad(through_G, 1)(jax.lax.stop_gradient(kernel), eigenvalue)
-    change = (through_V + through_G(kernel, eigenvalue)) / (1 - feedback)
-    return eigenvalue + (change - jax.lax.stop_gradient(change))
+def _first_largest(zone: Zone, sizes: Array) -> Array:
+    """Return the flat index of the largest size. Of equal ones it is the first, with the first axis running fastest."""
+    xp, order = array_module(sizes), np.arange(len(sizes)).reshape(zone.shape).ravel(order="F")
+    return xp.asarray(order)[xp.argmax(sizes[order] > (1 - 1e-6) * sizes.max())]

@@ -1,20 +1,26 @@
 """The superconducting instability of a lattice's solution: the leading eigenvalue and gap of each symmetry."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..brillouin.representations import representations
+from ..brillouin.zone import Zone
 from ..checks import InputError, array_module, constant, is_traced, known, require_choice
+from ..fixedpoint.compiling import rarely_run
+from ..fixedpoint.failures import differentiable_where
+from ..fixedpoint.types import Flag
 from ..matsubara.axes import Axis
-from ..models.host import call_on_host, shape_of
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
-from .gap_equation import Eigenpair, differentiable_eigenvalue, kernel_of, leading_eigenpair
+from ..warning import warn
+from .gap_derivatives import eigenpairs
+from .gap_equation import Eigenpair, Kernel, gap_of, kernel_of
 from .solution import Solution
 
 
@@ -28,6 +34,20 @@ class Mode(NamedTuple):
     gap: Array
 
 
+class _RankedMode(NamedTuple):
+    """A Mode that was chosen by its rank under jit or vmap, where no name can depend on a value."""
+
+    eigenvalue: Array
+    degeneracy: Array
+    gap: Array
+
+    @property
+    def symmetry(self) -> str:
+        raise InputError("under jit or vmap a mode that is chosen by rank has no name or spin; index by name instead")
+
+    spin = symmetry
+
+
 @dataclasses.dataclass(repr=False, eq=False)
 class Pairing(Sequence):
     """The leading Mode of each representation, largest first. A name such as "B1g" is an index too."""
@@ -39,11 +59,23 @@ class Pairing(Sequence):
     def __len__(self) -> int:
         return len(self.modes)
 
+    @property
+    def _is_sorted(self) -> bool:
+        return all(known(mode.eigenvalue) is not None for mode in self.modes)
+
     def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, str):
+        if isinstance(index, str):
+            require_choice("symmetry", index, named := {mode.symmetry: mode for mode in self.modes})
+            return named[index]
+        if self._is_sorted:
             return self.modes[index]
-        require_choice("symmetry", index, named := {mode.symmetry: mode for mode in self.modes})
-        return named[index]
+        stacked = [jnp.array([getattr(mode, name) for mode in self.modes]) for name in _RankedMode._fields]
+        return [_RankedMode(*(each[rank] for each in stacked)) for rank in jnp.argsort(-stacked[0])][index]
+
+    def __iter__(self) -> Iterator[Mode]:
+        if not self._is_sorted:
+            warn(["under jit or vmap a loop takes the pairing modes by name, not by size; an index takes them by size"])
+        return iter(self.modes)
 
     def summary(self) -> list[dict[str, Any]]:
         return [{"eigenvalue": float(m.eigenvalue), "spin": m.spin, "symmetry": m.symmetry} for m in self.modes]
@@ -71,19 +103,32 @@ def pairing_of(solution: Solution) -> Pairing:
     """Solve the gap equation in each representation of the lattice's point group."""
     lattice = require_a_lattice(solution.problem)
     zone = lattice.zone
-    kernel = kernel_of(solution.equations, solution.state)
-    count = kernel.G.shape[1]  # of the positive frequencies
-    nan_if_failed = array_module(solution.code).where(solution.converged, 0.0, np.nan)
-    V_by_spin = kernel.V if is_traced(kernel) else np.asarray(kernel.V)
-    modes = []
-    for each in representations(zone) if zone.size > 1 else ():
-        spin, own = "singlet" if each.is_even else "triplet", kernel._replace(V=V_by_spin[0 if each.is_even else 1])
-        shapes = (), (*zone.shape, count), (zone.size, count), (zone.size, each.dimension**2, count)
-        like = Eigenpair._make(shape_of(*shape, dtype=float) for shape in shapes)
-        found = call_on_host(functools.partial(leading_eigenpair, zone, each), like, own)
-        eigenvalue = differentiable_eigenvalue(found, own) if is_traced(kernel) else found.eigenvalue
-        gap = array_module(found.gap).concatenate([found.gap[..., ::-1], found.gap], axis=-1)
-        modes.append(Mode(eigenvalue + nan_if_failed, spin, each.name, each.dimension, gap))
-    if all(known(mode.eigenvalue) is not None for mode in modes):
-        modes.sort(key=lambda mode: -float(constant(mode.eigenvalue)))
-    return Pairing(modes, Axis(2 * count).nu(lattice.beta), lattice)
+
+    def solved(inputs: tuple) -> list[tuple[Array, Array]]:
+        kernel = kernel_of(*inputs)
+        arguments = zone, kernel, eigenpairs(kernel, zone=zone), solution.converged
+        return (_compiled_results if is_traced(arguments) else _results)(*arguments)
+
+    has_derivatives = solution.converged & (constant(lattice.U) != 0)  # at U = 0 every gap has λ = 0
+    results = differentiable_where(has_derivatives, solved, (solution.equations, solution.state))
+    modes = [
+        Mode(eigenvalue, "singlet" if each.is_even else "triplet", each.name, each.dimension, gap)
+        for each, (eigenvalue, gap) in zip(representations(zone), results, strict=True)
+    ]
+    found = Pairing(modes if zone.size > 1 else [], Axis(modes[0].gap.shape[-1]).nu(lattice.beta), lattice)
+    if found._is_sorted:
+        found.modes.sort(key=lambda mode: -float(constant(mode.eigenvalue)))
+    return found
+
+
+def _results(zone: Zone, kernel: Kernel, found: Eigenpair, converged: Flag) -> list[tuple[Array, Array]]:
+    """Return the eigenvalue and the gap in each representation. They are NaN if the solve has failed."""
+    xp = array_module(kernel, found, converged)
+    kernel, nan_if_failed = jax.tree.map(xp.asarray, kernel), xp.where(converged, 0.0, np.nan)
+    return [
+        (eigenvalue + nan_if_failed, gap_of(zone, kernel, Eigenpair(eigenvalue, x), each.dimension) + nan_if_failed)
+        for each, eigenvalue, x in zip(representations(zone), *found, strict=True)
+    ]
+
+
+_compiled_results = rarely_run(_results)

@@ -1,16 +1,15 @@
 """The derivatives of a solution. They come from the equations at the fixed point, and not from the search."""
 
-import functools
-
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from ..checks import constant
 from ..equations.base import Equations, Unknowns
+from ..fixedpoint.failures import differentiable_where
 from ..fixedpoint.implicit import with_derivative
 from ..fixedpoint.methods import newton_for
-from ..fixedpoint.result import Result
 from ..problems.problem import Problem
 from ..results.observables import Observables, read_off
 from ..results.solution import Solution
@@ -18,28 +17,32 @@ from ..results.solution import Solution
 Values = tuple[Equations, Unknowns, Observables]  # the parts of a Solution that have derivatives
 
 
-def differentiable(problem: Problem, solution: Solution, result: Result) -> Solution:
+def differentiable(problem: Problem, solution: Solution) -> Solution:
     """Turn the solution of a constant copy of `problem` into a function of the problem's parameters."""
-    values = solution.equations, solution.state, solution.observables
+    known = solution.equations, solution.state, solution.observables
     precondition = newton_for(solution.method).precondition
+
+    def from_equations(equations: Equations) -> Values:
+        return _at_the_fixed_point(equations, solution.state, precondition)
+
+    def from_a_problem(problem: Problem) -> Values:
+        return _with_tangents(problem, known, precondition=precondition)
+
     if problem.model.holds_a_function:  # what the function closes over cannot pass through a custom derivative
-        values = _at_the_fixed_point(problem, result, precondition)
+        equations, state, observables = differentiable_where(solution.converged, from_equations, problem.equations)
     else:
-        values = _with_tangents(problem, result, values, precondition=precondition)
-    equations, state, observables = values
+        equations, state, observables = differentiable_where(solution.converged, from_a_problem, problem)
     return solution.with_fields(problem=problem, equations=equations, state=state, observables=observables)
 
 
-def _at_the_fixed_point(problem: Problem, result: Result, precondition: bool) -> Values:
-    """Compute the Values from `problem`, with the derivative of the state given by the implicit function theorem."""
-    equations = problem.equations
+def _at_the_fixed_point(equations: Equations, state: Unknowns, precondition: bool) -> Values:
+    """Compute the Values, with the derivative of the state given by the implicit function theorem."""
     f = (equations.preconditioned() if precondition else equations).flat
-    state, observables = read_off(equations, with_derivative(f, result.state, result.code, precondition=precondition))
-    return equations, state, observables
+    return equations, *read_off(equations, with_derivative(f, constant(state).flatten(), precondition=precondition))
 
 
 @eqx.filter_custom_jvp
-def _with_tangents(problem: Problem, result: Result, values: Values, *, precondition: bool) -> Values:
+def _with_tangents(problem: Problem, values: Values, *, precondition: bool) -> Values:
     """Stand in for `_at_the_fixed_point`, whose `values` are known already. It runs only for their tangents."""
     return values
 
@@ -50,9 +53,12 @@ def _tangents(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[V
 
     Either way costs one linear solve, and the forward program takes half as long to compile as its transpose.
     """
-    problem, result, _ = primals
+    problem, (_, state, _) = primals
     change = tangents[0]  # of the problem
-    function = functools.partial(_at_the_fixed_point, result=result, precondition=precondition)
+
+    def function(problem: Problem) -> Values:
+        return _at_the_fixed_point(problem.equations, state, precondition)
+
     steps = jax.tree.leaves(change)
     if len(steps) != 1 or np.ndim(steps[0]) or np.iscomplexobj(steps[0]):
         return eqx.filter_jvp(function, (problem,), (change,))

@@ -12,15 +12,17 @@ from jax import Array
 from ..checks import constant, is_traced, on_host
 from ..equations.base import Equations
 from ..fixedpoint.compiling import compiling_in_background
-from ..fixedpoint.loop import Search, progress_bar
+from ..fixedpoint.loop import Search, progress_bar, traced_history
 from ..fixedpoint.methods import Method, Newton, Stabilized, checked_search, newton_for
 from ..fixedpoint.result import Result
 from ..fixedpoint.tracing import either
+from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..results.observables import read_off
 from ..results.record import Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
 from .attempts import Attempt, Progress, Task, Trial, plan, search_from
+from .batches import member_by_member
 from .continuation import STEPS_FROM_A_PATH, Branch, kept_entries
 from .derivatives import differentiable
 from .paths import Path
@@ -47,18 +49,41 @@ def find_solution(
     jacobian_at_own_values: False makes Stabilized() take J at the start, even if the model has values of its own.
     """
     label = problem.settings.vertex.default_start(problem.model) if start is None else start_label(start)
-    problem = problem.prepared()
-    method = method_for(method)
-    vertex = problem.settings.vertex
+    problem, method = problem.prepared(), method_for(method)
+    limits = checked_search(method, tol, max_steps, progress=progress)
+
+    def search(problem: Problem, start: Start) -> Solution:
+        return _search(problem, start, label, method, limits, resumed, on_progress, jacobian_at_own_values)
 
     # The search sees no derivatives. They are attached to its result at the end.
-    constant_problem = constant(problem)
-    equations = constant(constant_problem.equations)
-    search = checked_search(method, tol, max_steps, progress=progress, indices=kept_entries(equations, method))
-    branch = Branch(constant_problem, equations.preconditioned(), vertex.path_parameter)
+    arguments = constant(problem), start if isinstance(start, str) else constant(start)
+    if is_traced(arguments) and on_host() and isinstance(problem.model, LatticeModel):  # under vmap, and not jit
+        solution = member_by_member(lambda *member: _with_traced_history(search(*member)), *arguments)
+        solution = solution.with_fields(problem=problem)
+    else:
+        solution = search(*arguments)
+    if is_traced(problem) or problem.model.holds_a_function:  # a function may close over traced values
+        return differentiable(problem, solution)
+    return solution
+
+
+def _search(
+    problem: Problem,
+    start: Start,
+    label: str,
+    method: Method,
+    limits: Search,
+    resumed: Progress | None,
+    on_progress: Callable[[Progress], None],
+    jacobian_at_own_values: bool,
+) -> Solution:
+    vertex = problem.settings.vertex
+    equations = constant(problem.equations)
+    search = dataclasses.replace(limits, indices=kept_entries(equations, method))
+    branch = Branch(problem, equations.preconditioned(), vertex.path_parameter)
     jacobian_at_expected = isinstance(method, Stabilized) and vertex.is_models_own and jacobian_at_own_values
     task = Task(branch, method, search, jacobian_at_expected)
-    given = start if start is None or isinstance(start, str) else given_start(equations, constant(start))
+    given = start if start is None or isinstance(start, str) else given_start(equations, start)
 
     attempts = plan(task, given, resumed)
     if on_host(branch, given):
@@ -68,11 +93,11 @@ def find_solution(
     if isinstance(method, Newton) and ends_a_path_for(start, problem):  # then the start's path is evidence here too
         record = either(result.steps <= STEPS_FROM_A_PATH, Record.of({Strategy.COARSE_PATH: Outcome.TAKEN}), record)
 
-    origin = Origin(method, search.tol, search.max_steps, label, record)
-    solution = as_solution(constant_problem, result, origin, equations)
-    if is_traced(problem) or problem.model.holds_a_function:  # a function may close over traced values
-        return differentiable(problem, solution, result)
-    return solution
+    return as_solution(problem, result, Origin(method, search.tol, search.max_steps, label, record), equations)
+
+
+def _with_traced_history(solution: Solution) -> Solution:
+    return solution.with_fields(history=traced_history(solution.history))
 
 
 def method_for(method: Method | None) -> Method:
