@@ -32,6 +32,7 @@ from .studies.fitting import fit
 from .studies.poles import divergences
 from .studies.scans import Scan
 from .studies.sweeps import Sweep
+from .studies.thermodynamics import thermodynamics
 from .warning import SolutionWarning
 
 _config.configure()
@@ -75,6 +76,7 @@ __all__ = [
     "solve",
     "spectrum",
     "sweep",
+    "thermodynamics",
     "to_triqs",
 ]
 

@@ -63,10 +63,10 @@ class Site(NamedTuple):
 class ExactSolution:
     """The correlators of a site. Each sum over states is made once, on first use, and then serves any frequencies.
 
-    With `truncated_like`, the states of a site very near this one, the sums are rough, as `Correlators` describes.
+    With `truncated_like`, a site very near this one, the sums are rough, as `Correlators` describes.
     """
 
-    def __init__(self, site: Site, truncated_like: Eigenstates | None = None) -> None:
+    def __init__(self, site: Site, truncated_like: Site | None = None) -> None:
         self.site, self.U, self.beta, self.truncated_like = site, site.U, site.beta, truncated_like
 
     @cached_property
@@ -75,7 +75,8 @@ class ExactSolution:
 
     @cached_property
     def _correlators(self) -> Correlators:
-        return Correlators(self._states, self.beta / abs(self.beta), self.truncated_like)
+        model = None if self.truncated_like is None else solution_of(self.truncated_like)._states
+        return Correlators(self._states, self.beta / abs(self.beta), model)
 
     def _correlator(self, operators: tuple[str, ...], *frequencies: Index) -> np.ndarray:
         return self.beta ** len(frequencies) * self._correlators(operators, *frequencies)

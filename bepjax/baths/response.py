@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .eigenstates import Eigenstates
 from .exact import ExactSolution, Site
 from .fit import INDICES, hybridisation_slopes
 from .loop import Medium, in_the_gap, self_energy
@@ -35,8 +34,8 @@ class Response:
 
     @one_blas_thread()
     def __init__(self, medium: Medium, site: Site, anchor: Site) -> None:
-        self._medium, self._site, self._states = medium, site, site.eigenstates()
-        self._sigma = _rough_self_energy(site, self._states)
+        self._medium, self._site = medium, site
+        self._sigma = self._rough_self_energy(site)
         self._terms = terms = _terms(medium, site, self._sigma)
         self._scale = np.pi / medium.beta + medium.width
 
@@ -71,8 +70,11 @@ class Response:
         of_site = (as_vector(site) - as_vector(self._site)) / step + change @ self._unknowns
         return of_site, direct.density + change @ self._by_unknown.density
 
+    def _rough_self_energy(self, site: Site) -> np.ndarray:
+        return self_energy(ExactSolution(site, truncated_like=self._site))
+
     def _difference(self, medium: Medium, site: Site, step: float) -> _Terms:
-        sigma = self._sigma if site == self._site else _rough_self_energy(site, self._states)
+        sigma = self._sigma if site == self._site else self._rough_self_energy(site)
         return jax.tree.map(lambda moved, own: (moved - own) / step, _terms(medium, site, sigma), self._terms)
 
     def _linearised(self, change: _Terms) -> np.ndarray:
@@ -82,10 +84,6 @@ class Response:
     def _jacobian(self) -> np.ndarray:
         columns = [self._linearised(_Terms(*each)) for each in zip(*self._by_unknown, strict=True)]
         return np.transpose(columns) + self._spring
-
-
-def _rough_self_energy(site: Site, states: Eigenstates) -> np.ndarray:
-    return self_energy(ExactSolution(site, truncated_like=states))
 
 
 def _terms(medium: Medium, site: Site, sigma: np.ndarray) -> _Terms:

@@ -39,8 +39,7 @@ def slopes_along(read: Callable[[ExactSolution], PyTree], site: Site, directions
     if len(directions) > len(centre):
         each = slopes_along(read, site, np.eye(len(centre)))
         return jax.tree.map(lambda slopes: np.tensordot(directions, slopes, 1), each)
-    states = site.eigenstates()
     steps = STEP / np.maximum(np.abs(directions / units).max(axis=1), STEP)
     points = centre, *(centre + steps[:, None] * directions)
-    values = [read(ExactSolution(as_site(point), truncated_like=states)) for point in points]
+    values = [read(ExactSolution(as_site(point), truncated_like=site)) for point in points]
     return jax.tree.map(lambda first, *others: ((np.array(others) - first).T / steps).T, *values)

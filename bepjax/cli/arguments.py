@@ -133,8 +133,10 @@ def build_parser() -> argparse.ArgumentParser:
     spectrum = command("spectrum", commands.spectrum, "eigenvalues of the Jacobian at the physical solution")
     sweep = command("sweep", commands.sweep, "follow the solution in U, dmu or beta")
     scan = command("scan", commands.scan, "map the stability over two of U, beta, dmu and the density")
-    for sub in (solve, spectrum, sweep, scan):
-        _problem_flags(sub, {sweep: ("U", "dmu", "beta"), scan: commands.SCANNED}.get(sub, ()))
+    heat = command("thermodynamics", commands.thermodynamics, "entropy, specific heat and compressibility")
+    ranges = {solve: (), spectrum: (), sweep: commands.SWEPT, scan: commands.SCANNED, heat: commands.SWEPT}
+    for sub, names in ranges.items():
+        _problem_flags(sub, names)
     for sub in (solve, sweep):
         _method_flags(sub)
         sub.add_argument("--pairing", action="store_true", help="also find a lattice's pairing eigenvalues")
@@ -148,6 +150,8 @@ def build_parser() -> argparse.ArgumentParser:
     spectrum.add_argument("--dense", action=argparse.BooleanOptionalAction, help="force or forbid the dense matrix")
     spectrum.add_argument("--modes", action="store_true", help="describe the unstable and the next few directions")
     sweep.add_argument("--no-stability", action="store_true", help="skip the spectra and the search for crossings")
+    heat.add_argument("--tol", type=float, default=1e-4, help="on the entropy's error from integration (default 1e-4)")
+    _output_flags(heat)
     scan.add_argument("--refine", type=int, default=0, metavar="N", help="halve cells N times, and locate Re j = 1")
     scan.add_argument("--workers", type=int, help="use this many processes (default: threads)")
     scan.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")

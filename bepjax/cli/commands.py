@@ -1,4 +1,4 @@
-"""solve, spectrum, sweep, scan, dmft and check: from flags to a call, and from its result to text or JSON."""
+"""The verbs that compute: from flags to a call, and from its result to text or JSON."""
 
 import contextlib
 import json
@@ -17,20 +17,18 @@ from ..data.checking import report as checking
 from ..fixedpoint import Spectrum
 from ..problems.problem import Problem
 from ..results import stability
-from ..results.dmft import DMFT
 from ..results.pairing import pairing_of, pairing_warnings, require_a_lattice
-from ..results.solution import Solution
 from ..results.summary import columns, pretty
 from ..storage.atomic import require_writable
-from ..storage.results import save
+from ..storage.results import Saved, save
+from ..studies import thermodynamics as thermal
 from ..studies.critical_temperature import PairingSweep, pairing
 from ..studies.scans import Scan
 from ..studies.sweeps import Sweep
 from ..studies.workers import Workers
 from .problems import data_keywords, dmft_of, method_of, problem_of, settled_problem_of, start_of
 
-Saved = Solution | Sweep | Scan | DMFT
-
+SWEPT = ("U", "dmu", "beta")
 SCANNED = ("U", "beta", "dmu", "density")
 _OF_A_MODE = ("eigenvalue", "weights", "channel", "q", "omega", "nu")
 
@@ -81,8 +79,7 @@ def spectrum(options: Namespace) -> int:
 
 
 def sweep(options: Namespace) -> int:
-    ranges = {name: getattr(options, name) for name in ("U", "dmu", "beta") if np.ndim(getattr(options, name))}
-    if len(ranges) != 1:
+    if len(ranges := _swept(options)) != 1:
         raise InputError("give a range START:STOP:STEP for one of --U, --dmu and --beta")
     with _saving(options) as (checkpoint, keep):
         settings = {"method": method_of(options), "start": start_of(options) or "continuation", "tol": options.tol}
@@ -91,6 +88,10 @@ def sweep(options: Namespace) -> int:
         keep(result)
         _report_sweep(options, result)
     return 0 if result.complete else 1
+
+
+def _swept(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in SWEPT if np.ndim(getattr(options, name))}
 
 
 def _report_sweep(options: Namespace, result: Sweep) -> None:
@@ -158,6 +159,18 @@ def _report_scan(options: Namespace, result: Scan) -> None:
     lines += [f"{row} = {e[row]:g}, {column} = {e[column]:g}: {e['error']}" for e in errors[:5]]
     fields |= {"errors": errors, "boundary": result.boundary, "warnings": result.warnings}
     _report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
+
+
+def thermodynamics(options: Namespace) -> int:
+    if len(ranges := _swept(options)) > 1:
+        raise InputError("give a range START:STOP:STEP for at most one of --U, --dmu and --beta")
+    with _saving(options) as (_, keep):
+        problem = settled_problem_of(options)
+        swept = api.sweep(problem, stability=False, **ranges) if ranges else None
+        result = thermal.thermodynamics(problem if swept is None else swept, tol=options.tol)
+        keep(result)
+        _report(options, result.summary(), repr(result))
+    return 0 if np.isfinite(result.entropy).all() and (swept is None or swept.complete) else 1
 
 
 def dmft(options: Namespace) -> int:

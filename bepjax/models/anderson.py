@@ -58,10 +58,20 @@ class _Function(Module):
         try:
             return self.function(z)
         except jax.errors.JAXTypeError:
-            return jax.pure_callback(self._on_host, shape_of(*z.shape), z, vmap_method="sequential")
+            return jax.pure_callback(self._on_host, shape_of(*z.shape), _fixed(z), vmap_method="sequential")
 
     def _on_host(self, z: Array) -> np.ndarray:
         return np.broadcast_to(np.asarray(self.function(np.asarray(z)), complex), z.shape)
+
+
+@jax.custom_jvp
+def _fixed(z: Array) -> Array:
+    return z
+
+
+@_fixed.defjvp
+def _refuse_a_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raise InputError("a derivative in beta needs a hybridisation that is written with jax.numpy, and not with numpy")
 
 
 _BATHS: dict[str, type[FlatBand | DiscreteLevels]] = {"flat_band": FlatBand, "discrete": DiscreteLevels}

@@ -32,6 +32,7 @@ class Model(Module):
     flags: ClassVar[tuple[str, ...]] = ("U", "dmu", "beta")
     has_box: ClassVar[bool] = True  # False for a model without frequencies
     default_self_energy: ClassVar[str] = "cm"
+    vmap_is_a_loop: ClassVar[bool] = False  # True if a solve is so large that a vectorised batch of them is slower
 
     @property
     def has_exact_state(self) -> bool:

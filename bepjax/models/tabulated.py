@@ -50,16 +50,13 @@ class TableSizes(NamedTuple):
 
 def tables_of(solution: ExactSolution, sizes: TableSizes) -> dict:
     """Return the tables. F is F↑↓(ν₁, ν₂, ν₃), and zero where ν₄ leaves its axis."""
-    return _cached_tables(solution.site, sizes) if solution.truncated_like is None else _tables(solution, sizes)
+    return _tables(solution.site, solution.truncated_like, sizes)
 
 
 @lru_cache(8)
-def _cached_tables(site: Site, sizes: TableSizes) -> dict:
-    return _tables(solution_of(site), sizes)
-
-
-def _tables(solution: ExactSolution, sizes: TableSizes) -> dict:
-    site, k, m, legs = solution.site, Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
+def _tables(site: Site, truncated_like: Site | None, sizes: TableSizes) -> dict:
+    solution = solution_of(site) if truncated_like is None else ExactSolution(site, truncated_like)
+    k, m, legs = Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
     k1, k2, k3 = np.meshgrid(legs, legs, legs, indexing="ij")
     F, wanted = np.zeros(k1.shape, complex), np.abs(2 * (k1 + k2 - k3) + 1) < sizes.F
     if sizes.F:

@@ -3,6 +3,7 @@
 Colours are from the Okabe-Ito palette, and whatever they tell apart differs in line style or marker too.
 """
 
+from .heat import thermodynamics
 from .lattice import gap, node_and_antinode, pairing_eigenvalues, path, zone
 from .maps import divergences, stability_map
 from .modes import mode
@@ -21,6 +22,7 @@ __all__ = [
     "path",
     "solutions",
     "stability_map",
+    "thermodynamics",
     "vertex",
     "zone",
 ]

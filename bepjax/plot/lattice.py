@@ -14,7 +14,7 @@ from ..models.lattices.base import LatticeModel
 from ..results.pairing import Pairing
 from ..results.solution import Solution
 from ..studies.critical_temperature import PairingSweep
-from .style import BLUE, GREEN, ORANGE, PINK, RED, SKY, axes_or_new, legend_below
+from .style import BLUE, GREEN, ORANGE, PINK, RED, SKY, axes_or_new, legend_below, temperature_axis
 
 _LABELS = {
     "chi_m": r"$\chi_m(\mathbf{q}, 0)$",
@@ -197,9 +197,8 @@ def pairing_eigenvalues(pairing: PairingSweep, ax: Axes | None = None) -> Axes:
             ax.plot([x[nearest], critical], [leading[nearest], 1], ":", color=RED)
         label = f"$T_c$ = {critical:.3g}" + ", extrapolated" * pairing.extrapolated if thermal else r"$\lambda = 1$"
         ax.plot(critical, 1, "*", ms=11, color="black", mfc="white" if pairing.extrapolated else "black", label=label)
-    ax.set(xlabel="$T$" if thermal else pairing.parameter, ylabel=r"$\lambda$", xscale="log" if thermal else "linear")
+    ax.set(xlabel=pairing.parameter, ylabel=r"$\lambda$")
     if thermal:
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(lambda T, _: f"{T:g}" if f"{T:e}"[0] in "25" else "")
+        temperature_axis(ax)
     legend_below(ax)
     return ax

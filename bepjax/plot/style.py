@@ -17,6 +17,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def temperature_axis(ax: Axes) -> None:
+    ax.set(xlabel="$T$", xscale="log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(lambda T, _: f"{T:g}" if f"{T:e}"[0] in "25" else "")
+
+
 def legend_below(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
     """Put the legend under the label of the x axis, where it covers nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles

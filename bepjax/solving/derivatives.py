@@ -1,11 +1,13 @@
 """The derivatives of a solution. They come from the equations at the fixed point, and not from the search."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ..checks import constant
+from ..checks import constant, on_host
 from ..equations.base import Equations, Unknowns
 from ..fixedpoint.failures import differentiable_where
 from ..fixedpoint.implicit import with_derivative
@@ -62,8 +64,9 @@ def _tangents(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[V
     steps = jax.tree.leaves(change)
     if len(steps) != 1 or np.ndim(steps[0]) or np.iscomplexobj(steps[0]):
         return eqx.filter_jvp(function, (problem,), (change,))
-    unit_change = jax.tree.map(lambda _: np.ones(()), change)
-    values, slopes = eqx.filter_jvp(function, (problem,), (unit_change,))
+    # Outside the trace of `grad`, which would split each compiled program in two, and so compile it anew.
+    with jax.core.eval_context() if on_host(primals) else contextlib.nullcontext():
+        values, slopes = eqx.filter_jvp(function, (problem,), (jax.tree.map(lambda _: np.ones(()), change),))
     return values, _scaled(slopes, steps[0])
 
 

@@ -16,7 +16,6 @@ from ..fixedpoint.loop import Search, progress_bar, traced_history
 from ..fixedpoint.methods import Method, Newton, Stabilized, checked_search, newton_for
 from ..fixedpoint.result import Result
 from ..fixedpoint.tracing import either
-from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..results.observables import read_off
 from ..results.record import Outcome, Record, Strategy
@@ -57,7 +56,7 @@ def find_solution(
 
     # The search sees no derivatives. They are attached to its result at the end.
     arguments = constant(problem), start if isinstance(start, str) else constant(start)
-    if is_traced(arguments) and on_host() and isinstance(problem.model, LatticeModel):  # under vmap, and not jit
+    if is_traced(arguments) and on_host() and problem.model.vmap_is_a_loop:  # under vmap, and not jit
         solution = member_by_member(lambda *member: _with_traced_history(search(*member)), *arguments)
         solution = solution.with_fields(problem=problem)
     else:

@@ -32,9 +32,12 @@ from ..studies.interpolation import OuterEigenvalues
 from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
+from ..studies.thermodynamics import Thermodynamics
 from .atomic import atomic_write
 from .settings import fields_of, method_from, method_tree, problem_from, problem_tree
 from .trees import Tree, read_tree, write_tree
+
+Saved = Solution | Sweep | Scan | DMFT | Thermodynamics
 
 FORMAT_VERSION = 1
 _RESULT_FIELDS = ("code", "residual", "steps", "evaluations", "history")
@@ -44,9 +47,10 @@ _SPECTRUM = ("eigenvalues", "complete", "evaluations")
 _SWEEP_FIELDS = ("parameter", "requested", "tol", "resolution", "start", "stop_reason")
 
 
-def save(result: Solution | Sweep | Scan | DMFT, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write `result`, a Solution, Sweep, Scan or DMFT, to `path` as HDF5, with every setting. Returns nothing.
+def save(result: Saved, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write `result` to `path` as HDF5, with every setting. Returns nothing.
 
+    result: what `solve`, `sweep`, `scan`, `dmft` or `thermodynamics` has returned.
     overwrite: whether a file that is there may be replaced. The new one appears whole or not at all.
 
     >>> bj.save(bj.solve(bj.Problem(bj.ZeroPoint(U=3.0), "sbe")), "solution.h5", overwrite=True)
@@ -65,7 +69,7 @@ def _lists_as_arrays(value: object) -> object:
 
 
 def load(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
-    """Returns the Solution, Sweep, Scan or DMFT that `save` or a checkpoint wrote to `path`.
+    """Returns the result that `save` or a checkpoint wrote to `path`.
 
     max_bytes: a larger array (2 GB) is refused before it is read.
 
@@ -106,7 +110,7 @@ def read(path: Path, max_bytes: float = MAX_BYTES) -> Tree:
         return read_tree(file, max_bytes)
 
 
-def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
+def result_tree(result: Saved) -> Tree:
     if isinstance(result, DMFT):
         if is_traced(result):
             raise InputError("a DMFT can be saved only outside grad")
@@ -134,8 +138,11 @@ def result_tree(result: Solution | Sweep | Scan | DMFT) -> Tree:
         tree |= result.axes | {name: getattr(result, name) for name in _SCAN_ARRAYS}
         tree["refined"] = _refined_tree(result) if result.refine else None
         tree["eigenvalues"] = _eigenvalues_tree(result.eigenvalues)
+    elif isinstance(result, Thermodynamics):
+        tree = {"kind": "thermodynamics", **vars(result)}
     else:
-        raise InputError(f"only a Solution, a Sweep, a Scan or a DMFT can be saved, not {type(result).__name__}")
+        kinds = "a Solution, a Sweep, a Scan, a DMFT or Thermodynamics"
+        raise InputError(f"only {kinds} can be saved, not {type(result).__name__}")
     return tree | {"problem": problem_tree(result.problem), "axes": result.problem.axes()}
 
 
@@ -155,6 +162,9 @@ def result_from(tree: Tree, path: Path) -> Any:
             return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **box_and_mesh)
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
+        if tree["kind"] == "thermodynamics":
+            stored = {"parameter": None, "values": None} | tree | {"problem": problem}
+            return Thermodynamics(*(stored[field.name] for field in dataclasses.fields(Thermodynamics)))
         if tree["kind"] != "scan":
             raise InputError(f"{path} holds a result of the unknown kind {tree['kind']!r}")
         errors = dict(zip(map(tuple, tree["errors"]["index"].tolist()), tree["errors"]["message"], strict=True))

@@ -24,6 +24,10 @@ from ..warning import warn
 from .roots import search_root
 
 _HALVINGS = 20
+_SMALLEST_STEP = 1e-9  # in each parameter's unit
+_ACCURACY = 1e-8  # of each entry of a target that a solve with the default tolerance has given
+_STEP_LIMIT = "the step limit was reached"
+_AT_A_MINIMUM = "no step lowers the mismatch: this is a local minimum, or the targets cannot be met"
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,8 @@ def fit(
     optimizer: any Optax optimiser. By default one real target in one parameter is bracketed, which crosses a gap in
         which it does not change. Otherwise, or if that fails, L-BFGS is used.
     method: for each solve; Newton() by default.
-    tol, max_steps: the mismatch to get below, and the most steps.
+    tol, max_steps: the mismatch to get below, and the most steps. A fit that can go no further has also converged if
+        the root mean square of its differences is within 10⁻⁸, which is the accuracy of a solve.
     progress: whether to show a bar; by default only on a terminal.
 
     Returns a fit with `parameters`, `solution`, `mismatch`, `converged`, `message` and `history`. Each reason to
@@ -80,19 +85,24 @@ def fit(
     if not names:
         raise InputError("vary names no parameter")
 
+    def compared(solution: Solution) -> list[Array]:
+        return [observe(solution) - value for observe, value in wanted]
+
     def differences(parameters: Mapping[str, Scalar]) -> tuple[list[Array], Solution]:
         solution = find_solution(problem.replace(**parameters), method, tol=min(1e-8, max(tol / 10, 1e-11)))
-        return [observe(solution) - value for observe, value in wanted], solution
+        return compared(solution), solution
 
     start = {name: float(problem.model.value(name)) for name in names}
+    units = {name: float(problem.model.unit(name)) for name in names}
     with progress_bar(progress, unit="step") as bar:
         log = _FitLog(tol, max_steps, bar)
         if optimizer is None and len(names) == len(wanted) == 1:
-            _fit_by_bracketing(differences, start, float(problem.model.unit(names[0])), log)
-        message = "the step limit was reached" if log.finished else _fit_by_descent(differences, start, optimizer, log)
+            _fit_by_bracketing(differences, start, units[names[0]], log)
+        message = _STEP_LIMIT if log.finished else _fit_by_descent(differences, start, units, optimizer, log)
     assert log.best is not None
     mismatch, parameters, solution = log.best
-    converged = bool(mismatch <= tol)
+    entries = sum(np.size(difference) for difference in compared(solution))
+    converged = bool(mismatch <= tol or (message == _AT_A_MINIMUM and mismatch <= _ACCURACY * entries**0.5))
     warn(solution.warnings)
     return Fit(parameters, solution, mismatch, converged, "converged" if converged else message, np.array(log.history))
 
@@ -139,7 +149,9 @@ def _fit_by_bracketing(differences: Callable, start: dict[str, float], unit: flo
     search_root(difference, first, unit)
 
 
-def _fit_by_descent(differences: Callable, start: dict[str, float], optimizer: Any, log: _FitLog) -> str:
+def _fit_by_descent(
+    differences: Callable, start: dict[str, float], units: dict[str, float], optimizer: Any, log: _FitLog
+) -> str:
     """Minimise Σ|observable − target|² with Optax. Return the message to show if the fit has not converged."""
     import optax  # slow to import, and needed only here
 
@@ -159,15 +171,16 @@ def _fit_by_descent(differences: Callable, start: dict[str, float], optimizer: A
     while not log.finished:
         extras = {"value": value, "grad": gradient, "value_fn": lambda p: loss(p)[0]}
         update, memory = optimizer.update(gradient, memory, parameters, **extras)
-        for halving in range(_HALVINGS):
+        size = max(abs(float(update[name])) / units[name] for name in update)
+        for halving in (count for count in range(_HALVINGS) if not count or size / 2**count > _SMALLEST_STEP):
             trial = {name: parameters[name] + update[name] / 2**halving for name in parameters}
             if _is_allowed(trial) and (outcome := evaluate(trial))[0][0] < (value if monotone else np.inf):
                 break
         else:
-            return "no step lowers the mismatch: this is a local minimum, or the targets cannot be met"
+            return _AT_A_MINIMUM
         parameters, ((value, solution), gradient) = trial, outcome
         log.add(float(value) ** 0.5, parameters, solution)
-    return "the step limit was reached"
+    return _STEP_LIMIT
 
 
 def _checked_targets(problem: Problem, targets: Mapping) -> list[tuple[Callable[[Solution], Array], np.ndarray]]:

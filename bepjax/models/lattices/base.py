@@ -29,6 +29,7 @@ class LatticeModel(Model):
     grows: bool = eqx.field(static=True)  # L was "auto", so `solve` enlarges the mesh
 
     default_self_energy: ClassVar[str] = "strongest"
+    vmap_is_a_loop: ClassVar[bool] = True
 
     @abc.abstractmethod
     def shell_amplitudes(self) -> Sequence[Array]:
