@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import InputError, is_traced, real_values, require_choice, require_integer, require_positive
+from .checks import InputError, is_traced, real_values, require_choice, require_integer, require_plain, require_positive
 from .equations.base import Unknowns
 from .fixedpoint.compiling import compiling_in_background
 from .fixedpoint.methods import Method, checked_search
@@ -124,6 +124,7 @@ def sweep(
     [0, 0, 1]
     """
     require_problem(problem)
+    require_plain("sweep", problem, start)
     given = {name: each for name, each in (("U", U), ("dmu", dmu), ("beta", beta)) if each is not None}
     if len(given) != 1:
         raise InputError("give the values of one of U, dmu and beta")
@@ -181,6 +182,7 @@ def scan(
     [[0, 0], [1, 0]]
     """
     require_problem(problem)
+    require_plain("scan", problem)
     given = {name: values for name, values in ({"U": U, "dmu": dmu} | others).items() if values is not None}
     if len(given) != 2 or set(given) == {"dmu", "density"}:
         raise InputError(f"a scan needs the values of two independent parameters, such as U and beta, not {[*given]}")

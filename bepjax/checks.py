@@ -27,12 +27,19 @@ __all__ = [
     "require_choice",
     "require_integer",
     "require_memory",
+    "require_plain",
     "require_positive",
     "require_x64",
 ]
 
 
 _LARGEST = 1e50  # sixth powers of a parameter must not overflow
+
+
+def require_plain(name: str, *values: object) -> None:
+    """Refuse values that are traced, on behalf of a function whose results could have no derivatives."""
+    if is_traced(values):
+        raise InputError(f"{name} cannot run under jit, vmap or grad. `solve` and its observables can")
 
 
 def parameter(name: str, value: Any, dtype: type = np.float64) -> Array:
@@ -67,6 +74,7 @@ def finite_vector(name: str, values: object, dtype: type) -> Array:
 
 
 def real_values(name: str, values: ArrayLike) -> np.ndarray:
+    require_plain(f"a sweep or scan in {name}", values)
     array = np.atleast_1d(values)
     if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise InputError(f"{name} must be a list of finite, real numbers, not {values!r}")

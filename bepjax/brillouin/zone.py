@@ -152,8 +152,9 @@ class Zone:
     def interpolated(self, whole: AnyArray, k: np.ndarray) -> np.ndarray:
         """Interpolate a function on the whole mesh to any momenta k·a_i, which are the last axis of `k`."""
         (R, site, share), dimension = self.nearest_images, len(self.shape)
-        in_space = np.fft.ifftn(whole, axes=range(dimension)).reshape(-1, *np.shape(whole)[dimension:])
-        return np.tensordot(np.exp(-1j * np.dot(k, R.T)) * share, in_space[site], 1)
+        xp = array_module(whole)
+        in_space = xp.fft.ifftn(whole, axes=range(dimension)).reshape(-1, *np.shape(whole)[dimension:])
+        return xp.tensordot(np.exp(-1j * np.dot(k, R.T)) * share, in_space[site], 1)
 
     def at_momentum(self, whole: np.ndarray, k: tuple[float, ...]) -> np.ndarray:
         """Return a function on the whole mesh at one momentum in space: its value there, or else its interpolation."""

@@ -40,7 +40,8 @@ def _cut_and_marked(succeeded: Flag, outputs: T, inputs: PyTree) -> T:
     """Drop the derivatives of a failure, and add a zero whose derivatives of each order are NaN there."""
     entries = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(inputs)])
     changes = jnp.where(jnp.isfinite(entries), entries - jax.lax.stop_gradient(entries), 0)
-    zero = jnp.expm1((changes.real + np.pi * changes.imag) @ jnp.sqrt(np.e + jnp.arange(len(entries))))
+    # The weights are irrational, so that the changes of two inputs do not cancel.
+    zero = jnp.expm1((changes.real + np.pi * changes.imag) @ np.sqrt(np.pi + np.arange(len(entries))))
 
     def nan_unless_zero(_: Callable, changes: T) -> T:
         return jax.tree.map(lambda x: x * jnp.where(succeeded | (x == 0), 0, np.nan), changes)

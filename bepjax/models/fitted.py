@@ -30,7 +30,9 @@ def fit_bath(impurity: Impurity, baths: int | None = None) -> AndersonImpurity:
     True 0.121
     """
     if not isinstance(impurity, Impurity) or not impurity.has_box or is_traced(impurity):
-        raise InputError(f"a bath is fitted to an impurity with a G0, outside jit and grad, not to {impurity!r}")
+        raise InputError(
+            f"a bath is fitted to an impurity with a G0, outside jit and grad, not to this {type(impurity).__name__}"
+        )
     if baths is not None:
         require_sites(baths)
     U, dmu, beta = (float(impurity.value(name)) for name in ("U", "dmu", "beta"))

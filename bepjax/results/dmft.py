@@ -14,7 +14,7 @@ from ..baths.exact import Site
 from ..baths.sites import require_sites
 from ..baths.slopes import as_vector
 from ..brillouin.zone import in_pi
-from ..checks import InputError, constant, is_traced, known, require_choice, require_integer
+from ..checks import InputError, constant, is_traced, known, require_choice, require_integer, require_plain
 from ..equations.lattice.dmft_susceptibility import dmft_susceptibility
 from ..equations.local.state import SBE
 from ..matsubara.axes import lowest
@@ -131,6 +131,7 @@ class DMFT:
 
     def summary(self) -> dict[str, Any]:
         """Plain numbers, with Σ̃ at πT and the largest static χ_m, which is NaN past the Néel temperature."""
+        require_plain("summary", self)
         chi = np.asarray(self._susceptibilities())
         unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
         peak = math.nan if unstable["m"] else float(lowest(chi[1]).real.max())
@@ -194,7 +195,7 @@ def dmft(
         raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
     origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
     result = embedding.solve(baths, origin, max_steps, progress)
-    vector, density = as_vector(result.site), np.float64(result.density)
+    vector, density = cast(Array, as_vector(result.site)), cast(Array, np.float64(result.density))
     if result.converged and is_traced(lattice):
         vector, density = embedding.site_and_density(Bath.of(result.site))
     elif is_traced(lattice):

@@ -42,9 +42,8 @@ def _eigenpairs_jvp(primals: tuple, tangents: tuple, *, zone: Zone) -> tuple[Eig
 @rarely_run
 @recomputed
 def _changes(zone: Zone, kernel: Kernel, change: Kernel, found: Eigenpair) -> Eigenpair:
-    spins, dimensions, projectors = map(
-        np.array, zip(*[(0 if r.is_even else 1, r.dimension, r.projector) for r in representations(zone)], strict=True)
-    )
+    rows = [(0 if each.is_even else 1, each.dimension, each.projector) for each in representations(zone)]
+    spins, dimensions, projectors = map(jnp.array, zip(*rows, strict=True))
     return jax.vmap(functools.partial(_change, zone, kernel, change))(found, spins, dimensions, projectors)
 
 

@@ -22,7 +22,7 @@ from ..checks import array_module
 from ..equations.base import Equations, Unknowns
 from ..equations.view import View
 from ..fixedpoint.compiling import rarely_run
-from ..fixedpoint.types import Scalar
+from ..fixedpoint.types import AnyArray, Scalar
 from ..matsubara.axes import positive
 
 _OF_C_AND_M = np.array([[-0.5, 1.5], [-0.5, -0.5]])  # for singlets and for triplets
@@ -93,7 +93,7 @@ def _leading_eigenpair(zone: Zone, representation: Representation, kernel: Kerne
     return found_at(brentq(lambda assumed: found_at(assumed).eigenvalue - assumed, 0.0, 1.0, xtol=1e-11))
 
 
-def _of_a_fixed_kernel(zone: Zone, representation: Representation, V: np.ndarray, G: np.ndarray) -> Eigenpair:
+def _of_a_fixed_kernel(zone: Zone, representation: Representation, V: AnyArray, G: AnyArray) -> Eigenpair:
     """For x = |G| Δ the kernel is real and symmetric, and in real space it is a product."""
     from scipy.fft import fftn
     from scipy.sparse.linalg import LinearOperator, eigsh

@@ -45,7 +45,9 @@ class _RankedMode(NamedTuple):
     def symmetry(self) -> str:
         raise InputError("under jit or vmap a mode that is chosen by rank has no name or spin; index by name instead")
 
-    spin = symmetry
+    @property
+    def spin(self) -> str:
+        return self.symmetry
 
 
 @dataclasses.dataclass(repr=False, eq=False)

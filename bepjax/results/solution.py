@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, is_traced
+from ..checks import InputError, constant, is_traced, require_plain
 from ..equations.base import Equations
 from ..fixedpoint.methods import Method
 from ..fixedpoint.module import cached
@@ -164,7 +164,9 @@ class Solution(Result):
 
     @cached
     def verdict(self) -> Verdict:
-        return verdict_on(self)
+        if is_traced(plain := constant(self)) or np.ndim(self.code):
+            raise InputError("a solution is judged one at a time, outside jit and vmap. `converged` works inside them")
+        return verdict_on(plain)
 
     @property
     def evidence(self) -> list[str]:
@@ -187,6 +189,7 @@ class Solution(Result):
         A lattice's solution has the relative `numerical_errors` from its box, mesh and bath. Apart from those it has
         the `approximation_error` that the scheme showed at the nearest point of a benchmark against exact Monte Carlo.
         """
+        require_plain("summary", self)
         model = self.problem.model
         numbers = main_numbers(model, self.observables)
         status = {"converged": self.converged, "status": str(self.status), "residual": float(self.residual)}

@@ -40,7 +40,8 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
 def _at_the_fixed_point(equations: Equations, state: Unknowns, precondition: bool) -> Values:
     """Compute the Values, with the derivative of the state given by the implicit function theorem."""
     f = (equations.preconditioned() if precondition else equations).flat
-    return equations, *read_off(equations, with_derivative(f, constant(state).flatten(), precondition=precondition))
+    state, observables = read_off(equations, with_derivative(f, constant(state).flatten(), precondition=precondition))
+    return equations, state, observables
 
 
 @eqx.filter_custom_jvp

@@ -163,7 +163,7 @@ def result_from(tree: Tree, path: Path) -> Any:
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
         if tree["kind"] == "thermodynamics":
-            stored = {"parameter": None, "values": None} | tree | {"problem": problem}
+            stored: Tree = {"parameter": None, "values": None} | tree | {"problem": problem}
             return Thermodynamics(*(stored[field.name] for field in dataclasses.fields(Thermodynamics)))
         if tree["kind"] != "scan":
             raise InputError(f"{path} holds a result of the unknown kind {tree['kind']!r}")

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from ..checks import InputError, require_choice, require_integer, require_positive
+from ..checks import InputError, require_choice, require_integer, require_plain, require_positive
 from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method
 from ..fixedpoint.types import Scalar
-from ..problems.problem import Problem
+from ..problems.problem import Problem, require_problem
 from ..results.observables import observables_of
 from ..results.solution import Solution
 from ..solving.solver import find_solution
@@ -76,6 +76,8 @@ def fit(
     >>> print(f"{result.parameters['U']:.2f}")
     4.39
     """
+    require_problem(problem)
+    require_plain("fit", problem)
     names = [vary] if isinstance(vary, str) else list(vary)
     for name in names:
         require_choice("parameter", name, problem.model.parameters)
@@ -190,6 +192,7 @@ def _checked_targets(problem: Problem, targets: Mapping) -> list[tuple[Callable[
     for observable, value in targets.items():
         if not callable(observable):
             require_choice("observable", observable, names)
+        require_plain("fit", value)
         if not np.isfinite(value).all():
             raise InputError(f"the target for {observable} is not finite")
         checked.append(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, require_integer, require_positive
+from ..checks import InputError, require_integer, require_plain, require_positive
 from ..fixedpoint.tracing import for_each_matrix
 from ..matsubara.axes import Plane, positive
 from ..matsubara.channels import CHANNELS, bare
@@ -56,6 +56,7 @@ def divergences(
     >>> print(f"{bj.divergences(bj.ZeroPoint(U=1.0), U=(9, 11))[0].U:.4f}")
     9.8696
     """
+    require_plain("divergences", model, U)
     from scipy.optimize import minimize_scalar  # slow to import, and needed only here
 
     if not isinstance(model, SolvedModel) or not model.closed_form:

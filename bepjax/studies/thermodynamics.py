@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..checks import InputError, is_traced, on_host, require_positive
+from ..checks import InputError, require_plain, require_positive
 from ..fixedpoint.loop import progress_bar
 from ..matsubara.axes import lowest
 from ..problems.problem import Problem, require_problem
@@ -114,8 +114,7 @@ def thermodynamics(problem: Problem | Sweep, *, tol: float = 1e-4, progress: boo
 
 def _require_changeable(problem: Problem) -> None:
     require_problem(problem)
-    if is_traced(problem) or not on_host():
-        raise InputError("thermodynamics cannot run under jit, vmap or grad. dF/dU is the double occupancy")
+    require_plain("thermodynamics", problem)
     if not problem.model.has_box:
         raise InputError(f"thermodynamics needs a lattice or an impurity, not {type(problem.model).__name__}")
     try:

@@ -170,6 +170,14 @@ def test_fit_of_two_parameters_and_with_another_optimiser():
     assert short.mismatch < short.history[0]
 
 
+def test_a_fit_has_arrived_when_it_is_as_accurate_as_its_target():
+    """The target is 3·10⁻⁹ off in a direction that no U reaches."""
+    target = bj.ZeroPoint(3.0).sigma(0) + 3e-9
+    result = bj.fit(bj.Problem(bj.ZeroPoint(2.0), "trilex"), {lambda solution: solution.self_energy[0]: target})
+    assert result.mismatch > 1e-9
+    assert (result.converged, result.parameters["U"]) == (True, pytest.approx(3.0))
+
+
 def test_fit_says_when_the_target_is_out_of_reach():
     result = bj.fit(bj.Problem(bj.ZeroPoint(2.0), "trilex"), {lambda solution: solution.self_energy[0]: 1 - 1j})
     assert not result.converged

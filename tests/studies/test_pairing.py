@@ -85,11 +85,16 @@ def test_derivatives_against_central_differences(scheme, names):
     assert_allclose(jax.grad(f)(point), expected, rtol=1e-5)
 
 
-@slow
-def test_under_jit():
-    problem = square(2.0, tp=-0.1, dmu=0.3)
-    found = jax.jit(lambda U: bj.pairing(bj.solve(problem.replace(U=U)))["B1g"].eigenvalue)(2.0)
-    assert_allclose(found, bj.pairing(bj.solve(problem))["B1g"].eigenvalue, rtol=1e-6)
+def test_under_jit_an_index_is_a_rank_and_a_loop_warns():
+    def taken(values):
+        found = Pairing([Mode(x, "singlet", name, 1, 2 * x) for x, name in zip(values, "AB", strict=True)], None, None)
+        with pytest.raises(bj.InputError, match="index by name"):
+            _ = found[0].symmetry
+        with pytest.warns(bj.SolutionWarning, match="by name"):
+            assert [mode.symmetry for mode in found] == ["A", "B"]
+        return found[0].gap, found[-1].eigenvalue, found["A"].eigenvalue
+
+    assert jax.jit(taken)(np.array([1.0, 3.0])) == (6, 1, 1)
 
 
 def swept(betas, eigenvalue):
