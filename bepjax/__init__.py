@@ -23,12 +23,16 @@ from .models.lattices.kinds import Lattice, SquareLattice
 from .models.zero_point import ZeroPoint
 from .problems.problem import Problem
 from .results.dmft import DMFT, dmft
+from .results.fermi_surface import fermi_surface
+from .results.fluctuations import fluctuations
+from .results.real_axis import real_axis
 from .results.solution import Solution
 from .results.stability import jacobian, spectrum
 from .results.triqs import to_triqs
 from .storage.results import load, save
 from .studies.critical_temperature import pairing
 from .studies.fitting import fit
+from .studies.ordering import ordering
 from .studies.poles import divergences
 from .studies.scans import Scan
 from .studies.sweeps import Sweep
@@ -64,6 +68,10 @@ __all__ = [
     "divergences",
     "dmft",
     "fit",
+    "fermi_surface",
+    "fluctuations",
+    "ordering",
+    "real_axis",
     "fit_bath",
     "fixedpoint",
     "impurity_from_arrays",

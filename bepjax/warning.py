@@ -21,6 +21,7 @@ class Grade(enum.Enum):
 
     UNCONVERGED = enum.auto()
     UNPHYSICAL = enum.auto()
+    OUT_OF_RANGE = enum.auto()  # of ⟨n↑n↓⟩, which an approximation can be while its Σ and χ are causal
     ANOTHER_SOLUTION = enum.auto()
     UNSUPPORTED = enum.auto()
     INACCURATE = enum.auto()
@@ -36,10 +37,14 @@ class GradedWarning(NamedTuple):
     @property
     def is_grave(self) -> bool:
         """Whether it rules out that the state is the physical solution of its equations."""
-        return self.grade in (Grade.UNCONVERGED, Grade.UNPHYSICAL, Grade.ANOTHER_SOLUTION)
+        return self.grade in (Grade.UNCONVERGED, Grade.UNPHYSICAL, Grade.OUT_OF_RANGE, Grade.ANOTHER_SOLUTION)
 
     def __str__(self) -> str:
-        prefix = {Grade.UNCONVERGED: "not converged: ", Grade.UNPHYSICAL: "unphysical: "}
+        prefix = {
+            Grade.UNCONVERGED: "not converged: ",
+            Grade.UNPHYSICAL: "unphysical: ",
+            Grade.OUT_OF_RANGE: "unphysical: ",
+        }
         return prefix.get(self.grade, "") + self.reason
 
 

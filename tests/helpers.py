@@ -21,6 +21,11 @@ def atom(U, dmu=0.0, scheme="sbe", vertex="exact", n=None, beta=1.0, **forms):
     return bj.Problem(bj.HubbardAtom(U, dmu, beta), scheme, vertex, bj.Box(n or SMALL_N[scheme]), **forms)
 
 
+def small_lattice():
+    """The lattice of the docstrings' examples."""
+    return bj.Problem(bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3), "trilex", "perturbative", bj.Box(8))
+
+
 def residual(problem, state):
     return float(np.abs(problem.map(state).flatten() - state.flatten()).max())
 

@@ -52,7 +52,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "tutorial.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in ("tutorial.md", "fermi-arcs.md")))
         for page in PAGES
         if blocks(page, "python") or blocks(page, "console")
     ],

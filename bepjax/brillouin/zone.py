@@ -109,9 +109,9 @@ class Zone:
         """Fourier transform between orbits. Every function is even, so both directions are the same sum of cosines."""
         xp, dimension = array_module(values), len(self.shape)
         flat = xp.asarray(values).reshape(self.size, -1)
-        if self.size <= _LARGEST_DENSE * (1 if self._has_mirrors else 2):
+        if self.size <= _LARGEST_DENSE * (1 if self.has_mirrors else 2):
             summed = xp.matmul(self._matrices[source is self.sites], flat)
-        elif self._has_mirrors:
+        elif self.has_mirrors:
             summed = flat[source.of[tuple(slice(L // 2 + 1) for L in self.shape)]]
             for along, L in enumerate(self.shape):
                 summed = xp.moveaxis(xp.tensordot(_cosines(L), summed, (1, along)), 0, along)
@@ -122,7 +122,7 @@ class Zone:
         return summed.reshape(values.shape)
 
     @cached_property
-    def _has_mirrors(self) -> bool:
+    def has_mirrors(self) -> bool:
         """Whether each axis can be reversed alone."""
         return sum(np.array_equal(np.abs(S), np.eye(len(S))) for S in self.group) == 2 ** len(self.shape)
 
@@ -136,7 +136,7 @@ class Zone:
         """The vectors R in the mesh's Wigner-Seitz cell, with the flat index of each one's site, and its share."""
         sizes, dimension = np.array(self.shape), len(self.shape)
         sites = np.indices(self.shape).reshape(dimension, -1).T
-        shifts = small_vectors(dimension, 1 if self._has_mirrors else 2) * sizes
+        shifts = small_vectors(dimension, 1 if self.has_mirrors else 2) * sizes
         sites, metric = sites - sizes * (2 * sites > sizes), np.sum(self.group.swapaxes(1, 2) @ self.group, axis=0)
         lengths = 2 * sites @ metric @ shifts.T + np.sum(shifts @ metric * shifts, axis=1)
         site, shift = np.nonzero(lengths == lengths.min(axis=1, keepdims=True))

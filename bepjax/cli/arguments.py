@@ -14,7 +14,7 @@ from ..models.registry import command_models
 from ..problems.names import PAPERS_SCHEMES, VERTICES, scheme_names
 from ..problems.scheme import DYSON_FORMS, SELF_ENERGY_FORMS
 from ..reproduce.presets import PRESETS
-from . import commands, showcase
+from . import analyses, commands, showcase
 
 _MOST_VALUES = 100_000
 
@@ -36,6 +36,10 @@ def mesh(text: str) -> int | str | tuple[int, ...]:
 
 def columns(text: str) -> tuple[int, ...]:
     return tuple(int(part) for part in text.split(","))
+
+
+def momentum(text: str) -> tuple[float, ...]:
+    return tuple(float(part) for part in text.split(","))
 
 
 def values(text: str) -> np.ndarray | float:
@@ -163,6 +167,20 @@ def build_parser() -> argparse.ArgumentParser:
     dmft.add_argument("--max-steps", type=int, default=MAX_STEPS, help=f"default: {MAX_STEPS}")
     dmft.add_argument("--json", action="store_true", help="print one JSON object")
     _output_flags(dmft)
+
+    real = command("real-axis", analyses.real_axis, "continue a saved solution to real frequencies")
+    real.add_argument("--omega", type=values, required=True, metavar="START:STOP:STEP", help="the real frequencies")
+    real.add_argument("--eta", type=float, help="the broadening (default T/4)")
+    surface = command("fermi-surface", analyses.fermi_surface, "the Fermi surface of a saved solution")
+    parts = command("fluctuations", analyses.fluctuations, "split Σ or a pairing eigenvalue of a saved solution")
+    parts.add_argument("--k", type=momentum, metavar="KX,KY", help="the momentum of Σ, in units of π")
+    parts.add_argument("--symmetry", help="that of a gap, such as B1g")
+    order = command("ordering", analyses.ordering, "where a susceptibility diverges, from a saved sweep in beta")
+    for sub in (real, surface, parts, order):
+        sub.add_argument("file", metavar="FILE")
+        sub.add_argument("--figures", type=Path, metavar="FOLDER", help="draw the result into this folder")
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        _output_flags(sub)
 
     check = command("check", commands.check, "test impurity data against the equations")
     check.add_argument("model", metavar="FILE")

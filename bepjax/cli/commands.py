@@ -17,7 +17,8 @@ from ..data.checking import report as checking
 from ..fixedpoint import Spectrum
 from ..problems.problem import Problem
 from ..results import stability
-from ..results.pairing import pairing_of, pairing_warnings, require_a_lattice
+from ..results.momenta import require_a_lattice
+from ..results.pairing import pairing_of, pairing_warnings
 from ..results.summary import columns, pretty
 from ..storage.atomic import require_writable
 from ..storage.results import Saved, save
@@ -34,7 +35,7 @@ _OF_A_MODE = ("eigenvalue", "weights", "channel", "q", "omega", "nu")
 
 
 def solve(options: Namespace) -> int:
-    with _saving(options) as (checkpoint, keep):
+    with saving(options) as (checkpoint, keep):
         settings = {"start": start_of(options), "tol": options.tol, "max_steps": options.max_steps}
         settings |= {"box": "auto" if options.n == "auto" else None, "error_bars": not options.no_error_bars}
         problem = _pairable(problem_of(options), options)
@@ -46,14 +47,14 @@ def solve(options: Namespace) -> int:
             reasons = pairing_warnings(solution, found)
             fields |= {"pairing": found.summary(), "warnings": solution.warnings + reasons}
             lines += [repr(found), *(f"warning: {reason}" for reason in reasons)]
-        _report(options, fields, "\n".join(lines))
+        report(options, fields, "\n".join(lines))
     return 0 if solution.converged else 1
 
 
 def _pairable(problem: Problem, options: Namespace) -> Problem:
     """Refuse --pairing for one site before the solve, and not after it."""
     if options.pairing:
-        require_a_lattice(problem)
+        require_a_lattice("pairing", problem.model)
     return problem
 
 
@@ -67,21 +68,21 @@ def spectrum(options: Namespace) -> int:
         state, warnings = solution.state, solution.warnings
         if not solution.converged:
             failure = {"converged": False, "warnings": warnings}
-            _report(options, failure, f"there is no solution to take the spectrum at: {solution.message}")
+            report(options, failure, f"there is no solution to take the spectrum at: {solution.message}")
             return 1
     found = stability.spectrum(problem, state, reduced=options.reduced, dense=options.dense)
     modes, fields = found.modes if options.modes else (), _spectrum_fields(found) | {"warnings": warnings}
     if options.modes:
         fields["modes"] = [{name: getattr(mode, name) for name in _OF_A_MODE} for mode in modes]
     lines = [repr(problem), str(found), *map(repr, modes), *(f"warning: {warning}" for warning in warnings)]
-    _report(options, fields, "\n".join(lines))
+    report(options, fields, "\n".join(lines))
     return 0
 
 
 def sweep(options: Namespace) -> int:
     if len(ranges := _swept(options)) != 1:
         raise InputError("give a range START:STOP:STEP for one of --U, --dmu and --beta")
-    with _saving(options) as (checkpoint, keep):
+    with saving(options) as (checkpoint, keep):
         settings = {"method": method_of(options), "start": start_of(options) or "continuation", "tol": options.tol}
         problem = _pairable(settled_problem_of(options), options)
         result = api.sweep(problem, stability=not options.no_stability, checkpoint=checkpoint, **ranges, **settings)
@@ -113,20 +114,20 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
     events = [{"U": U, result.parameter: event.value, "kind": event.kind} for event in result.events]
     outcome = {name: getattr(result, name) for name in ("complete", "stop_reason", "skipped")}
     lines.append(repr(result))
-    if options.pairing and result.physical.any():
+    if options.pairing and result.usable_points():
         found = cast(PairingSweep, pairing(result))
         by_value = {value: point.summary() for value, point in zip(found.values, found.points, strict=True)}
         points = [point | {"pairing": by_value.get(point[result.parameter])} for point in points]
         events += [{"U": U, result.parameter: found.crossing, "kind": "pairing"}] if found.crossing is not None else []
         outcome |= {"T_c": found.T_c, "T_c_extrapolated": found.extrapolated, "T_c_symmetry": found.symmetry}
         lines += ["pairing eigenvalues:", repr(found)]
-    _report(options, {"points": points, "events": events} | outcome, "\n".join(lines))
+    report(options, {"points": points, "events": events} | outcome, "\n".join(lines))
 
 
 def scan(options: Namespace) -> int:
     if options.workers is not None:
         share_the_gpu()
-    with _saving(options) as (checkpoint, keep):
+    with saving(options) as (checkpoint, keep):
         problem = settled_problem_of(options)
         axes = {name: getattr(options, name) for name in SCANNED if np.ndim(getattr(options, name))}
         for name in ("U", "dmu" if options.density is None else "density"):  # an axis may be a single value
@@ -158,48 +159,48 @@ def _report_scan(options: Namespace, result: Scan) -> None:
         lines.append(f"Re j = 1 at ({row}, {column}) = " + " ".join(f"({x:.4g}, {y:.4g})" for x, y in curve))
     lines += [f"{row} = {e[row]:g}, {column} = {e[column]:g}: {e['error']}" for e in errors[:5]]
     fields |= {"errors": errors, "boundary": result.boundary, "warnings": result.warnings}
-    _report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
+    report(options, fields, "\n".join([*lines, *(f"warning: {warning}" for warning in fields["warnings"])]))
 
 
 def thermodynamics(options: Namespace) -> int:
     if len(ranges := _swept(options)) > 1:
         raise InputError("give a range START:STOP:STEP for at most one of --U, --dmu and --beta")
-    with _saving(options) as (_, keep):
+    with saving(options) as (_, keep):
         problem = settled_problem_of(options)
         swept = api.sweep(problem, stability=False, **ranges) if ranges else None
         result = thermal.thermodynamics(problem if swept is None else swept, tol=options.tol)
         keep(result)
-        _report(options, result.summary(), repr(result))
+        report(options, result.summary(), repr(result))
     return 0 if np.isfinite(result.entropy).all() and (swept is None or swept.complete) else 1
 
 
 def dmft(options: Namespace) -> int:
-    with _saving(options) as (_, keep):
+    with saving(options) as (_, keep):
         result = dmft_of(options)
         keep(result)
         fields = result.summary()
         further = [f"warning: {warning}" for warning in fields["warnings"] if warning not in result.warnings]
         peak = [] if np.isnan(fields["chi_m_max"]) else [f"largest static χ_m = {pretty(fields['chi_m_max'])}"]
-        _report(options, fields, "\n".join([repr(result), *peak, *further]))
+        report(options, fields, "\n".join([repr(result), *peak, *further]))
     return 0 if result.converged else 1
 
 
 def check(options: Namespace) -> int:
     schemes: dict[str, Any] = {} if options.scheme is None else {"schemes": (options.scheme,)}
-    report = checking.check(options.model, **schemes, **data_keywords(options))
+    checked = checking.check(options.model, **schemes, **data_keywords(options))
     fields = {
-        "ok": report.ok,
-        "causes": report.causes,
-        "notes": report.notes,
-        "measures": [m._asdict() | {"status": s} for m, s in zip(report.measures, report.statuses, strict=True)],
-        "stability": {scheme: _spectrum_fields(found) for scheme, found in report.stability.items()},
+        "ok": checked.ok,
+        "causes": checked.causes,
+        "notes": checked.notes,
+        "measures": [m._asdict() | {"status": s} for m, s in zip(checked.measures, checked.statuses, strict=True)],
+        "stability": {scheme: _spectrum_fields(found) for scheme, found in checked.stability.items()},
     }
-    _report(options, fields, repr(report))
-    return 0 if report.ok else 2
+    report(options, fields, repr(checked))
+    return 0 if checked.ok else 2
 
 
 @contextlib.contextmanager
-def _saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Saved], None]]]:
+def saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Saved], None]]]:
     """Yield the checkpoint, and a function that saves the result and then removes a checkpoint that --out implied.
 
     If saving fails, the error is raised at the end, so that the result is still printed.
@@ -245,7 +246,7 @@ def _spectrum_fields(found: Spectrum) -> dict[str, Any]:
     return {name: getattr(found, name) for name in ("eigenvalues", "n_unstable", "p_threshold", "epsilon", "complete")}
 
 
-def _report(options: Namespace, fields: dict[str, Any], text: str) -> None:
+def report(options: Namespace, fields: dict[str, Any], text: str) -> None:
     print(json.dumps(_jsonable(fields), allow_nan=False) if options.json else text)
 
 

@@ -76,7 +76,7 @@ def problem_of(options: Namespace) -> Problem:
     if options.model not in command_models():
         raise InputError("--vertex FILE goes with a lattice, such as --model square")
     if is_saved(Path(options.vertex)):
-        local = _saved(options.vertex, DMFT, "--vertex")
+        local = saved(options.vertex, DMFT, "--vertex")
         if not local.converged:
             raise InputError(f"{options.vertex}: {local.warnings[0]}")
         return problem(_named_model(options, **_flags_of(local.lattice, options)), _fitted(local.impurity, options))
@@ -95,7 +95,7 @@ def dmft_of(options: Namespace) -> DMFT:
     if start not in DMFT_STARTS:
         if not Path(start).exists():
             raise InputError(f"unknown start {start!r}: it is not {' or '.join(DMFT_STARTS)}, nor a file")
-        start = _saved(start, DMFT, "--start")
+        start = saved(start, DMFT, "--start")
     return dmft(_named_model(options), _baths(options), start=start, max_steps=options.max_steps)
 
 
@@ -121,7 +121,7 @@ def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
     return {flag: value for flag, value in flags.items() if value is not None}
 
 
-def _saved(path: str, kind: type[T], flag: str) -> T:
+def saved(path: str, kind: type[T], flag: str) -> T:
     if not isinstance(result := load(path), kind):
         raise InputError(f"{path} holds a {type(result).__name__}, and {flag} needs a {kind.__name__}")
     return result
@@ -147,7 +147,7 @@ def _model(options: Namespace) -> Model:
     _refuse_other_flags(options, ("U", "dmu", "beta"))
     impurity: Impurity
     if is_saved(Path(options.model)):
-        impurity = _saved(options.model, DMFT, "--model").impurity.replace(**data_keywords(options))
+        impurity = saved(options.model, DMFT, "--model").impurity.replace(**data_keywords(options))
     else:
         impurity = load_impurity(options.model, **data_keywords(options))
         _note(*impurity.notes)
@@ -197,4 +197,4 @@ def start_of(options: Namespace) -> str | Solution | None:
         return options.start
     if not Path(options.start).exists():
         raise InputError(f"unknown start {options.start!r}: it is not one of {', '.join(STARTS)}, nor a file")
-    return _saved(options.start, Solution, "--start")
+    return saved(options.start, Solution, "--start")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..brillouin.zone import Zone
 from ..checks import array_module
 from ..fixedpoint.tracing import on_host
 from ..fixedpoint.types import AnyArray, Scalar
@@ -66,6 +67,19 @@ def self_energy_sum(
         bracket -= second_order()
     sigma = summed_with_G(bracket) / beta
     return sigma[..., ::-1] if form == "s" else sigma
+
+
+def channel_weights(form: str, U: Array) -> Array:
+    """Return the weight of each channel's boson in `self_energy_sum`, over r = c, m, s."""
+    tables = {name: np.array([weights.get(r, 0.0) for r in range(3)]) for name, weights in _WEIGHTS.items()}
+    return jnp.where(jnp.real(U) < 0, tables["s"], tables["m"]) if form == "strongest" else jnp.asarray(tables[form])
+
+
+def terms_at_a_momentum(bracket: Array, G: Array, zone: Zone, k: Array, is_pair: bool) -> Array:
+    """Return bracket(q, ω, ν) G(k + q, ν + ω) / N over (the mesh of q…, ω, ν). A pair has q − k and −ν."""
+    shifted = jnp.roll(G[zone.representative], k if is_pair else -k, tuple(range(len(zone.shape))))
+    terms = bracket[zone.representative] * shifted / zone.representative.size
+    return terms[..., ::-1] if is_pair else terms
 
 
 def crossed_M(M: Array, crossings: list[Crossing]) -> Array:

@@ -61,6 +61,14 @@ class DualView(NamedTuple):
     leg: Function  # L = 1 / (1 + g Σ̃). With L on each of its legs, their F is the lattice's
 
 
+class SelfEnergyTerms(NamedTuple):
+    """Σ at one momentum is `local`, plus the terms of the channels that are summed, over all q and ω."""
+
+    terms: Array  # over (r, the mesh of q…, ω, ν) for r = c, m, s
+    is_summed: Array  # over r. The terms of another channel describe the whole of Σ by that channel alone
+    local: Array  # over ν
+
+
 @dataclass(frozen=True)
 class View:
     """A state as whole functions. Only λ, M and T may be left out: they then count as 1, 0 and unknown."""
@@ -81,6 +89,7 @@ class View:
     impurity: ImpurityView | None = None
     dual: DualView | None = None  # if the vertices scatter dual fermions, and not the lattice's
     excess_double_occupancy: Array | None = None  # ⟨n↑n↓⟩ − n², if the equations know better than to divide Σ̃ by U
+    self_energy_terms: Callable[[Array], SelfEnergyTerms] | None = None  # of a lattice, at the indices of a mesh point
 
     @property
     def W(self) -> Function:

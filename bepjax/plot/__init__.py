@@ -3,18 +3,26 @@
 Colours are from the Okabe-Ito palette, and whatever they tell apart differs in line style or marker too.
 """
 
+from .causes import fluctuations, ordering
 from .heat import thermodynamics
 from .lattice import gap, node_and_antinode, pairing_eigenvalues, path, zone
 from .maps import divergences, stability_map
 from .modes import mode
 from .results import history, solutions, vertex
 from .spectra import eigenvalue_flow, eigenvalues
+from .spectroscopy import density_of_states, fermi_surface, spectral_function, structure_factor
 
 __all__ = [
     "divergences",
     "eigenvalue_flow",
     "eigenvalues",
     "gap",
+    "fluctuations",
+    "ordering",
+    "density_of_states",
+    "fermi_surface",
+    "spectral_function",
+    "structure_factor",
     "history",
     "mode",
     "node_and_antinode",

@@ -116,14 +116,19 @@ def path(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None, *,
     distance, values = _lattice(solution).along_path(_lowest_frequency(solution, quantity))
     ax = axes_or_new(ax)
     ax.plot(distance, values, marker="o^sx"[len(ax.lines) % 4], ms=4, label=label)
-    names, corners = zip(*_lattice(solution).path, strict=True)
-    steps = np.diff(_lattice(solution).geometry.in_space(2 * np.pi * np.array(corners)), axis=0)
-    ax.set_xticks(np.r_[0, np.cumsum(np.linalg.norm(steps, axis=1))], names, parse_math=False)
+    mark_the_path(_lattice(solution), ax)
     ax.grid(True, axis="x", color="0.85")
-    ax.set(xlabel="momentum", ylabel=_LABELS[quantity], xlim=(0, distance[-1]))
+    ax.set(ylabel=_LABELS[quantity])
     if label is not None:
         legend_below(ax)
     return ax
+
+
+def mark_the_path(lattice: LatticeModel, ax: Axes) -> None:
+    names, corners = zip(*lattice.path, strict=True)
+    steps = np.diff(lattice.geometry.in_space(2 * np.pi * np.array(corners)), axis=0)
+    ax.set_xticks(ticks := np.r_[0, np.cumsum(np.linalg.norm(steps, axis=1))], names, parse_math=False)
+    ax.set(xlabel="momentum", xlim=(0, ticks[-1]))
 
 
 def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies: int = 8) -> Axes:

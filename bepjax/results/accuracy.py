@@ -47,6 +47,13 @@ def rough_errors(problem: Problem, observables: Observables) -> dict[str, float]
     return {"box": box, "mesh": max(images, _change_of_the_bubble(lattice, values))}
 
 
+def error_of_the_self_energy(problem: Problem, observables: Observables) -> float:
+    """Estimate the relative error that the box leaves in Σ, as that of ⟨n↑n↓⟩. It is 0 where that cannot be told."""
+    values = jax.tree.map(np.asarray, observables)
+    error = _error_from_the_tail(problem, values) / max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY)
+    return error if math.isfinite(error) else 0.0
+
+
 def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
     """Warn if the box ends near the largest energy, since the tails of Σ̃ can be fitted only well past that."""
     model = problem.model

@@ -103,7 +103,7 @@ class DMFT:
         """Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀."""
         return self.impurity.sigma_hartree() + self.impurity.sigma(self._grid.sigma.indices)
 
-    def _susceptibilities(self) -> Array:
+    def susceptibilities(self) -> Array:
         """Return χ_c, χ_m and χ_s at the momenta of the lattice, with the sums over k taken on a dense mesh."""
         grid = self._grid
         dense = self.lattice.on_mesh(Embedding.of(self.lattice).dense_mesh(6)).replace(dmu=self.dmu)
@@ -118,7 +118,7 @@ class DMFT:
 
     def susceptibility(self, channel: str) -> Array:
         """χ_r over the lattice's mesh and ω, for r = "c", "m" or "s". Past an instability it warns."""
-        chi = self._susceptibilities()[channel_index(channel)]
+        chi = self.susceptibilities()[channel_index(channel)]
         if (readable := known(chi)) is not None:
             warn(_instability(channel, np.asarray(readable)))
         return chi
@@ -132,7 +132,7 @@ class DMFT:
     def summary(self) -> dict[str, Any]:
         """Plain numbers, with Σ̃ at πT and the largest static χ_m, which is NaN past the Néel temperature."""
         require_plain("summary", self)
-        chi = np.asarray(self._susceptibilities())
+        chi = np.asarray(self.susceptibilities())
         unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
         peak = math.nan if unstable["m"] else float(lowest(chi[1]).real.max())
         return self._local_summary() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}

@@ -3,14 +3,15 @@
     λ Δ(k, ν) = −(1/β) Σ_ν′ ⟨V(k − k′, ν, ν′) |G(k′, ν′)|² Δ(k′, ν′)⟩_k′
 
 V = 3/2 Φ_m − ½ Φ_c for singlets and −½ Φ_m − ½ Φ_c for triplets, with Φ_r = λWλ − U + M at (ν − ν′, ν′, −ν). The local
-part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed.
+part of the vertex acts only on pairs that share a site. Those are left out, so it is not needed. Their own
+eigenvalue is U_s P_s at q = 0 and ω = 0, which is positive for U < 0, and reaches 1 where χ_s diverges.
 
 In a dual scheme Φ scatters dual fermions, and the lattice's vertex is theirs times a factor L on each leg. Its gap
 equation then has the dual Φ, and (1 − λ) |L² G|² + λ |G̃|² in place of |G|². At λ = 1 that is the dual fermions' own.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +25,9 @@ from ..equations.view import View
 from ..fixedpoint.compiling import rarely_run
 from ..fixedpoint.types import AnyArray, Scalar
 from ..matsubara.axes import positive
+from ..matsubara.channels import bare
 
-_OF_C_AND_M = np.array([[-0.5, 1.5], [-0.5, -0.5]])  # for singlets and for triplets
+OF_C_AND_M = np.array([[-0.5, 1.5], [-0.5, -0.5]])  # for singlets and for triplets
 _TOLERANCE = 1e-8  # of the eigenvector; that of the eigenvalue is its square
 
 
@@ -40,6 +42,7 @@ class Kernel(NamedTuple):
 
     V: Array
     G: Array
+    on_site: Array  # the eigenvalue of a pair on one site
     dual_G: Array | None = None  # |G̃|, and G is then |L² G|
 
     def G_at(self, eigenvalue: Scalar) -> Array:
@@ -51,17 +54,27 @@ class Kernel(NamedTuple):
 
 
 @rarely_run
+def exchanged_in_pairing(equations: Equations, state: Unknowns) -> tuple[Array, np.ndarray]:
+    """Return Φ/β over (q, c or m, ±ν′, ν, ν′) for ν, ν′ > 0, and the index of ω = ν ∓ ν′ over the last three axes."""
+    view = cast(View, equations.view(state))
+    k = np.arange(_positive_frequencies(view))[:, None]
+    other = np.stack([k.T, -k.T - 1])
+    return (view.dual or view).Phi(k - other, other, -k - 1)[:, :2].real / view.beta.real, k - other
+
+
+@rarely_run
 def kernel_of(equations: Equations, state: Unknowns) -> Kernel:
     view = equations.view(state)
     assert view is not None and view.zone is not None
-    k = np.arange(_positive_frequencies(view))[:, None]
-    other = np.stack([k.T, -k.T - 1])  # ν′ and −ν′
-    Phi = view.zone.to_real_space((view.dual or view).Phi(k - other, other, -k - 1)[:, :2].real.sum(axis=2))
-    V = jnp.einsum("sr,Rrab->sRab", _OF_C_AND_M, Phi) / view.beta.real
-    V, G = (V + V.swapaxes(2, 3)) / 2, view.G(k[:, 0])
+    k = np.arange(_positive_frequencies(view))
+    Phi = view.zone.to_real_space(exchanged_in_pairing(equations, state)[0].sum(axis=2))
+    V = jnp.einsum("sr,Rrab->sRab", OF_C_AND_M, Phi)
+    V, G = (V + V.swapaxes(2, 3)) / 2, view.G(k)
+    enhancement = (bare(view.U)[2] * view.susceptibility(0)[0, 2]).real
+    on_site = enhancement / (1 + enhancement)
     if view.dual is None:
-        return Kernel(V, jnp.abs(G))
-    return Kernel(V, jnp.abs(view.dual.leg(k[:, 0]) ** 2 * G), jnp.abs(view.dual.G(k[:, 0])))
+        return Kernel(V, jnp.abs(G), on_site)
+    return Kernel(V, jnp.abs(view.dual.leg(k) ** 2 * G), on_site, jnp.abs(view.dual.G(k)))
 
 
 class Eigenpair(NamedTuple):

@@ -17,10 +17,10 @@ from ..fixedpoint.failures import differentiable_where
 from ..fixedpoint.types import Flag
 from ..matsubara.axes import Axis
 from ..models.lattices.base import LatticeModel
-from ..problems.problem import Problem
 from ..warning import warn
 from .gap_derivatives import eigenpairs
 from .gap_equation import Eigenpair, Kernel, gap_of, kernel_of
+from .momenta import require_a_lattice
 from .solution import Solution
 
 
@@ -88,12 +88,6 @@ class Pairing(Sequence):
         return "pairing eigenvalues: " + ", ".join(f"{m.symmetry} {m.spin} {m.eigenvalue:.4f}" for m in self.modes)
 
 
-def require_a_lattice(problem: Problem) -> LatticeModel:
-    if not isinstance(problem.model, LatticeModel):
-        raise InputError(f"pairing needs a lattice, not {type(problem.model).__name__}")
-    return problem.model
-
-
 def pairing_warnings(solution: Solution, found: Pairing) -> list[str]:
     reasons = [] if solution.physical else ["the solution is unphysical, and so are its pairing eigenvalues"]
     if len(found) and found[0].eigenvalue > 1:
@@ -103,7 +97,7 @@ def pairing_warnings(solution: Solution, found: Pairing) -> list[str]:
 
 def pairing_of(solution: Solution) -> Pairing:
     """Solve the gap equation in each representation of the lattice's point group."""
-    lattice = require_a_lattice(solution.problem)
+    lattice = require_a_lattice("pairing", solution.problem.model)
     zone = lattice.zone
 
     def solved(inputs: tuple) -> list[tuple[Array, Array]]:
@@ -127,10 +121,14 @@ def _results(zone: Zone, kernel: Kernel, found: Eigenpair, converged: Flag) -> l
     """Return the eigenvalue and the gap in each representation. They are NaN if the solve has failed."""
     xp = array_module(kernel, found, converged)
     kernel, nan_if_failed = jax.tree.map(xp.asarray, kernel), xp.where(converged, 0.0, np.nan)
-    return [
-        (eigenvalue + nan_if_failed, gap_of(zone, kernel, Eigenpair(eigenvalue, x), each.dimension) + nan_if_failed)
-        for each, eigenvalue, x in zip(representations(zone), *found, strict=True)
-    ]
+    results = []
+    for each, eigenvalue, x in zip(representations(zone), *found, strict=True):
+        gap = gap_of(zone, kernel, Eigenpair(eigenvalue, x), each.dimension)
+        if each.is_trivial:
+            attracts = kernel.on_site > 0
+            eigenvalue, gap = xp.where(attracts, kernel.on_site, eigenvalue), xp.where(attracts, 1.0, gap)
+        results.append((eigenvalue + nan_if_failed, gap + nan_if_failed))
+    return results
 
 
 _compiled_results = rarely_run(_results)

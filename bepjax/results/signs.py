@@ -64,4 +64,4 @@ def _impossible_double_occupancy(double_occupancy: float, density: float) -> Ite
     slack = min(0.05 * min(density, 1 - density) ** 2 + 5e-6, 1e-3)  # few particles or holes have few pairs
     if 0 <= density <= 1 and not low - slack <= double_occupancy <= density + slack:
         reason = f"the double occupancy {double_occupancy:.3g} is outside its possible range [{low:.3g}, {density:.3g}]"
-        yield GradedWarning(Grade.UNPHYSICAL, f"{reason}, so the approximation or its box fails at this coupling")
+        yield GradedWarning(Grade.OUT_OF_RANGE, f"{reason}, so the approximation or its box fails at this coupling")

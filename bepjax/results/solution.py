@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..checks import InputError, constant, is_traced, require_plain
 from ..equations.base import Equations
@@ -21,9 +22,10 @@ from ..problems.problem import Problem
 from .accuracy import rough_errors
 from .approximation import nearest_benchmark
 from .evidence import Verdict, verdict_on, why_the_path_ended
+from .momenta import AtMomenta, at_momenta
 from .observables import Observables, full_vertex, read_off
 from .record import JacobianPoint, Record, fallback_start
-from .summary import columns, described, main_numbers
+from .summary import columns, described, fermi_lines, main_numbers, on_the_fermi_surface
 
 
 class Solution(Result):
@@ -146,6 +148,10 @@ class Solution(Result):
         """F_r over (ω, ν, ν′) on M's box, for r = "c", "m", "s" or "t". On a lattice the mesh of q comes first."""
         return full_vertex(self.equations, self.state, channel_index(channel, triplet=True))
 
+    def at(self, k: ArrayLike) -> AtMomenta:
+        """A lattice's `self_energy`, `G` and `susceptibility(r)` at any momenta k·a, which are the last axis of `k`."""
+        return at_momenta(self, k)
+
     @property
     def deviation(self) -> Scalar | None:
         """The distance from the model's exact or measured values, or None unless the vertex is the model's own.
@@ -205,6 +211,7 @@ class Solution(Result):
             benchmark = nearest_benchmark(self.problem, self.observables)
             status["numerical_errors"] = self._numerical_errors()
             status["approximation_error"] = None if benchmark is None else benchmark.summary()
+            numbers |= on_the_fermi_surface(cast(LatticeModel, model), self.observables)
         return status | (numbers if self.has_meaningful_state else jax.tree.map(lambda _: math.nan, numbers))
 
     @property
@@ -228,6 +235,8 @@ class Solution(Result):
         lines = [f"{self.problem!r} by {type(self.method).__name__}, from {self.start}", self.outcome()]
         if self.reached is None:
             lines += described(self.problem, numbers)
+        if self._is_a_lattices_solution:
+            lines += fermi_lines(on_the_fermi_surface(cast(LatticeModel, self.problem.model), self.observables))
         if bath := self._bath_summary():
             phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
             error = "" if self._is_a_lattices_solution else f", bath error {bath['bath_error']:.1e}"
@@ -252,6 +261,14 @@ class Solution(Result):
             bars = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in columns(self.problem, numbers).items())
             yield "from the noise of the impurity, at 95%: " + ", ".join(bars)
         yield f"error of the approximation: {nearest_benchmark(self.problem, self.observables) or 'not measured'}"
+
+
+def require_a_result(name: str, solution: object) -> None:
+    """Refuse anything but one converged Solution that has frequencies."""
+    if not isinstance(solution, Solution) or np.ndim(solution.code) or not solution.problem.model.has_box:
+        raise InputError(f"{name} takes one Solution of a lattice or an impurity, not this {type(solution).__name__}")
+    if not solution.converged:
+        raise InputError(f"{name} needs a solution that has converged, but {solution.message}")
 
 
 def _without_none(**values: object) -> dict[str, Any]:

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ..brillouin.interpolation import causal, peak_of, static_susceptibility
 from ..brillouin.zone import Zone, in_pi
 from ..matsubara.axes import lowest
 from ..models.base import Model
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from .observables import Observables, lowest_frequency_values
+from .special_points import node_and_antinode
 
 _FERMI_POINTS = {"sigma_antinode": (np.pi, 0.0), "sigma_node": (np.pi / 2, np.pi / 2)}
 
@@ -31,9 +33,29 @@ def _at_special_momenta(zone: Zone, observables: Observables) -> dict[str, Any]:
     values: dict[str, Any] = {}
     if zone.geometry.is_square:
         values |= {name: complex(zone.at_momentum(sigma, k)) for name, k in _FERMI_POINTS.items()}
-        values["chi_m_pi_pi"] = float(zone.at_momentum(chi, (np.pi, np.pi)).real)
-    peak = np.argmax(chi[tuple(zone.momenta.points.T)])
-    return values | {"chi_m_max": float(chi.max()), "q_max": zone.k[peak].tolist()}
+        values["chi_m_pi_pi"] = float(static_susceptibility(zone, chi, zone.geometry.reduced((np.pi, np.pi))))
+    peak, q = peak_of(zone, chi) if np.isfinite(chi).all() else (np.nan, zone.k[0])
+    return values | {"chi_m_max": peak, "q_max": q.tolist()}
+
+
+def on_the_fermi_surface(lattice: LatticeModel, observables: Observables) -> dict[str, Any]:
+    """Return the momenta of the true node and antinode, where those exist, and Σ̃(πT) at each."""
+    sigma = lowest(np.asarray(observables["self_energy"]))
+    values: dict[str, Any] = {}
+    for name, k in node_and_antinode(lattice, sigma.real - float(observables["dmu"])).items():
+        found = complex(causal(lattice.zone, sigma, k) - observables["sigma_hartree"].item())
+        values |= {f"k_fermi_{name}": k.tolist(), f"sigma_fermi_{name}": found}
+    return values
+
+
+def fermi_lines(values: dict[str, Any]) -> list[str]:
+    """Write the result of `on_the_fermi_surface`, unless its points are those of half filling."""
+    points = [
+        f"{name} {pretty(values[f'sigma_fermi_{name}'])} at {in_pi(values[f'k_fermi_{name}'])}"
+        for name, usual in zip(("antinode", "node"), _FERMI_POINTS.values(), strict=True)
+        if not np.allclose(values.get(f"k_fermi_{name}", usual), usual, atol=1e-3)
+    ]
+    return ["Σ̃(πT) on the Fermi surface: " + ", ".join(points)] if points else []
 
 
 def columns(problem: Problem, numbers: dict[str, Any]) -> dict[str, str]:

@@ -5,6 +5,7 @@ import functools
 import io
 import itertools
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,11 +25,15 @@ from ..matsubara.grid import Grid
 from ..models.registry import model_from, model_tree
 from ..problems.problem import Problem
 from ..results.dmft import DMFT
+from ..results.fermi_surface import FermiSurface
+from ..results.fluctuations import Fluctuations
+from ..results.real_axis import RealAxis
 from ..results.record import Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
 from ..solving import paths
 from ..studies.events import Event
 from ..studies.interpolation import OuterEigenvalues
+from ..studies.ordering import Ordering
 from ..studies.points import Row
 from ..studies.scans import Scan
 from ..studies.sweeps import Point, Sweep
@@ -37,7 +42,14 @@ from .atomic import atomic_write
 from .settings import fields_of, method_from, method_tree, problem_from, problem_tree
 from .trees import Tree, read_tree, write_tree
 
-Saved = Solution | Sweep | Scan | DMFT | Thermodynamics
+Analysis = RealAxis | FermiSurface | Fluctuations | Ordering  # each is plain fields, with a lattice among them
+Saved = Solution | Sweep | Scan | DMFT | Thermodynamics | Analysis
+_ANALYSES: dict[str, type] = {
+    "real_axis": RealAxis,
+    "fermi_surface": FermiSurface,
+    "fluctuations": Fluctuations,
+    "ordering": Ordering,
+}
 
 FORMAT_VERSION = 1
 _RESULT_FIELDS = ("code", "residual", "steps", "evaluations", "history")
@@ -50,7 +62,8 @@ _SWEEP_FIELDS = ("parameter", "requested", "tol", "resolution", "start", "stop_r
 def save(result: Saved, path: str | os.PathLike, *, overwrite: bool = False) -> None:
     """Write `result` to `path` as HDF5, with every setting. Returns nothing.
 
-    result: what `solve`, `sweep`, `scan`, `dmft` or `thermodynamics` has returned.
+    result: a Solution, Sweep, Scan or DMFT; or what `thermodynamics`, `real_axis`, `fermi_surface`, `fluctuations`
+        or `ordering` has returned.
     overwrite: whether a file that is there may be replaced. The new one appears whole or not at all.
 
     >>> bj.save(bj.solve(bj.Problem(bj.ZeroPoint(U=3.0), "sbe")), "solution.h5", overwrite=True)
@@ -111,6 +124,13 @@ def read(path: Path, max_bytes: float = MAX_BYTES) -> Tree:
 
 
 def result_tree(result: Saved) -> Tree:
+    if isinstance(result, Analysis):
+        fields = {name: dict(each) if isinstance(each, Mapping) else each for name, each in vars(result).items()}
+        lattice = None if result.lattice is None else model_tree(result.lattice, Grid())
+        return fields | {
+            "kind": next(name for name, kind in _ANALYSES.items() if kind is type(result)),
+            "lattice": lattice,
+        }
     if isinstance(result, DMFT):
         if is_traced(result):
             raise InputError("a DMFT can be saved only outside grad")
@@ -141,13 +161,15 @@ def result_tree(result: Saved) -> Tree:
     elif isinstance(result, Thermodynamics):
         tree = {"kind": "thermodynamics", **vars(result)}
     else:
-        kinds = "a Solution, a Sweep, a Scan, a DMFT or Thermodynamics"
-        raise InputError(f"only {kinds} can be saved, not {type(result).__name__}")
+        raise InputError(f"a {type(result).__name__} cannot be saved; a Solution, a Sweep, a Scan or a DMFT can")
     return tree | {"problem": problem_tree(result.problem), "axes": result.problem.axes()}
 
 
 def result_from(tree: Tree, path: Path) -> Any:
     try:
+        if tree["kind"] in _ANALYSES:
+            lattice = {"lattice": model_from(tree["lattice"])} if "lattice" in tree else {}
+            return _with_fields_from(_ANALYSES[tree["kind"]], tree | lattice)
         if tree["kind"] == "dmft":
             models: tuple[Any, Any] = model_from(tree["lattice"]), model_from(tree["impurity"])
             density = cast(Array, np.float64(tree["density"]))
@@ -163,8 +185,7 @@ def result_from(tree: Tree, path: Path) -> Any:
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
         if tree["kind"] == "thermodynamics":
-            stored: Tree = {"parameter": None, "values": None} | tree | {"problem": problem}
-            return Thermodynamics(*(stored[field.name] for field in dataclasses.fields(Thermodynamics)))
+            return _with_fields_from(Thermodynamics, tree | {"problem": problem})
         if tree["kind"] != "scan":
             raise InputError(f"{path} holds a result of the unknown kind {tree['kind']!r}")
         errors = dict(zip(map(tuple, tree["errors"]["index"].tolist()), tree["errors"]["message"], strict=True))
@@ -177,6 +198,12 @@ def result_from(tree: Tree, path: Path) -> Any:
         raise InputError(f"{path} is incomplete: the key {error.args[0]!r} is missing") from error
     except (TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
+
+
+def _with_fields_from(kind: type, tree: Tree) -> Any:
+    """Make a dataclass. A file leaves out the fields that are None."""
+    fields = dataclasses.fields(kind)
+    return kind(*(tree.get(each.name) if each.default is None else tree[each.name] for each in fields))
 
 
 def _record_from(tree: Tree) -> Record:

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from ..checks import InputError, is_traced
-from ..results.pairing import Pairing, pairing_of, pairing_warnings, require_a_lattice
+from ..results.momenta import require_a_lattice
+from ..results.pairing import Pairing, pairing_of, pairing_warnings
 from ..results.solution import Solution
 from ..warning import warn
 from .sweeps import Sweep
@@ -82,11 +83,11 @@ class PairingSweep:
 def pairing(solution: Solution | Sweep) -> Pairing | PairingSweep:
     """Find the leading eigenvalue and gap of the linearised gap equation, in each representation of the point group.
 
-    solution: a lattice's Solution, or a Sweep of them. An eigenvalue of 1 marks T_c. Pairs on one site are left out,
-        as `susceptibility("s")` describes those.
+    solution: a lattice's Solution, or a Sweep of them. An eigenvalue of 1 marks T_c. At U < 0 the fully symmetric mode
+        is the pair on one site.
 
     Returns a sequence of modes, largest first, each with `eigenvalue`, `spin`, `symmetry`, `degeneracy` and `gap`. A
-    symmetry's name is an index too. The eigenvalues are differentiable; under jit and vmap the order is by name.
+    symmetry's name is an index too. Eigenvalues and gaps are differentiable.
     For a Sweep it returns `values`, `eigenvalues` by symmetry, `points`, `crossing`, `T_c` and `extrapolated`.
 
     >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
@@ -96,11 +97,15 @@ def pairing(solution: Solution | Sweep) -> Pairing | PairingSweep:
     """
     if not isinstance(solution, Solution | Sweep):
         raise InputError(f"pairing takes a Solution or a Sweep, not {type(solution).__name__}")
-    require_a_lattice(solution.problem)
+    require_a_lattice("pairing", solution.problem.model)
     if isinstance(solution, Sweep):
-        if not (kept := np.flatnonzero(solution.physical)).size:
+        if not (kept := solution.usable_points()):
             raise InputError("the sweep has no physical point, so there is no pairing to find")
-        return PairingSweep(solution.parameter, solution.values[kept], [pairing_of(solution[int(i)]) for i in kept])
+        if not solution.physical[kept].all():
+            warn(
+                ["the double occupancy is impossible at some points of this sweep, so the approximation is poor there"]
+            )
+        return PairingSweep(solution.parameter, solution.values[kept], [pairing_of(solution[index]) for index in kept])
     if not is_traced(solution.code) and np.ndim(solution.code):
         raise InputError("pairing takes one solution; call it inside vmap, or on each")
     if not is_traced(solution.code) and not solution.converged:

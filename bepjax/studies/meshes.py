@@ -35,9 +35,11 @@ def converge_mesh(first: Solution, progress: bool | None) -> Solution:
     """Solve on ever finer meshes. `mesh_error` is the largest relative change from the mesh before."""
     best, error, failures = first, math.nan, 0 if first.physical else 1
     model = cast(LatticeModel, first.problem.model)
-    largest = _LARGEST_L[len(model.shape)]
+    axes = model.hopping_axes() or range(len(model.shape))
+    largest = _LARGEST_L[len(axes)]
     while not error <= MESH_TOLERANCE and failures < _FAILURES and max(model.shape) < largest:
-        model = model.on_mesh(tuple(min(4 * math.ceil(_GROWTH * L / 4), largest) for L in model.shape))
+        larger = [min(4 * math.ceil(_GROWTH * L / 4), largest) for L in model.shape]
+        model = model.on_mesh(tuple(larger[axis] if axis in axes else L for axis, L in enumerate(model.shape)))
         try:
             solution = _solve_near(first.problem.changed(model).checked(), best, progress)
         except MemoryLimitError:

@@ -14,6 +14,7 @@ from ..results.evidence import NO_EVIDENCE
 from ..results.record import JacobianPoint, Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
 from ..solving.paths import Path
+from ..warning import Grade
 from .events import Event
 
 
@@ -101,6 +102,15 @@ class Sweep(Sequence):
     def physical(self) -> np.ndarray:
         """False past a fold, and wherever a solution shows an unphysical sign."""
         return np.array([point.physical for point in self.points], bool)
+
+    def usable_points(self) -> list[int]:
+        """Return the positions of the physical points, and of those at which only ⟨n↑n↓⟩ is impossible."""
+
+        def is_usable(index: int) -> bool:
+            grave = {warning.grade for warning in self[index].verdict.warnings if warning.is_grave}
+            return grave == {Grade.OUT_OF_RANGE} and not self.points[index].past_fold
+
+        return [index for index, point in enumerate(self.points) if point.physical or is_usable(index)]
 
     @property
     def warnings(self) -> list[str]:

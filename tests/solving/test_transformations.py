@@ -83,6 +83,7 @@ REFUSING = {
     "fit_bath": lambda x: bj.fit_bath(impurity(x)),
     "divergences": lambda x: bj.divergences(bj.ZeroPoint(1.0, x), U=(9, 11)),
     "spectrum": lambda x: bj.fixedpoint.spectrum(lambda y: x * y, 1.0),
+    "real_axis": lambda x: bj.real_axis(impurity(x), [0.0]),
     "thermodynamics": lambda x: bj.thermodynamics(atom(2 + x)),
 }
 

@@ -156,17 +156,23 @@ class DualMap(LatticeParameters):
         rest = limit * (middle(hedin, columns) - 1) - T @ middle(local_G, columns) / self.beta
         return limit, grid.sigma.resampled(rest)
 
+    @property
+    def served(self) -> Axis:
+        """The ν that the sum over ω serves. Its terms near ω = −ν matter, so they reach 2/3 of the largest ω."""
+        return Axis(min(self.grid.sigma.size, max(2 * (self.grid.hedin.bosons.size // 3), 4)))
+
+    def by_frequencies(self, bracket: Array) -> Array:
+        """Bring a bracket from (q or R, ladder, column) to (q or R, r, ω, ν), and divide it by β."""
+        at = self.layout.places(self.grid.hedin.bosons.indices[:, None], self.served.indices)
+        return bracket[:, at.ladder, at.column] * self.layout.leg_factor(self.impurity.leg_hedin, at) ** 2 / self.beta
+
     def exchange_sum(self, bracket: Array, sites_G: Array) -> Array:
         """Σ̃(R, ν) = Σ_ω bracket(R, ω, ν) G̃(R, ν + ω), with the pair channels at −ν. Return it over (k, ν).
 
-        The terms near ω = −ν matter, so the sum serves for |ν| up to 2/3 of the largest ω. A fitted tail follows.
+        Beyond the `served` frequencies a fitted tail follows.
         """
-        grid, layout, bosons = self.grid, self.layout, self.grid.hedin.bosons
-        served = Axis(min(grid.sigma.size, max(2 * (bosons.size // 3), 4)))
-        at = layout.places(bosons.indices[:, None], served.indices)
-        on_sites = self.zone.to_real_space(bracket.swapaxes(0, 1))[:, at.ladder, at.column]
-        on_sites *= layout.leg_factor(self.impurity.leg_hedin, at) ** 2
-        terms = jnp.sum(on_sites * served.shifted(sites_G, bosons)[:, None], axis=2) / self.beta
+        grid, on_sites = self.grid, self.by_frequencies(self.zone.to_real_space(bracket.swapaxes(0, 1)))
+        terms = jnp.sum(on_sites * self.served.shifted(sites_G, grid.hedin.bosons)[:, None], axis=2)
         sigma = terms[:, :2].sum(axis=1) + terms[:, 2:].sum(axis=1)[:, ::-1]
         return grid.sigma.resampled(self.zone.to_momenta(sigma))
 

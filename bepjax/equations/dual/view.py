@@ -9,7 +9,8 @@ from ...matsubara.axes import middle
 from ...matsubara.channels import bare
 from ...matsubara.indices import Index
 from ..rows import row_by_row
-from ..view import HEDIN_AXES, VERTEX_AXES, DualView, Function, ImpurityView, View, on_legs
+from ..terms import terms_at_a_momentum
+from ..view import HEDIN_AXES, VERTEX_AXES, DualView, Function, ImpurityView, SelfEnergyTerms, View, on_legs
 from .ladders import denominator, resolvent
 from .layout import layout_of
 from .map import DualMap, DualState, Ladders
@@ -57,8 +58,25 @@ def dual_view(equations: DualMap, state: DualState) -> View:
             Phi=Function(VERTEX_AXES, lambda *frequencies: vertex(ladders.Gamma, *frequencies)),
             leg=Function.of(1 - impurity.G * propagators.sigma, "k", "nu"),
         ),
+        self_energy_terms=lambda k: _self_energy_terms(equations, state, k),
     )
     return view
+
+
+def _self_energy_terms(equations: DualMap, state: DualState, k: Array) -> SelfEnergyTerms:
+    """Split Σ = Σ₀ + L Σ̃ with L = 1 / (1 + g Σ̃). Σ₀ and the first order of Σ̃ are local. Triplet pairs count as s."""
+    grid, zone, impurity, propagators = equations.grid, equations.zone, equations.impurity, equations.propagators(state)
+    sites_G = zone.to_real_space(propagators.dual_G)
+    bracket = equations.summed(equations.ladders(state, sites_G, equations.layout))[0]
+    bracket, G = (
+        equations.by_frequencies(bracket.swapaxes(0, 1)),
+        equations.served.shifted(propagators.dual_G, grid.hedin.bosons),
+    )
+    channels = bracket[:, 0], bracket[:, 1], bracket[:, 2:].sum(axis=1)
+    terms = jnp.stack([terms_at_a_momentum(each, G, zone, k, is_pair=r == 2) for r, each in enumerate(channels)])
+    leg = middle(1 - impurity.G * propagators.sigma, grid.sigma)[jnp.asarray(zone.representative)[tuple(k)]]
+    local = impurity.sigma_hartree + middle(impurity.sigma, grid.sigma) + leg * sum(equations.first_order(sites_G[0]))
+    return SelfEnergyTerms(leg * grid.sigma.resampled(terms), jnp.ones(3, bool), local)
 
 
 def _dressed_hedin(ladder: Ladders) -> Array:

@@ -5,6 +5,7 @@ Each sum over a frequency carries 1/β, and ⟨…⟩ is the average over moment
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -126,24 +127,30 @@ class LatticeMap(LatticeParameters):
     def polarization_from_hedin(self, hedin: Array, kernels: Kernels) -> Array:
         return pad_to(momenta_first(jnp.sum(hedin * kernels.bubble[:3], axis=-1)), self.grid.W)
 
-    def self_energy_difference(self, fields: Fields) -> Array:
-        """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the impurity's sum, which is done as an extra site."""
+    def _on_sites(self, lattice: Array, of_impurity: Array) -> Array:
+        return jnp.concatenate([of_impurity[None], self.zone.to_real_space(lattice)])
+
+    def exchanged(self, fields: Fields, r: int | Array) -> Array:
+        """Return W_r λ_r − U_r over (site, ω, ν). The impurity is an extra site, and comes first."""
         grid, zone, impurity = self.grid, self.zone, fields.impurity
+        W = self._on_sites(fields.W[:, r], self.screened(impurity.P)[r])[..., None]
+        local = np.append(1, zone.at_origin)[:, None, None]
+        own = 1 if self.is_gw else middle(jnp.asarray(impurity.leg_hedin)[r], grid.sigma)
+        bracket = W * own - bare(self.U)[r] * local
+        if fields.hedin is None:
+            return bracket
+        position, inside = middle(grid.leg_window.position, grid.sigma), middle(grid.leg_window.inside, grid.sigma)
+        hedin = fields.hedin[r].swapaxes(1, 2).reshape(-1, zone.size)[position] * inside[..., None]
+        dressed = middle(fields.W[:, r], grid.hedin.bosons)[..., None] * momenta_first(hedin)
+        return bracket + pad_to(self._on_sites(dressed, jnp.zeros_like(dressed[0])), grid.transfer, grid.sigma)
 
-        def on_sites(lattice: Array, of_impurity: Array) -> Array:
-            return jnp.concatenate([of_impurity[None], zone.to_real_space(lattice)])
+    def second_order(self, fields: Fields) -> Array:
+        """Return U² P on the axes of `exchanged`."""
+        return self.U**2 * self._on_sites(fields.P[:, 1], fields.impurity.P[1])[..., None]
 
-        def exchanged(r: int | Array) -> Array:
-            W = on_sites(fields.W[:, r], self.screened(impurity.P)[r])[..., None]
-            local = np.append(1, zone.at_origin)[:, None, None]
-            own = 1 if self.is_gw else middle(jnp.asarray(impurity.leg_hedin)[r], grid.sigma)
-            bracket = W * own - bare(self.U)[r] * local
-            if fields.hedin is None:
-                return bracket
-            position, inside = middle(grid.leg_window.position, grid.sigma), middle(grid.leg_window.inside, grid.sigma)
-            hedin = fields.hedin[r].swapaxes(1, 2).reshape(-1, zone.size)[position] * inside[..., None]
-            dressed = middle(fields.W[:, r], grid.hedin.bosons)[..., None] * momenta_first(hedin)
-            return bracket + pad_to(on_sites(dressed, jnp.zeros_like(dressed[0])), grid.transfer, grid.sigma)
+    def self_energy_difference(self, fields: Fields) -> Array:
+        """Σ̃(R, ν) = Σ_ω (Wλ − U_r)(R, ω, ν) G(R, ν + ω), less the impurity's sum."""
+        grid, zone, impurity = self.grid, self.zone, fields.impurity
 
         def summed_with_G(bracket: Array) -> Array:
             G = jnp.concatenate([impurity.G[None], fields.sites_G])
@@ -151,9 +158,7 @@ class LatticeMap(LatticeParameters):
                 return grid.sigma.convolution(bracket[:, ::-1, 0], G)
             return jnp.sum(bracket * grid.sigma.shifted(G, grid.transfer), axis=-2)
 
-        def second_order() -> Array:
-            return self.U**2 * on_sites(fields.P[:, 1], impurity.P[1])[..., None]
-
+        exchanged, second_order = (functools.partial(each, fields) for each in (self.exchanged, self.second_order))
         sigma = self_energy_sum(exchanged, second_order, summed_with_G, self.self_energy, self.U, self.beta)
         return zone.to_momenta(sigma[1:]) - sigma[0]
 

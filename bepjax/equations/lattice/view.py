@@ -2,12 +2,15 @@
 
 from typing import cast
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...matsubara.axes import middle
 from ...matsubara.channels import bare
 from ...matsubara.indices import Index
-from ..terms import crossed_exchange
-from ..view import HEDIN_AXES, VERTEX_AXES, Function, ImpurityView, View, on_legs, on_plane
+from ..terms import channel_weights, crossed_exchange, terms_at_a_momentum
+from ..view import HEDIN_AXES, VERTEX_AXES, Function, ImpurityView, SelfEnergyTerms, View, on_legs, on_plane
 from .map import Fields, LatticeMap
 from .state import LatticeState
 
@@ -38,7 +41,32 @@ def lattice_view(equations: LatticeMap, state: LatticeState) -> View:
         M=None if state.M is None else Function(VERTEX_AXES, M),
         T=Function(VERTEX_AXES, lambda *frequencies: _T(equations, state, fields, *frequencies)),
         impurity=ImpurityView.of(impurity.G, impurity.sigma_hartree, impurity.sigma, impurity_dmu),
+        self_energy_terms=lambda k: _self_energy_terms(equations, state, fields, k),
     )
+
+
+def _self_energy_terms(equations: LatticeMap, state: LatticeState, fields: Fields, k: Array) -> SelfEnergyTerms:
+    """Split the equation for Σ̃. What lies beyond W's box is spread evenly over q at the two outermost ω."""
+    grid, zone, impurity, beta = equations.grid, equations.zone, fields.impurity, equations.beta
+    weights, is_flex = channel_weights(equations.self_energy, equations.U), equations.self_energy == "flex"
+    shares = jnp.where(weights == 0, 1, weights / weights.sum())
+    sites_G = grid.sigma.shifted(jnp.concatenate([impurity.G[None], fields.sites_G]), grid.transfer)
+    is_outside, own = ~grid.W.holds(grid.transfer.indices)[:, None], jnp.asarray(zone.representative)[tuple(k)]
+    terms, outside, of_impurity = [], [], []
+    for r, factor in enumerate((1, 1, -0.5)):  # with this factor one channel alone gives Σ̃
+        bracket = factor * equations.exchanged(fields, r) / beta
+        if is_flex and r < 2:
+            bracket = 2 * bracket - equations.second_order(fields) / beta
+        inside = zone.to_momenta(middle(bracket[1:].swapaxes(1, 2), grid.W).swapaxes(1, 2))
+        terms.append(terms_at_a_momentum(inside, grid.sigma.shifted(fields.G, grid.W), zone, k, is_pair=r == 2))
+        direction = -1 if r == 2 else 1
+        outside.append(zone.to_momenta(jnp.sum(bracket[1:] * sites_G[1:] * is_outside, axis=1))[own, ::direction])
+        of_impurity.append(jnp.sum(bracket[0] * sites_G[0], axis=0)[::direction])
+    tail = middle(impurity.sigma, grid.sigma) - (shares * (weights != 0)) @ jnp.stack(of_impurity)
+    edges = np.isin(np.arange(grid.W.size), (0, grid.W.size - 1))[:, None] / (2 * zone.representative.size)
+    whole = [shares[r] * (terms[r] + edges * (outside[r] + tail)) for r in range(3)]
+    hartree = jnp.full(grid.sigma.size, impurity.sigma_hartree + state.sigma_hartree)
+    return SelfEnergyTerms(jnp.stack(whole), weights != 0, hartree)
 
 
 def _T(equations: LatticeMap, state: LatticeState, fields: Fields, *frequencies: Index) -> Array:

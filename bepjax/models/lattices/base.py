@@ -4,7 +4,7 @@ import abc
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -75,6 +75,16 @@ class LatticeModel(Model):
     def dispersion(self) -> Array:
         """ε_k over the mesh."""
         return self.zone.dispersion(self.amplitudes)[self.zone.representative]
+
+    def dispersion_at(self, k: np.ndarray) -> np.ndarray:
+        """ε_k at any momenta k·a, whose components are the last axis of `k`."""
+        pairs = zip(self.geometry.shells, np.asarray(self.amplitudes), strict=True)
+        return cast(np.ndarray, sum(h * np.cos(k @ np.transpose(shell)).sum(axis=-1) for shell, h in pairs))
+
+    def hopping_axes(self) -> list[int]:
+        """Return the axes along which anything hops."""
+        pairs = zip(self.geometry.shells, np.asarray(self.amplitudes), strict=True)
+        return sorted({int(axis) for shell, h in pairs if h for axis in np.array(shell).nonzero()[1]})
 
     def along_path(self, values: AnyArray) -> tuple[np.ndarray, AnyArray]:
         """Return the distance along `path`, and the values there of an array whose first axes run over the mesh.

@@ -1,0 +1,76 @@
+"""The verbs that read a saved result: real-axis, fermi-surface, fluctuations and ordering."""
+
+import io
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..checks import InputError
+from ..fixedpoint.loop import progress_bar
+from ..results import fermi_surface as surfaces
+from ..results import fluctuations as causes
+from ..results import real_axis as continuation
+from ..results.solution import Solution
+from ..storage.atomic import atomic_write, require_writable
+from ..studies import ordering as orders
+from ..studies.sweeps import Sweep
+from .commands import report, saving
+from .problems import saved
+
+
+def real_axis(options: Namespace) -> int:
+    solution = saved(options.file, Solution, "real-axis")
+    figures = ["density_of_states", "structure_factor"]
+    dimension = len(getattr(solution.problem.model, "shape", ()))
+    figures += ["spectral_function", "fermi_surface"][:dimension]
+    return _analyse(options, lambda: continuation.real_axis(solution, options.omega, options.eta), figures)
+
+
+def fermi_surface(options: Namespace) -> int:
+    return _analyse(
+        options, lambda: surfaces.fermi_surface(saved(options.file, Solution, "fermi-surface")), ["fermi_surface"]
+    )
+
+
+def fluctuations(options: Namespace) -> int:
+    if (options.k is None) == (options.symmetry is None):
+        raise InputError("give one of --k and --symmetry")
+    subject = options.symmetry or np.pi * np.array(options.k)
+    return _analyse(
+        options, lambda: causes.fluctuations(saved(options.file, Solution, "fluctuations"), subject), ["fluctuations"]
+    )
+
+
+def ordering(options: Namespace) -> int:
+    return _analyse(options, lambda: orders.ordering(saved(options.file, Sweep, "ordering")), ["ordering"])
+
+
+def _analyse(options: Namespace, compute: Callable[[], Any], figures: list[str]) -> int:
+    """Compute, save and report a result. With --figures, draw it with each of these functions of `plot`."""
+    paths = {name: options.figures / f"{name.replace('_', '-')}.png" for name in figures} if options.figures else {}
+    for path in paths.values():
+        options.figures.mkdir(parents=True, exist_ok=True)
+        require_writable(path, options.overwrite)
+    with saving(options) as (_, keep):
+        keep(result := compute())
+        report(options, result.summary(), repr(result))
+        with progress_bar(None if paths else False, total=len(paths), unit="figure") as bar:
+            for name, path in paths.items():
+                with atomic_write(path, options.overwrite) as file:
+                    file.write(_image(name, result))
+                bar.update()
+    return 0
+
+
+def _image(name: str, result: object) -> bytes:
+    import matplotlib.pyplot as plt  # slow to import
+
+    from .. import plot
+
+    plt.switch_backend("Agg")
+    figure, image = np.ravel(getattr(plot, name)(result))[0].figure, io.BytesIO()
+    figure.savefig(image, format="png", dpi=150)
+    plt.close(figure)
+    return image.getvalue()

@@ -1,0 +1,91 @@
+"""The Fermi surface, where ε_k − δμ + Re Σ(k, πT) changes sign, and the quasiparticles on it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..brillouin.zone import in_pi
+from ..checks import require_plain
+from ..matsubara.axes import lowest, positive
+from ..models.lattices.base import LatticeModel
+from ..warning import warn
+from .momenta import at_momenta, require_a_lattice
+from .solution import Solution, require_a_result
+from .special_points import node_and_antinode
+
+_FINE_L = {1: 1024, 2: 96, 3: 24}  # by dimension
+_TO_ZERO = np.array([15, -10, 3]) / 8  # extrapolates a parabola from ν = πT, 3πT and 5πT
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FermiSurface:
+    """What `fermi_surface` returns. The arrays have a row for each of the momenta `k`, which are in no order."""
+
+    lattice: LatticeModel
+    k: np.ndarray
+    quasiparticle_weight: np.ndarray
+    scattering_rate: np.ndarray
+    warnings: list[str]
+    node: dict[str, Any] | None = None  # these two have the same three names, at one momentum
+    antinode: dict[str, Any] | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """Return every field but the lattice, as plain values."""
+        return {name: _plain(value) for name, value in vars(self).items() if name != "lattice"}
+
+    def __repr__(self) -> str:
+        lines = [f"Fermi surface of {self.lattice!r}" + (": there is none" if not len(self.k) else "")]
+        if len(self.k):
+            Z, rate = (f"{x.min():.3f} to {x.max():.3f}" for x in (self.quasiparticle_weight, self.scattering_rate))
+            lines.append(f"Z runs from {Z}, and the scattering rate from {rate}")
+        for name in ("node", "antinode"):
+            if (point := getattr(self, name)) is not None:
+                numbers = "Z = {quasiparticle_weight:.3f}, scattering rate {scattering_rate:.3f}".format(**point)
+                lines.append(f"{name} at {in_pi(point['k'])}: {numbers}")
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def fermi_surface(solution: Solution) -> FermiSurface:
+    """Find the Fermi surface of a lattice's `solution`, between the points of its mesh.
+
+    Returns the momenta `k` on it, and at each the `quasiparticle_weight` Z = 1 / (1 − Im Σ(πT)/πT) and the
+    `scattering_rate` −Im Σ(ν → 0). On a square lattice `node` and `antinode` hold the same three for those points.
+
+    >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
+    >>> surface = bj.fermi_surface(bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8))))
+    >>> print(surface.antinode["k"][1])
+    0.0
+    """
+    require_plain("fermi_surface", solution)
+    require_a_result("fermi_surface", solution)
+    lattice = require_a_lattice("fermi_surface", solution.problem.model)
+
+    def quasiparticles(k: np.ndarray) -> dict[str, Any]:
+        damping = -positive(at_momenta(solution, k).self_energy).imag[..., :3]
+        Z = 1 / (1 + damping[..., 0] * float(lattice.beta) / np.pi)
+        return {"k": k, "quasiparticle_weight": Z[()], "scattering_rate": np.maximum(damping @ _TO_ZERO, 0)[()]}
+
+    shift = lowest(np.asarray(solution.self_energy)).real - float(solution.dmu)
+    special: dict[str, Any] = {name: quasiparticles(k) for name, k in node_and_antinode(lattice, shift).items()}
+    warn(solution.warnings)
+    return FermiSurface(lattice, **quasiparticles(_crossings(lattice, shift)), warnings=solution.warnings, **special)
+
+
+def _crossings(lattice: LatticeModel, shift: np.ndarray) -> np.ndarray:
+    """Return where ε_k + shift changes sign along the edges of a fine mesh, with each k·a between −π and π."""
+    zone = lattice.zone
+    fine = zone.on(tuple(max(L, _FINE_L[len(zone.shape)]) if L > 1 else 1 for L in zone.shape))
+    shifts = zone.series(zone.to_real_space(shift[tuple(zone.momenta.points.T)]), fine)
+    energy, found = (fine.dispersion(np.asarray(lattice.amplitudes)) + shifts)[fine.representative], []
+    for axis, step in enumerate(np.eye(energy.ndim)):
+        following = np.roll(energy, -1, axis)
+        crosses = (energy < 0) != (following < 0)
+        found.append(np.argwhere(crosses) + np.outer(energy[crosses] / (energy - following)[crosses], step))
+    return (2 * np.pi * np.concatenate(found) / fine.shape + np.pi) % (2 * np.pi) - np.pi
