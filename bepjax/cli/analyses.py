@@ -23,15 +23,17 @@ from .problems import saved
 def real_axis(options: Namespace) -> int:
     solution = saved(options.file, Solution, "real-axis")
     figures = ["density_of_states", "structure_factor"]
-    dimension = len(getattr(solution.problem.model, "shape", ()))
-    figures += ["spectral_function", "fermi_surface"][:dimension]
+    figures += ["spectral_function", "fermi_surface"][: _dimension(solution)]
     return _analyse(options, lambda: continuation.real_axis(solution, options.omega, options.eta), figures)
 
 
 def fermi_surface(options: Namespace) -> int:
-    return _analyse(
-        options, lambda: surfaces.fermi_surface(saved(options.file, Solution, "fermi-surface")), ["fermi_surface"]
-    )
+    solution = saved(options.file, Solution, "fermi-surface")
+    return _analyse(options, lambda: surfaces.fermi_surface(solution), ["fermi_surface"] * (_dimension(solution) > 1))
+
+
+def _dimension(solution: Solution) -> int:
+    return len(getattr(solution.problem.model, "shape", ()))
 
 
 def fluctuations(options: Namespace) -> int:

@@ -39,6 +39,8 @@ class FermiSurface:
         if len(self.k):
             Z, rate = (f"{x.min():.3f} to {x.max():.3f}" for x in (self.quasiparticle_weight, self.scattering_rate))
             lines.append(f"Z runs from {Z}, and the scattering rate from {rate}")
+        if self.k.shape[1] == 1 and len(self.k):
+            lines.append("k_F = " + ", ".join(map(in_pi, self.k)))
         for name in ("node", "antinode"):
             if (point := getattr(self, name)) is not None:
                 numbers = "Z = {quasiparticle_weight:.3f}, scattering rate {scattering_rate:.3f}".format(**point)
@@ -74,8 +76,20 @@ def fermi_surface(solution: Solution) -> FermiSurface:
 
     shift = lowest(np.asarray(solution.self_energy)).real - float(solution.dmu)
     special: dict[str, Any] = {name: quasiparticles(k) for name, k in node_and_antinode(lattice, shift).items()}
-    warn(solution.warnings)
-    return FermiSurface(lattice, **quasiparticles(_crossings(lattice, shift)), warnings=solution.warnings, **special)
+    k = _crossings(lattice, shift)
+    warnings = solution.warnings + _without_quasiparticles(positive(at_momenta(solution, k).self_energy).imag)
+    warn(warnings)
+    return FermiSurface(lattice, **quasiparticles(k), warnings=warnings, **special)
+
+
+def _without_quasiparticles(imaginary: np.ndarray) -> list[str]:
+    """Warn where |Im Σ|, over (k, ν > 0), does not fall towards ν = 0."""
+    if not (rises := imaginary[:, 0] < imaginary[:, 1] - 1e-9).any():
+        return []
+    return [
+        f"|Im Σ| is larger at πT than at 3πT on {rises.mean():.0%} of the Fermi surface, as in an insulator, a "
+        "pseudogap or at a high temperature. Z and the scattering rate describe no quasiparticle there"
+    ]
 
 
 def _crossings(lattice: LatticeModel, shift: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ def _of_an_eigenvalue(solution: Solution, lattice: LatticeModel, symmetry: str) 
     """λ = −Σ ⟨y(k, ν) V(k − k′, ν, ν′) y(k′, ν′)⟩, with y = |G|² Δ and Σ |G|² Δ² = 1. The boson has ω = ν − ν′."""
     mode, zone = pairing_of(solution)[symmetry], lattice.zone
     kernel = kernel_of(solution.equations, solution.state)
-    if mode.eigenvalue == kernel.on_site:
+    if mode.eigenvalue == kernel.on_site > 0:
         raise InputError("an on-site pair is bound by U itself, so its eigenvalue is not split into fluctuations")
     G = np.asarray(kernel.G_at(float(mode.eigenvalue)))[zone.representative]
     x, axes = G * positive(np.asarray(mode.gap)), tuple(range(len(zone.shape)))

@@ -37,7 +37,7 @@ def checked_momenta(lattice: LatticeModel, k: ArrayLike) -> np.ndarray:
     require_plain("an interpolation between momenta", k)
     array, dimension = np.atleast_1d(k), len(lattice.shape)
     if array.dtype.kind not in "iuf" or array.shape[-1] != dimension or not np.isfinite(array).all():
-        raise InputError(f"a momentum of this lattice is {dimension} real numbers, k·a for each axis, and not {k!r}")
+        raise InputError(f"the last axis of k must hold the {dimension} real components of a momentum, and k is {k!r}")
     return array.astype(float)
 
 

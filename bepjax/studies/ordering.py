@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from ..brillouin.interpolation import peak_of
@@ -95,6 +96,10 @@ def _ordering(sweep: Sweep | Sequence[DMFT], progress: bool | None) -> Ordering:
         )
         message += f". 1/χ heads for zero near T = {T_c:.3g}, which marks a crossover" * bool(T_c > T[-1] / _FARTHEST)
         return dataclasses.replace(found, message=f"{what} is the largest, but {message}")
+    if inverse[0] <= 0:
+        return dataclasses.replace(found, message=f"{what} has diverged above T = {T[0]:.4g}; add a higher temperature")
+    if not math.isfinite(error):
+        return dataclasses.replace(found, message=f"{what} is the largest, but it does not rise steadily as T falls")
     if not T_c > T[-1] / _FARTHEST:
         return dataclasses.replace(
             found, message=f"{what} is the largest, but no divergence is near enough to extrapolate"
@@ -128,7 +133,8 @@ def _of_dmft(results: Sequence[DMFT]) -> tuple[LatticeModel, np.ndarray, list[np
         raise InputError(f"ordering takes a Sweep, or a list of what bj.dmft returns, not {type(results).__name__}")
     require_plain("ordering", results)
     kept = sorted((each for each in results if each.converged), key=lambda each: float(each.lattice.beta))
-    if len({repr(each.lattice.replace(beta=1.0)) for each in results}) > 1:
+    lattices = (each.lattice.replace(beta=1.0) for each in results)
+    if len({(each.kind(), *map(float, jax.tree.leaves(each))) for each in lattices}) > 1:
         raise InputError("the lattices of these DMFT results must differ in beta alone")
     static = [lowest(np.asarray(each.susceptibilities())).real for each in kept]
     warnings = list(dict.fromkeys(warning for each in results for warning in each.warnings))
@@ -173,8 +179,8 @@ def _zero_of(T: np.ndarray, inverse: np.ndarray) -> tuple[float, float]:
 
 
 def _on_a_second_mesh(sweep: Sweep, lattice: LatticeModel, T: np.ndarray, r: int, progress: bool | None) -> np.ndarray:
-    """Solve at these temperatures with each side about 3/4 as long (but 6 for 4). Return 1/χ at the peak, or NaN."""
-    shape = tuple(L if L < 4 else 6 if L == 4 else L - 2 * math.ceil(L / 10) for L in lattice.shape)
+    """Solve again with each side about 3/4 as long (a short one grows). Return 1/χ at the peak, or NaN."""
+    shape = tuple(1 if L == 1 else L + 2 if L < 6 else L - 2 * math.ceil(L / 10) for L in lattice.shape)
     problem, found = sweep.problem.changed(lattice.on_mesh(shape)), []
     with progress_bar(progress, total=len(T), unit="point", desc="a second mesh") as bar:
         for each in T:

@@ -52,7 +52,7 @@ class Thermodynamics:
             lines.append("".join(f"{heading:>11}" for heading in (self.parameter, *columns)))
             lines += ["".join(f"{x:11.5f}" for x in row) for row in zip(self.values, *columns.values(), strict=True)]  # type: ignore[arg-type]
         lines += [
-            f"S is integrated from {self.route}, with an error below {self.integration_error:.0e}",
+            f"S is integrated from {self.route}, with an estimated error of {self.integration_error:.0e}",
             "mismatch: {entropy:.1e} in S between two routes, and {compressibility:.1e} between dN/dμ and 2χ_c".format(
                 **self.mismatch
             ),

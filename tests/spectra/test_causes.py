@@ -67,6 +67,8 @@ def test_the_neel_temperature_of_dmft_on_the_cubic_lattice():
     assert (found.channel, found.q.tolist(), found.extrapolated) == ("m", [np.pi] * 3, False)
     assert 1 / 5.3 < found.T_c < 1 / 4.8
     assert found.error < 0.002
+    too_cold = bj.ordering([results[-1], bj.dmft(bj.Lattice.cubic(4.0, 5.6, 4), baths=3)])
+    assert (too_cold.T_c, "add a higher temperature" in too_cold.message) == (None, True)
     assert [bool(each.susceptibility("m").real.min() < -1) for each in results] == [False, False, True]
 
 

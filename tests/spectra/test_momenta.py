@@ -60,7 +60,7 @@ def test_a_solution_on_and_between_its_mesh_points():
     for name in ("self_energy", "G"):
         assert_allclose(getattr(found, name)[0], getattr(solution, name)[2, 1], atol=1e-10)
     assert_allclose(found.susceptibility("m")[0], solution.susceptibility("m")[2, 1], atol=1e-10)
-    with pytest.raises(bj.InputError, match="2 real numbers"):
+    with pytest.raises(bj.InputError, match="2 real components"):
         solution.at([1.0, 2.0, 3.0])
 
 
@@ -71,6 +71,11 @@ def test_the_fermi_surface_without_interaction_is_where_the_band_crosses_mu():
         assert_allclose(-2 * (np.cos(kx) + np.cos(ky)) + 0.8 * np.cos(kx) * np.cos(ky), solution.dmu, atol=2e-3)
     assert_allclose([surface.quasiparticle_weight.min(), surface.scattering_rate.max()], [1, 0], atol=1e-9)
     assert solution.summary()["k_fermi_node"] == surface.summary()["node"]["k"]
+
+
+def test_an_incoherent_surface_is_named():
+    with pytest.warns(bj.SolutionWarning, match="no quasiparticle"):
+        bj.fermi_surface(bj.solve(small_lattice()))
 
 
 @pytest.mark.slow

@@ -176,9 +176,8 @@ class Lattice(LatticeModel):
         arguments = [argument for argument in super()._arguments() if argument != "tpp=0"]
         if not self.table:
             return arguments
-        shown = [f"{shell[0]}: {h:g}" for shell, h in zip(self.geometry.shells[:3], self.table, strict=False)]
-        more = ", …" if len(self.table) > 3 else ""
-        return ["{" + ", ".join(shown) + more + "}", *arguments]
+        hops = [f"{R}: {h:g}" for R, h in self.hoppings.items() if (0,) * len(R) < R]  # −R is implied
+        return ["{" + ", ".join(hops[:6]) + ", …" * (len(hops) > 6) + "}", *arguments]
 
 
 class NamedLattice(Lattice):
