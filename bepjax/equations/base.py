@@ -140,6 +140,10 @@ class Equations(Map[StateT]):
         """Describe the pole of the map that a state lies beside, if there is one. It explains why a path has ended."""
         return None
 
+    def pole_ahead(self, state: StateT) -> str | None:
+        """Describe a pole that is further off, if there is one. It is named if nothing else explains a path's end."""
+        return None
+
     def sign_of_another_solution(self, state: StateT) -> str | None:
         """Say why a converged state looks like the end of a wrong branch, if it does."""
         return None

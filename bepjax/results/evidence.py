@@ -192,7 +192,7 @@ def why_the_path_ended(solution: "Solution") -> str:
         cause = "the solution turns back there in a fold, so this branch has no real solution beyond"
         if vertex.has_complex_branch:
             cause += ", and a sweep goes on to the complex one"
-    if cause is None:
+    if cause is None and (cause := equations.pole_ahead(solution.state)) is None:
         cause = "no fold and no instability is near, so the solver has failed. Try another box or start"
     advice = solution.problem.settings.scheme.advice_at_a_dead_end(vertex)
     return ". ".join(filter(None, [f"{where}: {cause}", "The state that is kept belongs there", advice]))

@@ -24,7 +24,7 @@ from ..terms import band_energy, dmu_shift_for
 from ..view import View
 from .impurity import ImpurityArrays
 from .map import LatticeMap
-from .poles import nearby_pole
+from .poles import nearby_pole, pole_ahead
 from .preconditioner import is_strongly_coupled, low_frequency_inverse, on_the_low_frequencies
 from .reduced import ReducedEquations
 from .state import LatticeState, shapes_at_one_momentum
@@ -142,6 +142,9 @@ class LatticeEquations(LatticeMap, Equations[LatticeState]):
 
     def nearby_pole(self, state: LatticeState) -> str | None:
         return nearby_pole(self, state)
+
+    def pole_ahead(self, state: LatticeState) -> str | None:
+        return pole_ahead(self, state)
 
     def sign_of_another_solution(self, state: LatticeState) -> str | None:
         """Warn of a state much less correlated than its impurity, as paths from an unstable impurity can end."""
