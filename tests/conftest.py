@@ -1,4 +1,5 @@
 import os
+import re
 from importlib.metadata import version
 from pathlib import Path
 
@@ -34,3 +35,8 @@ def real_data():
 def pytest_collection_modifyitems(items):
     """The notebooks take longest, so they go first, and no worker is left alone with them at the end."""
     items.sort(key=lambda item: "test_notebooks_run" not in item.name)
+    if "BEPJAX_TEST_ALL" not in os.environ:
+        lines = (Path(__file__).parent / "on_request.txt").read_text(encoding="utf-8").splitlines()
+        on_request = re.compile("|".join(line for line in lines if not line.startswith("#")))
+        for item in (item for item in items if item.get_closest_marker("slow") and on_request.match(item.name)):
+            item.add_marker(pytest.mark.skip(reason="BEPJAX_TEST_ALL is not set"))

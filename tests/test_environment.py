@@ -68,6 +68,7 @@ print(jax.jit(lambda x: x**3)(2.0))
     assert entry.stat().st_size > 0.9 * size
 
 
+@pytest.mark.slow
 def test_a_solve_and_its_derivative_as_users_compile_them():
     """The other default tests switch XLA's optimisation off."""
     script = """
@@ -168,6 +169,7 @@ def test_a_problem_that_is_dropped_frees_its_vertex(copied):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.slow
 def test_compiled_code_is_unloaded_before_the_limit_on_mappings_is_reached():
     if int(Path("/proc/sys/vm/max_map_count").read_text()) > 300_000:
         pytest.skip("the limit is too high to approach quickly")

@@ -134,6 +134,7 @@ def test_32_bit_mode_shows_no_traceback():
     assert "Traceback" not in process.stderr
 
 
+@pytest.mark.slow
 def test_a_second_process_reuses_compiled_code(tmp_path):
     settings = {"BEPJAX_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     first, second = (

@@ -307,6 +307,7 @@ def test_double_occupancy_against_leblanc(beta, density, expected):
     assert solution.double_occupancy == pytest.approx(expected, abs=1.2e-3)
 
 
+@pytest.mark.slow
 def test_near_the_atomic_limit_parquet_dga_is_ten_times_closer_than_the_parquet_approximation():
     """The vertex is that of an atom with another δμ, so the lattice has to do work to reach the answer."""
     dga = bj.solve(square(4.0, "mbe", bj.HubbardAtom(4.0, 0.2), t=0.02, dmu=0.3))

@@ -172,6 +172,7 @@ def test_newton_without_its_preconditioner_takes_no_eigenvalues():
     assert " eig[" not in program(bj.Newton(precondition=False))
 
 
+@pytest.mark.slow
 def test_a_path_on_another_lattice_is_no_evidence():
     """The two tables have the same numbers, and differ only in their geometry."""
     table = {(1, 0): -1.0, (0, 1): -1.0}

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -132,18 +131,12 @@ def by_differences(source, h=0.02):
     return values[2], [1, -8, 0, 8, -1] @ values / (12 * h), [-1, 16, -30, 16, -1] @ values / (12 * h**2)
 
 
-def marks_of(source, transformation):
-    """Each further composition compiles a solver anew, so those take four minutes, and run only on request."""
-    if source == "own map":
-        return ()
-    is_cheap = source in ("exact impurity", "dmft") or transformation in list(TRANSFORMATIONS)[:5]
-    wanted = is_cheap or "BEPJAX_TEST_ALL_COMPOSITIONS" in os.environ
-    return slow, pytest.mark.skipif(not wanted, reason="BEPJAX_TEST_ALL_COMPOSITIONS is not set")
-
-
 @pytest.mark.parametrize(
     ("source", "transformation"),
-    [pytest.param(*case, marks=marks_of(*case)) for case in itertools.product(SOURCES, TRANSFORMATIONS)],
+    [
+        pytest.param(*case, marks=() if case[0] == "own map" else slow)
+        for case in itertools.product(SOURCES, TRANSFORMATIONS)
+    ],
 )
 def test_each_result_under_each_transformation(source, transformation):
     order, transform = TRANSFORMATIONS[transformation]

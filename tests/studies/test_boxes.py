@@ -65,6 +65,7 @@ def test_a_spectrum_and_a_scan_on_a_box_below_the_energy_scale_warn(capsys):
         assert len(json.loads(capsys.readouterr().out)["warnings"]) == count
 
 
+@pytest.mark.slow
 def test_box_error_against_the_exact_atom(tmp_path):
     problem = atom(8.0, 5.0, "trilex", n=18)
     solution = bj.solve(problem, box="auto")
@@ -74,6 +75,7 @@ def test_box_error_against_the_exact_atom(tmp_path):
     assert bj.load(tmp_path / "result.h5").summary()["box_error"] == solution.box_error
 
 
+@pytest.mark.slow
 def test_n_auto_on_the_command_line(capsys):
     assert main(["solve", "--U", "8", "--dmu", "5", "--scheme", "trilex", "--n", "auto", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
