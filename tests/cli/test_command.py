@@ -144,6 +144,7 @@ def test_a_second_process_reuses_compiled_code(tmp_path):
     assert "cache hit for 'jit_advance'" in second
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path):
     (tmp_path / "bepjax-demo.png").write_text("mine")
     status, text, _ = run("demo")

@@ -59,6 +59,7 @@ class Closing(ThreadPoolExecutor):
         return future
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_status_1_and_keeps_the_checkpoint(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with monkeypatch.context() as patch:

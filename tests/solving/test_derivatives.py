@@ -144,6 +144,7 @@ def test_derivative_is_nan_where_the_branch_has_ended():
     assert np.isnan(jax.grad(lambda U: observed(bj.Problem(bj.ZeroPoint(U), "sbe", "perturbative"))[0])(20.0))
 
 
+@pytest.mark.slow
 def test_memory_of_a_gradient_does_not_grow_with_the_steps():
     def temporaries(max_steps):
         def f(U):

@@ -176,7 +176,8 @@ def zero_point(a):
     return solution.double_occupancy.real, solution.converged
 
 
-@pytest.mark.parametrize("member", [own_map, pytest.param(zero_point, marks=slow)])
+@pytest.mark.parametrize("member", [own_map, zero_point])
+@pytest.mark.slow
 def test_a_member_that_fails_spoils_no_other(member):
     def masked(a):
         values, converged = jax.vmap(member)(a * np.array([1.0, 20.0]))

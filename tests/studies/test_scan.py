@@ -32,6 +32,7 @@ def test_scan_agrees_with_single_dense_spectra(problem):
 @pytest.mark.parametrize(
     "problem", [bj.Problem(bj.ZeroPoint(1), "sbe", "perturbative"), atom(1.0, vertex="perturbative")]
 )
+@pytest.mark.slow
 def test_a_failed_point_is_recorded(problem):
     scan = bj.scan(problem, [1.0, 20.0], 0.0)
     assert scan.n_unstable.tolist() == [[0], [-1]]

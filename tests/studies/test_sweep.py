@@ -53,6 +53,7 @@ def test_exact_mbe_crosses_its_first_divergence():
     assert sweep.events[0] == (pytest.approx(3.628, abs=0.01), "pole")
 
 
+@pytest.mark.slow
 def test_a_stabilized_sweep_in_dmu_has_the_atoms_densities():
     sweep = bj.sweep(atom(2.0, 0, "trilex"), dmu=[0.2, 0.1, 0.0], method=bj.Stabilized(), stability=False)
     assert sweep.complete
