@@ -74,7 +74,7 @@ def finite_vector(name: str, values: object, dtype: type) -> Array:
 
 
 def real_values(name: str, values: ArrayLike) -> np.ndarray:
-    require_plain(f"a sweep or scan in {name}", values)
+    require_plain(f"a calculation over a list of {name}", values)
     array = np.atleast_1d(values)
     if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise InputError(f"{name} must be a list of finite, real numbers, not {values!r}")

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .indices import bosonic, fermionic
+
 _ENERGIES = 201
 _LEAST_NOISE = 1e-7  # relative
 _SMOOTH_ERRORS = 4  # the number of polynomials in the frequency that make up the error from a box
@@ -57,13 +59,13 @@ def triangles(energies: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def fermionic_poles(values: np.ndarray, prior: Prior) -> Poles:
     """Fit f(iν) = ∫ dx ρ(x) / (iν − x) to `values` over (function, ν > 0)."""
-    x, nu = prior.energies, (2 * np.arange(values.shape[1]) + 1) * np.pi / prior.beta
+    x, nu = prior.energies, fermionic(np.arange(values.shape[1]), prior.beta)
     return _fitted(triangles(x, 1j * nu), values, 0.0, prior)
 
 
 def bosonic_poles(values: np.ndarray, prior: Prior) -> Poles:
     """Fit χ(iω) = ∫ dx B(x) x / (x − iω), where B = Im χ / πx, to `values` over (function, ω ≥ 0)."""
-    x, z = prior.energies, 2j * np.arange(1, values.shape[1]) * np.pi / prior.beta
+    x, z = prior.energies, 1j * bosonic(np.arange(1, values.shape[1]), prior.beta)
     kernel = np.hstack([np.ones((len(x), 1)), 1 - z * triangles(x, z)])
     return _fitted(kernel, values, 0.1, prior)
 
@@ -136,20 +138,15 @@ def _default_model(x: np.ndarray, K: np.ndarray, data: np.ndarray, beta: float) 
     return models[best] * overlaps[best] / norms[best]
 
 
-def _hessians(basis: np.ndarray, weights: np.ndarray, alpha: float) -> np.ndarray:
-    """Kᵀ diag(w) K + α for each function."""
-    size = basis.shape[1]
-    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    return (weights @ products).reshape(-1, size, size) + alpha * np.eye(size)
-
-
 def _minimised(basis: np.ndarray, data: np.ndarray, default: np.ndarray, alpha: float, u: np.ndarray) -> np.ndarray:
     """Newton's method, with steps that are halved until the function falls. Only unfinished rows take part."""
-    u, rows = u.copy(), np.arange(len(u))
+    u, rows, size = u.copy(), np.arange(len(u)), basis.shape[1]
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
     for _ in range(_NEWTON_STEPS):
         weights = np.exp(exponents := np.log(default) + u[rows] @ basis.T)
         gradient = weights @ basis - data[rows] + alpha * u[rows]
-        step = -np.linalg.solve(_hessians(basis, weights, alpha), gradient[..., None])[..., 0]
+        hessians = (weights @ products).reshape(-1, size, size) + alpha * np.eye(size)  # Kᵀ diag(w) K + α
+        step = -np.linalg.solve(hessians, gradient[..., None])[..., 0]
         slope = np.sum(gradient * step, axis=1)
         for _ in range(_HALVINGS):
             change = step @ basis.T

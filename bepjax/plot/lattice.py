@@ -11,6 +11,7 @@ from ..brillouin.geometry import Geometry, small_vectors
 from ..checks import InputError, require_choice, require_integer
 from ..matsubara.axes import lowest, positive
 from ..models.lattices.base import LatticeModel
+from ..results.momenta import require_a_lattice
 from ..results.pairing import Pairing
 from ..results.solution import Solution
 from ..studies.critical_temperature import PairingSweep
@@ -27,9 +28,7 @@ _LABELS = {
 
 
 def _lattice(solution: Solution) -> LatticeModel:
-    if not isinstance(solution.problem.model, LatticeModel):
-        raise InputError(f"this figure is of a lattice, and the solution is of {solution.problem.model!r}")
-    return solution.problem.model
+    return require_a_lattice("this figure", solution.problem.model)
 
 
 def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:

@@ -43,15 +43,17 @@ def rough_errors(problem: Problem, observables: Observables) -> dict[str, float]
     lattice, values = cast(LatticeModel, problem.model), jax.tree.map(np.asarray, observables)
     length = max(float(values["correlation_length"]), 1e-3)
     images = sum(2 * math.exp(-L / length) for L in lattice.shape if L > 1)
-    box = _error_from_the_tail(problem, values) / max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY)
-    return {"box": box, "mesh": max(images, _change_of_the_bubble(lattice, values))}
+    return {"box": _box_error(problem, values), "mesh": max(images, _change_of_the_bubble(lattice, values))}
 
 
 def error_of_the_self_energy(problem: Problem, observables: Observables) -> float:
     """Estimate the relative error that the box leaves in Σ, as that of ⟨n↑n↓⟩. It is 0 where that cannot be told."""
-    values = jax.tree.map(np.asarray, observables)
-    error = _error_from_the_tail(problem, values) / max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY)
+    error = _box_error(problem, jax.tree.map(np.asarray, observables))
     return error if math.isfinite(error) else 0.0
+
+
+def _box_error(problem: Problem, values: dict[str, np.ndarray]) -> float:
+    return _error_from_the_tail(problem, values) / max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY)
 
 
 def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:

@@ -13,6 +13,7 @@ from ..baths import loop
 from ..baths.exact import Site
 from ..baths.sites import require_sites
 from ..baths.slopes import as_vector
+from ..brillouin.interpolation import peak_of
 from ..brillouin.zone import in_pi
 from ..checks import InputError, constant, is_traced, known, require_choice, require_integer, require_plain
 from ..equations.lattice.dmft_susceptibility import dmft_susceptibility
@@ -134,7 +135,7 @@ class DMFT:
         require_plain("summary", self)
         chi = np.asarray(self.susceptibilities())
         unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
-        peak = math.nan if unstable["m"] else float(lowest(chi[1]).real.max())
+        peak = math.nan if unstable["m"] else peak_of(self.lattice.zone, lowest(chi[1]).real)[0]
         return self._local_summary() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
 
     def __repr__(self) -> str:

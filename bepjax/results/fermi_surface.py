@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..brillouin.interpolation import causal
 from ..brillouin.zone import in_pi
 from ..checks import require_plain
 from ..matsubara.axes import lowest, positive
 from ..models.lattices.base import LatticeModel
 from ..warning import warn
-from .momenta import at_momenta, require_a_lattice
+from .momenta import require_a_lattice
 from .solution import Solution, require_a_result
 from .special_points import node_and_antinode
+from .summary import plain
 
 _FINE_L = {1: 1024, 2: 96, 3: 24}  # by dimension
 _TO_ZERO = np.array([15, -10, 3]) / 8  # extrapolates a parabola from ν = πT, 3πT and 5πT
@@ -32,7 +34,7 @@ class FermiSurface:
 
     def summary(self) -> dict[str, Any]:
         """Return every field but the lattice, as plain values."""
-        return {name: _plain(value) for name, value in vars(self).items() if name != "lattice"}
+        return plain({name: value for name, value in vars(self).items() if name != "lattice"})
 
     def __repr__(self) -> str:
         lines = [f"Fermi surface of {self.lattice!r}" + (": there is none" if not len(self.k) else "")]
@@ -46,12 +48,6 @@ class FermiSurface:
                 numbers = "Z = {quasiparticle_weight:.3f}, scattering rate {scattering_rate:.3f}".format(**point)
                 lines.append(f"{name} at {in_pi(point['k'])}: {numbers}")
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, dict):
-        return {name: _plain(each) for name, each in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def fermi_surface(solution: Solution) -> FermiSurface:
@@ -69,22 +65,29 @@ def fermi_surface(solution: Solution) -> FermiSurface:
     require_a_result("fermi_surface", solution)
     lattice = require_a_lattice("fermi_surface", solution.problem.model)
 
-    def quasiparticles(k: np.ndarray) -> dict[str, Any]:
-        damping = -positive(at_momenta(solution, k).self_energy).imag[..., :3]
-        Z = 1 / (1 + damping[..., 0] * float(lattice.beta) / np.pi)
+    sigma, beta = np.asarray(solution.self_energy), float(lattice.beta)
+
+    def damping_at(k: np.ndarray) -> np.ndarray:
+        """−Im Σ at ν = πT, 3πT and 5πT."""
+        return -positive(causal(lattice.zone, sigma, k)).imag[..., :3]
+
+    def quasiparticles(k: np.ndarray, damping: np.ndarray) -> dict[str, Any]:
+        Z = 1 / (1 + damping[..., 0] * beta / np.pi)
         return {"k": k, "quasiparticle_weight": Z[()], "scattering_rate": np.maximum(damping @ _TO_ZERO, 0)[()]}
 
-    shift = lowest(np.asarray(solution.self_energy)).real - float(solution.dmu)
-    special: dict[str, Any] = {name: quasiparticles(k) for name, k in node_and_antinode(lattice, shift).items()}
-    k = _crossings(lattice, shift)
-    warnings = solution.warnings + _without_quasiparticles(positive(at_momenta(solution, k).self_energy).imag)
+    shift = lowest(sigma).real - float(solution.dmu)
+    special: dict[str, Any] = {
+        name: quasiparticles(k, damping_at(k)) for name, k in node_and_antinode(lattice, shift).items()
+    }
+    damping = damping_at(k := _crossings(lattice, shift))
+    warnings = solution.warnings + _without_quasiparticles(damping)
     warn(warnings)
-    return FermiSurface(lattice, **quasiparticles(k), warnings=warnings, **special)
+    return FermiSurface(lattice, **quasiparticles(k, damping), warnings=warnings, **special)
 
 
-def _without_quasiparticles(imaginary: np.ndarray) -> list[str]:
+def _without_quasiparticles(damping: np.ndarray) -> list[str]:
     """Warn where |Im Σ|, over (k, ν > 0), does not fall towards ν = 0."""
-    if not (rises := imaginary[:, 0] < imaginary[:, 1] - 1e-9).any():
+    if not (rises := damping[:, 0] > damping[:, 1] + 1e-9).any():
         return []
     return [
         f"|Im Σ| is larger at πT than at 3πT on {rises.mean():.0%} of the Fermi surface, as in an insulator, a "

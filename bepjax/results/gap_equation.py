@@ -42,7 +42,7 @@ class Kernel(NamedTuple):
 
     V: Array
     G: Array
-    on_site: Array  # the eigenvalue of a pair on one site
+    on_site: Array  # the eigenvalue of a pair on one site, or 0 if U does not attract
     dual_G: Array | None = None  # |G̃|, and G is then |L² G|
 
     def G_at(self, eigenvalue: Scalar) -> Array:
@@ -71,7 +71,7 @@ def kernel_of(equations: Equations, state: Unknowns) -> Kernel:
     V = jnp.einsum("sr,Rrab->sRab", OF_C_AND_M, Phi)
     V, G = (V + V.swapaxes(2, 3)) / 2, view.G(k)
     enhancement = (bare(view.U)[2] * view.susceptibility(0)[0, 2]).real
-    on_site = enhancement / (1 + enhancement)
+    on_site = jnp.where(view.U.real < 0, enhancement / (1 + enhancement), 0)
     if view.dual is None:
         return Kernel(V, jnp.abs(G), on_site)
     return Kernel(V, jnp.abs(view.dual.leg(k) ** 2 * G), on_site, jnp.abs(view.dual.G(k)))

@@ -96,11 +96,11 @@ class RealAxis:
     def __repr__(self) -> str:
         values, zero = self.summary(), np.abs(self.omega).argmin()
         fit = f"the spread reaches {values['spread']:.0%} of the peak of A, and Σ is fitted to {self.misfit:.0e}"
+        extent = f"from ω = {self.omega[0]:g} to {self.omega[-1]:g}, which holds {values['weight']:.1%} of the weight"
         lines = [
-            f"real axis from ω = {self.omega[0]:g} to {self.omega[-1]:g} with η = {self.eta:.3g}, which holds "
-            f"{values['weight']:.1%} of the weight",
+            f"real axis with η = {self.eta:.3g}" + f" {extent}" * (len(self.omega) > 1),
             f"density of states {self.density_of_states[zero]:.4f} at ω = {self.omega[zero]:.3g}",
-            fit if self.misfit else "the poles are exact",
+            fit if self.spread.any() else "the poles are exact",
         ]
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
@@ -146,14 +146,16 @@ def _continued(solution: Solution, omega: np.ndarray, eta: float) -> RealAxis:
     )
     prior, hartree = _prior(solution), float(solution.observables["sigma_hartree"].real)
     poles = fermionic_poles(positive(np.asarray(solution.self_energy))[points] - hartree, prior)
-    sigma, changes = hartree + poles.weights @ poles.kernel(z), [(poles.changes, poles.kernel(z))]
+    kernel = poles.kernel(z)
+    sigma, changes = hartree + poles.weights @ kernel, [(poles.changes, kernel)]
     if lattice is not None:
         bath = np.asarray(lattice.dispersion)[points][:, None]
     elif (levels := _discrete_bath(model)) is not None:
         bath = pole_sum(levels[0], levels[1] ** 2, z)
     else:
         delta = _hybridisation(solution, prior)
-        bath, changes = delta.weights @ delta.kernel(z), [*changes, (delta.changes, delta.kernel(z))]
+        kernel = delta.kernel(z)
+        bath, changes = delta.weights @ kernel, [*changes, (delta.changes, kernel)]
     G = 1 / (z + dmu - bath - sigma)
     A = -G.imag / np.pi
     variance = sum((G**2 * (change @ kernel)).imag ** 2 / len(each) for each, kernel in changes for change in each)

@@ -110,3 +110,11 @@ def pretty(value: complex) -> str:
     if imag == 0:
         return f"{real:.6f}"
     return f"{imag:+.6f}i" if real == 0 else f"{real:.6f}{imag:+.6f}i"
+
+
+def plain(fields: dict[str, Any]) -> dict[str, Any]:
+    """Turn each array into a list, also in nested dictionaries."""
+    return {
+        name: plain(value) if isinstance(value, dict) else value.tolist() if isinstance(value, np.ndarray) else value
+        for name, value in fields.items()
+    }

@@ -17,6 +17,7 @@ from ..matsubara.channels import BARE, CHANNEL_NAMES, CHANNELS
 from ..models.lattices.base import LatticeModel
 from ..results.dmft import DMFT
 from ..results.momenta import require_a_lattice
+from ..results.summary import plain
 from ..solving.solver import find_solution
 from ..warning import warn
 from .sweeps import Sweep
@@ -44,8 +45,7 @@ class Ordering:
 
     def summary(self) -> dict[str, Any]:
         """Return every field but the lattice, as plain values."""
-        fields = {name: value for name, value in vars(self).items() if name != "lattice"}
-        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+        return plain({name: value for name, value in vars(self).items() if name != "lattice"})
 
     def __repr__(self) -> str:
         lines = [f"{'T':>9}{'1/χ_' + self.channel:>11}"]

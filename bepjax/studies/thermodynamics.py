@@ -9,9 +9,11 @@ from tqdm import tqdm
 from ..checks import InputError, require_plain, require_positive
 from ..fixedpoint.loop import progress_bar
 from ..matsubara.axes import lowest
+from ..models.anderson import AndersonImpurity
 from ..problems.problem import Problem, require_problem
 from ..results.potentials import held_density
 from ..results.solution import Solution
+from ..results.summary import plain
 from ..solving.solver import find_solution
 from ..warning import warn
 from .integration import ORIGINS, Linearised, Potentials, linearised, potentials
@@ -40,8 +42,7 @@ class Thermodynamics:
 
     def summary(self) -> dict[str, Any]:
         """Return every field but the problem, as plain values."""
-        fields = {name: value for name, value in vars(self).items() if name != "problem" and value is not None}
-        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+        return plain({name: value for name, value in vars(self).items() if name != "problem" and value is not None})
 
     def __repr__(self) -> str:
         columns = {symbol: getattr(self, name) for name, symbol in QUANTITIES.items()}
@@ -95,8 +96,11 @@ def thermodynamics(problem: Problem | Sweep, *, tol: float = 1e-4, progress: boo
     }
     if first.error > tol:
         warnings.append(f"the integration has an error of {first.error:.1g} in S; the solution may jump on the way")
-    if np.min(found["entropy"]) < -tol or np.min(found["specific_heat"]) < -tol:
+    has_a_bath = isinstance(own.model, AndersonImpurity)  # its contribution to S or C may have either sign
+    if not has_a_bath and min(np.min(found["entropy"]), np.min(found["specific_heat"])) < -tol:
         warnings.append("the entropy or the specific heat is negative")
+    if not np.isfinite(found["compressibility"]).all():
+        warnings.append("the compressibility cannot be told: in a gap the density does not determine δμ")
     warn(warnings)
     values = np.array([float(point.problem.model.value(along)) for point in points]) if along else None
     own = own if along else solutions[0].problem

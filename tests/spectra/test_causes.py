@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
+from bepjax.results.gap_equation import kernel_of
 from bepjax.studies.ordering import _zero_of
 
 from ..helpers import small_lattice
@@ -38,6 +39,15 @@ def test_at_negative_U_the_pair_on_one_site_leads():
     assert_allclose(1 / (1 - mode.eigenvalue), 1 + 5 * chi[0, 0, chi.shape[-1] // 2].real)
     with pytest.raises(bj.InputError, match="on-site"):
         bj.fluctuations(solution, "A1g")
+
+
+def test_a_repulsion_binds_no_pair_on_one_site_however_large_its_susceptibility():
+    solution = bj.solve(small_lattice())
+    state, U = solution.state, float(solution.problem.model.U)
+    # With 1 + 2U P_s = −1, U_s χ_s = −2, so that U_s P_s would be the positive eigenvalue 2.
+    chi = solution.susceptibility("s")[0, 0, state.P.shape[-1] // 2]
+    P = state.P.at[0, 2, state.P.shape[-1] // 2].add(-1 / U - chi / (1 - 2 * U * chi))
+    assert kernel_of(solution.equations, state.with_fields(P=P)).on_site == 0
 
 
 @slow
