@@ -15,10 +15,12 @@ denominator is small. No test for degenerate states is needed.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
 
+from ..fixedpoint.machine import usable_cores
 from .basis import CIRCLE, Basis, basis_of, real_poles
 from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
 from .threads import one_blas_thread
@@ -29,6 +31,8 @@ Halves = tuple[tuple[str, ...], tuple[str, ...]]
 _ACCURACY, _ROUGH_ACCURACY = 1e-15, 1e-9  # the second on a complex detour, and for derivatives
 _LEAST_GAP = 1e-3  # between two chunks of states, so that a small change of the Hamiltonian does not mix them
 _HIGHEST = 2.5  # of Im y. It must stay below the first Matsubara frequency
+_MOST_SITES_FOR_ONE_THREAD = 4
+_SHARES = 8  # of the states. Their number is fixed, so that rounding does not depend on the number of cores
 _PAIRS_AT_ONCE, _CACHED_ENTRIES, _TABLE_ENTRIES = 4000, 100_000, 4_000_000
 
 # The real and imaginary parts of 1/(y − z) for the upper half of CIRCLE, and how they give it on the whole circle.
@@ -63,7 +67,7 @@ class Correlators:
 
         @cache
         def summed(*which: int) -> tuple[np.ndarray, np.ndarray]:
-            values, positions = np.unique(np.ravel(sum(arrays[i] for i in which)), return_inverse=True)
+            values, positions = _distinct(np.ravel(sum(arrays[i] for i in which)))
             return 1j * np.pi * values, positions
 
         total = np.zeros(arrays[0].size, complex)
@@ -99,25 +103,38 @@ class Correlators:
             if (s == 0).any():
                 parts = zip(CIRCLE, np.tensordot(_ON_THE_CIRCLE, core[:static], 1), map(outer, CIRCLE / 2), strict=True)
                 table[s == 0] = sum(np.exp(-z / 2) * a @ part @ c.T for z, part, (a, c) in parts) / static
-            here = (at2 >= first) & (at2 < first + slab)
+            here = slice(None) if slab >= len(s2) else (at2 >= first) & (at2 < first + slab)
             values[here] = table[at2[here] - first, at1[here], at3[here]]
         return values
 
     def _add_cores(self, wanted: set[Halves]) -> None:
         """Compute and keep these cores over (s₂, s₁, s₃). The axis of s₂ begins with the entries for s₂ = 0."""
-        states, full_matrix, cores = self.states, cache(self.states.matrix), {}
-        for halves in wanted:
-            outer = [self._fermions.rank(self._accuracy) if half[1:] else 1 for half in halves]
-            middle_rank = self._middle_basis(halves).rank(self._accuracy)
-            cores[halves] = np.zeros((len(CIRCLE) + middle_rank, *outer), self._dtype)
-        for sector, chunk, accuracy in self._thermal_chunks() if wanted else ():
-            weights = np.exp(-states.energies[sector][chunk, None]) / states.Z
-            half, middle = self._factors(sector, chunk, accuracy, full_matrix)
-            for halves, core in cores.items():
-                if (left := half(halves[0])) is not None and (right := half(halves[1])) is not None:
-                    target = source_of("".join(halves[0]), sector)
-                    _accumulate(core, middle(target, self._middle_basis(halves)), left * weights, right)
-        self._cores |= cores
+        if not wanted:
+            return
+        states, full_matrix = self.states, cache(self.states.matrix)
+
+        def summed(chunks: list[tuple[Sector, slice, float]]) -> dict[Halves, np.ndarray]:
+            cores = {halves: self._empty_core(halves) for halves in wanted}
+            for sector, chunk, accuracy in chunks:
+                weights = np.exp(-states.energies[sector][chunk, None]) / states.Z
+                half, middle = self._factors(sector, chunk, accuracy, full_matrix)
+                for halves, core in cores.items():
+                    if (left := half(halves[0])) is not None and (right := half(halves[1])) is not None:
+                        target = source_of("".join(halves[0]), sector)
+                        _accumulate(core, middle(target, self._middle_basis(halves)), left * weights, right)
+            return cores
+
+        chunks = list(self._thermal_chunks())
+        if states.sites > _MOST_SITES_FOR_ONE_THREAD and any(len(left + right) == 4 for left, right in wanted):
+            with ThreadPoolExecutor(min(usable_cores(), _SHARES)) as pool:
+                shares = list(pool.map(summed, (chunks[first::_SHARES] for first in range(_SHARES))))
+        else:
+            shares = [summed(chunks)]
+        self._cores |= {halves: np.sum([share[halves] for share in shares], axis=0) for halves in wanted}
+
+    def _empty_core(self, halves: Halves) -> np.ndarray:
+        outer = [self._fermions.rank(self._accuracy) if half[1:] else 1 for half in halves]
+        return np.zeros((len(CIRCLE) + self._middle_basis(halves).rank(self._accuracy), *outer), self._dtype)
 
     def _thermal_chunks(self) -> Iterator[tuple[Sector, slice, float]]:
         """Yield the states that have weight, in chunks, each with the relative accuracy that its weight asks for."""
@@ -159,6 +176,15 @@ class Correlators:
             return np.concatenate([static, fractions(target, basis)])
 
         return half, middle
+
+
+def _distinct(integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct values and each entry's position among them, without sorting if they lie densely."""
+    if not integers.size or np.ptp(integers) > integers.size:
+        return np.unique(integers, return_inverse=True)
+    offsets = integers - integers.min()
+    present = np.bincount(offsets) > 0
+    return np.flatnonzero(present) + integers.min(), (np.cumsum(present) - 1)[offsets]
 
 
 def _halves(words: list[str]) -> Halves:

@@ -17,6 +17,7 @@ STARTS = ("metal", "insulator")
 TOLERANCE, MAX_STEPS = 1e-9, 200
 
 _HISTORY = 6
+_DIGITS = 15
 _FAR = 1e-2  # while the residual is larger, each fit also tries other starts
 _SPACING = np.append(1, np.gradient(INDICES)[1:])  # how many frequencies each index stands for
 
@@ -45,7 +46,7 @@ class Medium(NamedTuple):
     def local_G(self, dmu: float, sigma: np.ndarray) -> np.ndarray:
         """⟨1/(iν + δμ − ε − Σ)⟩ at INDICES."""
         z = 1j * fermionic(INDICES, self.beta) + dmu - sigma
-        return np.array([self.weights @ (1 / (each - self.energies)) for each in z])
+        return 1 / (z[:, None] - self.energies) @ self.weights
 
     def density_at(self, dmu: float, sigma: np.ndarray) -> float:
         """n = ½ + (1/β) Σ_ν G. A pole with the same tail is taken out, and summed exactly."""
@@ -63,6 +64,21 @@ class Medium(NamedTuple):
         """Δ = iν + δμ − Σ − 1/G = ⟨ε G_k⟩ / ⟨G_k⟩. The second form keeps its digits at high frequencies."""
         energy = self._replace(weights=self.weights * self.energies).local_G(dmu, sigma)
         return Target(energy / self.local_G(dmu, sigma), self.beta, self.is_symmetric)
+
+
+def fewer_energies(energies: np.ndarray, weights: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return Chebyshev points and weights that give the same sums of 1/(z − ε) for |Im z| ≥ πT, if they are fewer."""
+    from scipy.fft import dct  # slow to import
+
+    centre, half = (energies.max() + energies.min()) / 2, np.ptp(energies) / 2
+    count = 16 + int(_DIGITS * np.log(10) / np.arcsinh(np.pi / (beta * half))) if half else len(energies)
+    if count >= len(energies):
+        return energies, weights
+    x, moments = (energies - centre) / half, np.empty(count)
+    current, following = weights, weights * x
+    for order in range(count):
+        moments[order], current, following = current.sum(), following, 2 * x * following - current
+    return centre + half * np.cos(np.pi * (np.arange(count) + 0.5) / count), dct(moments, 3) / count
 
 
 class LoopResult(NamedTuple):

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..checks import array_module
+from ..fixedpoint.tracing import with_real_products
 from ..fixedpoint.types import AnyArray, ArrayT
 from .geometry import Geometry, small_vectors
 
@@ -109,13 +110,17 @@ class Zone:
         """Fourier transform between orbits. Every function is even, so both directions are the same sum of cosines."""
         xp, dimension = array_module(values), len(self.shape)
         flat = xp.asarray(values).reshape(self.size, -1)
-        if self.size <= _LARGEST_DENSE * (1 if self.has_mirrors else 2):
-            summed = xp.matmul(self._matrices[source is self.sites], flat)
-        elif self.has_mirrors:
+
+        def along_each_axis(flat: Any) -> Any:
             summed = flat[source.of[tuple(slice(L // 2 + 1) for L in self.shape)]]
             for along, L in enumerate(self.shape):
                 summed = xp.moveaxis(xp.tensordot(_cosines(L), summed, (1, along)), 0, along)
-            summed = summed[tuple(target.points.T)]
+            return summed[tuple(target.points.T)]
+
+        if self.size <= _LARGEST_DENSE * (1 if self.has_mirrors else 2):
+            summed = with_real_products(partial(xp.matmul, self._matrices[source is self.sites]), flat)
+        elif self.has_mirrors:
+            summed = with_real_products(along_each_axis, flat)
         else:
             summed = xp.fft.fftn(flat.T[:, source.of], axes=range(1, dimension + 1))[(slice(None), *target.points.T)].T
             summed = summed if xp.iscomplexobj(flat) else summed.real
@@ -144,10 +149,12 @@ class Zone:
 
     def series(self, values: ArrayT, at: "Zone") -> ArrayT:
         """Return Σ_R X(R) exp −ikR at the momenta of any zone. On a finer mesh that is Fourier interpolation."""
-        if at == self:
-            return self.to_momenta(values)
-        xp, (source, share) = array_module(values), _folding(self, at)
-        return at.to_momenta(xp.einsum("rs,rs...->r...", share, xp.asarray(values)[source]))
+        return at.to_momenta(values if at == self else self.folded(values, at))
+
+    def folded(self, values: ArrayT, onto: "Zone") -> ArrayT:
+        """Return X(R) on the sites of another zone. Each site counts as its images that are nearest to the origin."""
+        xp, (source, share) = array_module(values), _folding(self, onto)
+        return cast(ArrayT, xp.einsum("rs,rs...->r...", share, xp.asarray(values)[source]))
 
     def interpolated(self, whole: AnyArray, k: np.ndarray) -> np.ndarray:
         """Interpolate a function on the whole mesh to any momenta k·a_i, which are the last axis of `k`."""

@@ -108,6 +108,10 @@ class Equations(Map[StateT]):
         """Return the largest difference in any field, relative to the largest entry of that field in `other`."""
         return relative_distance(state, other, 1e-3)
 
+    def interpolation_error(self, susceptibilities: np.ndarray) -> float:
+        """Return the relative error from any part of the map that is computed on fewer momenta than the lattice has."""
+        return 0.0
+
     # The methods below serve the solver and its paths.
 
     def with_parameter(self, name: str, value: Scalar) -> Self:

@@ -22,9 +22,9 @@ from ..matsubara.indices import take
 _WEIGHTS = {"cm": {0: 0.5, 1: 0.5}, "c": {0: 1.0}, "m": {1: 1.0}, "s": {2: -0.5}, "flex": {0: 0.5, 1: 1.5}}
 
 
-def dmu_correction(G: Array, density: Array, beta: Array, bandwidth: Array | float) -> Array:
-    """−(n − n_target) (4T + bandwidth/4), with n = ½ + (1/β) Σ G. The factor is about the least value of dδμ/dn."""
-    return (density - 0.5 - Axis.of(G).sum(G, beta)) * (4 / beta + bandwidth / 4)
+def dmu_correction(missing: Array, beta: Array, bandwidth: Array | float) -> Array:
+    """(n_target − n) (4T + bandwidth/4), for this `missing` density. The factor is about the least value of dδμ/dn."""
+    return missing * (4 / beta + bandwidth / 4)
 
 
 def dmu_shift_for(density: Array, G_inverse: Array, average: Callable[[Array], Array], beta: Array) -> Array:
@@ -91,6 +91,21 @@ def gathered_M(M: Array, crossings: list[Crossing]) -> list[Array]:
     """Return M at the frequencies of each crossing."""
     flat = jnp.reshape(M, (4, -1))
     return [take(flat[to.channels], to.M) * to.M_inside for to in crossings]
+
+
+def crossed_sum(products: list[tuple[Array, Array]], vertex: Array, crossings: list[Crossing]) -> Array:
+    """Return what the crossed channels add to (c, m, s, t), if each has a `vertex` plus Σ a(ω, ν) b(ω, ν′).
+
+    The vertex is over (r, ω, ν, ν′) on the box of the crossings. Each pair a, b of the `products` is over (r, ω′, leg).
+    """
+    flat, gathered = vertex.reshape(4, -1), []
+    first, second = (jnp.stack(factors).reshape(len(products), 3, -1) for factors in zip(*products, strict=True))
+    for to in crossings:
+        left, right = take(first[:, to.channels], to.left_hedin), take(second[:, to.channels], to.right_hedin)
+        exchange = functools.reduce(operator.add, left * right)
+        exchange = jnp.pad(exchange, [(0, 2 - len(exchange))] + [(0, 0)] * 3)  # triplets exchange no boson
+        gathered.append(exchange + take(flat[to.channels], to.own) * to.own_inside)
+    return mix_crossed(gathered)
 
 
 def crossed_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Crossing]) -> Array:

@@ -113,7 +113,9 @@ def restarted_gmres(apply: Linear, precondition: Linear, b: Array, rtol: float, 
 
 def _block_rows(size: int, rows: int) -> int:
     """Choose how many vectors one matrix product takes. On a CPU they should stay in cache for the second product."""
-    wanted = max(_CACHED_ENTRIES // size, 2) if jax.default_backend() == "cpu" else rows
+    wanted = _CACHED_ENTRIES // size if jax.default_backend() == "cpu" else rows
+    if wanted < 4:
+        return 1
     return min(1 << (min(wanted, rows).bit_length() - 1), 64)
 
 
@@ -125,6 +127,9 @@ def _orthogonalise(space: Space, w: Array) -> tuple[Array, Array]:
     def project(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w, overlaps = carry
         vectors = _row(space.images.reshape(-1, block, size), index)
+        if block == 1:  # XLA fuses these sums with the choice of the row, which a matrix product would copy
+            overlap = jnp.sum(vectors.conj() * w, axis=1)
+            return w - overlap * vectors.ravel(), _with_row(overlaps, overlap, index)
         overlap = jnp.where(index * block + jnp.arange(block) < space.used, (vectors @ w.conj()).conj(), 0)
         return w - overlap @ vectors, _with_row(overlaps, overlap, index)
 

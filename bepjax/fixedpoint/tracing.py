@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .types import AnyArray, Flag, PyTree, Scalar, T
+
+_WORTH_TWO_PRODUCTS = 30_000  # entries; below this, compiling the second product takes more time than it saves
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -70,6 +73,13 @@ def for_each_matrix(function: Callable, *batches: jax.Array) -> PyTree:
         return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
 
     return one_by_one(*batches) if jax.default_backend() == "cpu" else function(*batches)
+
+
+def with_real_products(linear: Callable[[AnyArray], AnyArray], values: AnyArray) -> Any:
+    """Apply a real linear function. A large complex array goes through it in two parts, which is twice as fast."""
+    if not (is_traced(values) and jnp.iscomplexobj(values) and values.size > _WORTH_TWO_PRODUCTS):
+        return linear(values)
+    return jax.lax.complex(linear(values.real), linear(values.imag))
 
 
 def scan(body: Callable, carry: T, values: AnyArray, host: bool) -> tuple[T, tuple]:

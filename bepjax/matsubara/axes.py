@@ -18,7 +18,7 @@ from ..fixedpoint.types import AnyArray, ArrayT, Scalar
 from . import tails
 from .indices import Frequencies, Index, bosonic, fermionic, take
 
-_LARGEST_TAIL_MATRIX = 20_000  # entries
+_LARGEST_TAIL_PRODUCT = 200_000  # multiplications
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,17 @@ class Axis:
         if self.size <= size:
             return middle(xp.asarray(values), self)
         fit, basis = tails.power_fit(size, self.size, powers)
-        if size * self.size <= _LARGEST_TAIL_MATRIX:  # one product, which needs no compiled code
+        if values.size * self.size <= _LARGEST_TAIL_PRODUCT:  # one product, which needs no compiled code
             return xp.asarray(values) @ np.insert(fit.T @ basis, [(self.size - size) // 2], np.eye(size), axis=1)
         below, above = xp.split(xp.asarray(values) @ fit.T @ basis, 2, axis=-1)
         return xp.concatenate([below, values, above], axis=-1)
+
+    def reading_at(self, indices: np.ndarray) -> np.ndarray:
+        """Return the matrix that takes values on this axis to those at any indices, with the tail of `resampled`."""
+        wide = Axis(max(self.size, 2 * int(np.abs(indices).max()) + 2 + self.size % 2))
+        fit, basis = tails.power_fit(self.size, wide.size, tails.POWERS)
+        tail = np.insert(basis, [(wide.size - self.size) // 2] * self.size, 0, axis=1)[:, wide.position(indices)]
+        return fit.T @ tail + (self.indices[:, None] == indices)
 
     def shifted(self, values: Array, bosons: "Axis") -> Array:
         """Return values(ν + ω) over (ω, ν), with ν on this axis. It reshapes, which is faster than a gather."""

@@ -80,6 +80,19 @@ class Box:
             raise InputError(f"the boxes must nest: M {self.M} within hedin {self.hedin} within W ({self.W})")
 
 
+def with_vertex_boxes(n: int, m: int) -> Box:
+    """Return Box(n), with the boxes of Box(m) for λ and M. m must be even."""
+    return Box(n, hedin=(2 * m + 1, 2 * m), M=(m + 1, m))
+
+
+def resized(box: Box, n: int) -> Box:
+    """Return Box(n). If `box` has the smaller vertex boxes of `with_vertex_boxes`, these stay in proportion."""
+    m = box.M[1]
+    if m < box.n and (box.hedin, box.M[0]) == ((2 * m + 1, 2 * m), m + 1):
+        return with_vertex_boxes(n, max(2 * round(m * n / box.n / 2), SMALLEST_N))
+    return Box(n)
+
+
 def _size(name: str, given: int | None, default: int, *, odd: bool) -> int:
     if given is None:
         return default + (default % 2 != odd)

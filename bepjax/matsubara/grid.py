@@ -24,9 +24,10 @@ class Crossing(NamedTuple):
     channels: slice
     M: np.ndarray
     M_inside: np.ndarray
+    own: np.ndarray  # in a vertex on the same box as the points
+    own_inside: np.ndarray
     left_hedin: np.ndarray  # in (ω′, leg)
     right_hedin: np.ndarray
-    both_legs: np.ndarray  # in (ω′, leg, leg)
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,8 @@ class Grid:
             # The unused last column of an odd row may point past the legs; its value is masked out.
             first, second = (self.legs.position(x).clip(0, legs - 1) for x in (k, q))
             row = self.transfer.position(m) * legs
-            hedins = row + first, row + second, (row + first) * legs + second
-            tables.append(Crossing(channels, *self.M.flat_position(m, k, q), *hedins))
+            vertices = *self.M.flat_position(m, k, q), *plane.flat_position(m, k, q)
+            tables.append(Crossing(channels, *vertices, row + first, row + second))
         return tables
 
 

@@ -88,7 +88,7 @@ class Embedding(Module):
 
     def _medium(self, mesh: tuple[int, ...] | None = None) -> loop.Medium:
         numbers, zone = jax.tree.map(float, constant(self.numbers)), zone_of(self.geometry, mesh or self.dense_mesh(16))
-        band = zone.dispersion(self._amplitudes()), zone.weights
+        band = loop.fewer_energies(zone.dispersion(self._amplitudes()), zone.weights, numbers["beta"])
         return loop.Medium(numbers["U"], numbers["beta"], numbers["dmu"], numbers["density"], *band)
 
     def solve(

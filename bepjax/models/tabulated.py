@@ -67,9 +67,14 @@ def _tables(site: Site, truncated_like: Site | None, sizes: TableSizes) -> dict:
         "G0_inverse": site.G0_inverse(k),
         "sigma": solution.sigma(k),
         "W_tilde": (site.U * BARE[:, None]) ** 2 * solution.susceptibility(m),
-        "hedin": solution.hedin(m[:, None], Axis(sizes.hedin).indices),
+        "hedin": _hedin_table(solution, sizes.W, sizes.hedin),
         "F": F,
     }
+
+
+@lru_cache(1)  # a lattice and its coarser problem differ only in the size of F
+def _hedin_table(solution: ExactSolution, bosons: int, fermions: int) -> np.ndarray:
+    return solution.hedin(Axis(bosons).indices[:, None], Axis(fermions).indices)
 
 
 class Tabulated(SolvedModel):

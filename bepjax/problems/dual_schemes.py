@@ -5,13 +5,22 @@ from typing import cast
 
 from ..checks import InputError, known
 from ..equations.dual.equations import DualEquations, peak_bytes
+from ..equations.lattice.meshes import vertex_meshes
 from ..equations.local.state import SBE
-from ..matsubara.box import Box
+from ..matsubara.box import Box, with_vertex_boxes
 from ..models.lattices.base import LatticeModel
 from ..models.solved import SolvedModel
-from .lattice_schemes import arrays_of, lattice_box, parameters_of, require_lattice_memory
+from .lattice_schemes import (
+    arrays_of,
+    lattice_box,
+    parameters_of,
+    require_lattice_memory,
+    resolving_the_temperature,
+)
 from .scheme import Scheme, Settings
 from .vertices import Perturbative, Vertex
+
+_LEAST_FOR_A_COARSE_PATH = 5e8  # operations; for fewer, a coarse path saves less time than it takes to compile
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,7 @@ class DualScheme(Scheme[LatticeModel]):
         impurity, U = cast(SolvedModel, settings.vertex.impurity(model, settings.grid, SBE)), known(model.U)
         return DualEquations(
             **parameters_of(model, impurity, settings.grid),
+            meshes=vertex_meshes(model.zone, settings.grid),
             impurity=arrays_of(impurity, settings.grid, SBE),
             is_parquet=self.is_parquet,
             may_attract=not self.is_parquet and (U is None or bool(U.real < 0)),
@@ -35,11 +45,19 @@ class DualScheme(Scheme[LatticeModel]):
         return "dmft"
 
     def default_box(self, model: LatticeModel, vertex: Vertex) -> Box:
-        return Box(lattice_box(model, SBE).n)
+        return lattice_box(model, SBE)
 
     @property
     def largest_n(self) -> int:
         return 54
+
+    def coarser(self, model: LatticeModel, settings: Settings) -> tuple[LatticeModel, Box] | None:
+        """Halve the size of the ladders, whose inversion is most of the cost, and use fewer momenta."""
+        rows, columns = settings.grid.hedin.shape
+        if rows * columns**3 * model.zone.size < _LEAST_FOR_A_COARSE_PATH:
+            return None
+        box = with_vertex_boxes(cast(Box, settings.box).n, max(2 * (columns // 8), 4))
+        return model.on_mesh(resolving_the_temperature(model)), box
 
     def advice_at_a_dead_end(self, vertex: Vertex) -> str:
         return "The scheme 'dual-ladder' may succeed" if self.is_parquet else "A larger L or a higher T may succeed"
@@ -50,4 +68,6 @@ class DualScheme(Scheme[LatticeModel]):
         if settings.dyson != "inverse" or settings.self_energy != model.default_self_energy:
             raise InputError(f"{self.name} has one form of its equations, so it takes neither dyson nor self_energy")
         settings.vertex.check(model, settings.grid, SBE)
-        require_lattice_memory(model, settings, lambda momenta: peak_bytes(settings.grid, momenta, self.is_parquet))
+        require_lattice_memory(
+            model, settings, lambda momenta, share: peak_bytes(settings.grid, momenta, self.is_parquet, share)
+        )

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import InputError, known, require_memory
+from ..equations.lattice.compact import CompactEquations
 from ..equations.lattice.equations import LatticeEquations
 from ..equations.lattice.impurity import ImpurityArrays, impurity_arrays
+from ..equations.lattice.meshes import one_mesh, share_of_the_work, vertex_meshes
 from ..equations.lattice.state import entries_at_one_momentum, peak_bytes
 from ..equations.local.map import LocalMap, inverted_bethe_salpeter
 from ..equations.local.state import MBE, SBE, TRILEX, Iterated
 from ..fixedpoint.compiling import rarely_run
 from ..matsubara.axes import middle
-from ..matsubara.box import Box
+from ..matsubara.box import Box, with_vertex_boxes
 from ..matsubara.channels import bare
 from ..matsubara.grid import Grid
 from ..models.lattices.base import LatticeModel
@@ -24,6 +26,7 @@ from ..models.solved import SolvedModel
 from .scheme import BosonExchange, Scheme, Settings
 from .vertices import Perturbative, Vertex
 
+_LEAST_FOR_A_COMPACT_BASIS = 40  # frequencies of Σ̃
 _COARSE_L = 8, 16  # for lattices of twice that size and more
 _FEWEST_FOR_A_COARSE_PATH = 40_000  # unknowns; for fewer, a coarse path saves less time than it takes to compile
 
@@ -43,20 +46,23 @@ class LatticeScheme(BosonExchange[LatticeModel]):
             raise InputError("on a lattice the unknown is P and not W, so dyson must be 'inverse'")
         super().check(model, settings)
         grid, perturbative = settings.grid, isinstance(settings.vertex, Perturbative)
-        require_lattice_memory(model, settings, lambda momenta: peak_bytes(grid, momenta, self.iterated, perturbative))
+        require_lattice_memory(
+            model, settings, lambda momenta, share: peak_bytes(grid, momenta, self.iterated, perturbative, share)
+        )
 
     def coarser(self, model: LatticeModel, settings: Settings) -> tuple[LatticeModel, Box] | None:
         """Use fewer momenta, and keep λ and M on the inner part of their boxes, where they change most."""
         n = cast(Box, settings.box).n
         if entries_at_one_momentum(settings.grid, self.iterated) * model.zone.size < _FEWEST_FOR_A_COARSE_PATH:
             return None
-        if not self.iterated.hedin:  # TRILEX's whole cost lies in the mesh, which must still resolve the temperature
-            L = max(_COARSE_L[-1], 4 * math.ceil(float(model.beta) * np.abs(model.amplitudes).max() / 5))
-            shape = tuple(L if own >= 2 * L else own for own in model.shape)
-            return None if shape == model.shape else (model.on_mesh(shape), Box(max(2 * (n // 4), min(n, 18))))
+        if not self.iterated.hedin:  # TRILEX's whole cost lies in the mesh
+            shape = resolving_the_temperature(model)
+            if not is_compact(settings.grid, self.iterated, isinstance(settings.vertex, Perturbative)):
+                n = max(2 * (n // 4), min(n, 18))
+            return None if shape == model.shape else (model.on_mesh(shape), Box(n))
         shape = tuple(max((L for L in _COARSE_L if own >= 2 * L), default=own) for own in model.shape)
-        half = max(2 * math.ceil(n / 5), 4)
-        return model.on_mesh(shape), Box(n, hedin=(2 * half + 1, 2 * half), M=(half + 1, half))
+        half = max(2 * math.ceil(settings.grid.hedin.fermions.size / 10), 4)
+        return model.on_mesh(shape), with_vertex_boxes(n, half)
 
     def stabler(self, vertex: Vertex) -> Scheme | None:
         """Offer MBE for SBE around an impurity, whose SBE equations turn unstable well before its MBE equations do."""
@@ -67,11 +73,23 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         return f"The scheme 'dual-ladder'{needed} may succeed"
 
 
-def require_lattice_memory(model: LatticeModel, settings: Settings, peak_bytes_for: Callable[[int], float]) -> None:
-    """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box."""
-    points, scheme = math.prod(model.shape), settings.scheme
+def resolving_the_temperature(lattice: LatticeModel) -> tuple[int, ...]:
+    """Return a mesh for a path that is at most half as fine as the lattice's, or else the lattice's own."""
+    L = max(_COARSE_L[-1], 4 * math.ceil(float(lattice.beta) * np.abs(lattice.amplitudes).max() / 5))
+    return tuple(L if own >= 2 * L else own for own in lattice.shape)
+
+
+def require_lattice_memory(
+    model: LatticeModel, settings: Settings, peak_bytes_for: Callable[[int, float], float]
+) -> None:
+    """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box.
+
+    `peak_bytes_for` takes the number of irreducible momenta, and the `share_of_the_work`.
+    """
+    points, scheme, grid = math.prod(model.shape), settings.scheme, settings.grid
     # On a huge mesh even the list of irreducible momenta would not fit, so their number is estimated.
-    needed = peak_bytes_for(model.zone.size if points < 1e6 else points // len(model.zone.group))
+    momenta = model.zone.size if points < 1e6 else points // len(model.zone.group)
+    needed = peak_bytes_for(momenta, share_of_the_work(vertex_meshes(model.zone, grid), grid.hedin.bosons))
     cause, beta = f"n = {cast(Box, settings.box).n}", known(model.beta)
     has_default = beta is not None and model.hopping_scale() is not None
     if has_default and settings.box == scheme.default_box(model, settings.vertex):
@@ -83,26 +101,35 @@ def require_lattice_memory(model: LatticeModel, settings: Settings, peak_bytes_f
 def lattice_box(lattice: LatticeModel, iterated: Iterated) -> Box:
     """Return the default box: n ≈ 2βt, with which Σ̃ reaches three times as far as the band, or βU/2 if that is more.
 
-    TRILEX has twice that. The ladders settle sooner than Σ̃, so beyond n = 20 M's box grows only as 2n/3.
+    TRILEX has twice that. The vertices settle sooner than Σ̃ and cost more, so beyond n = 16 their boxes lag behind.
     """
     U, beta, hopping = known(lattice.U), known(lattice.beta), lattice.hopping_scale()
     if beta is None or hopping is None:
         raise InputError(
             "under jit or vmap the default box cannot follow beta or t: pass a Box, or use problem.replace"
         )
-    n = 2 * math.ceil(float(beta) * max(hopping, 0 if U is None else abs(float(U)) / 4) - 0.1)
+    energies = hopping, 0 if U is None else abs(float(U)) / 4, hopping / 2
+    for_the_band, for_U, half = (2 * math.ceil(float(beta) * energy - 0.1) for energy in energies)
+    n = max(for_the_band, for_U)
     if not iterated.hedin:
         return Box(max(2 * n, 18))
-    m = max(20, 2 * math.ceil(n / 3))
-    return Box(max(n, 8)) if n <= 20 else Box(n, M=(m + 1, m))
+    return Box(max(n, 8)) if n <= 16 else with_vertex_boxes(n, max(16, min(for_U, 28), min(half, 40)))
+
+
+def is_compact(grid: Grid, iterated: Iterated, perturbative: bool) -> bool:
+    """Tell whether the equations are GW or FLEX, on a box that has more frequencies than the compact basis."""
+    return perturbative and not iterated.hedin and grid.sigma.size >= _LEAST_FOR_A_COMPACT_BASIS
 
 
 def lattice_equations(
     lattice: LatticeModel, impurity: SolvedModel | None, grid: Grid, iterated: Iterated, self_energy: str
 ) -> LatticeEquations:
     """Build the equations around `impurity`. If that is None, a perturbative impurity is solved with the lattice."""
-    return LatticeEquations(
+    kind = CompactEquations if is_compact(grid, iterated, impurity is None) else LatticeEquations
+    is_gw = impurity is None and not iterated.hedin
+    return kind(
         **parameters_of(lattice, impurity, grid),
+        meshes=one_mesh(lattice.zone) if is_gw else vertex_meshes(lattice.zone, grid),
         given_impurity=None if impurity is None else arrays_of(impurity, grid, iterated),
         iterated=iterated,
         self_energy=self_energy,
@@ -110,7 +137,7 @@ def lattice_equations(
 
 
 def parameters_of(lattice: LatticeModel, impurity: SolvedModel | None, grid: Grid) -> dict[str, Any]:
-    """Return the fields of `LatticeParameters`. If the density is held, δμ starts from the impurity's."""
+    """Return the fields of `LatticeParameters` but the meshes. If the density is held, δμ starts at the impurity's."""
     source = lattice if impurity is None else impurity
     first_dmu = np.zeros(()) if impurity is None else impurity.dmu
     return {

@@ -18,7 +18,7 @@ from .observables import Observables, strongest
 
 _SITE_BOX_ERROR, _LATTICE_BOX_ERROR = 1.5e-3, 5e-3  # of ⟨n↑n↓⟩; the second is well below that of the s-wave form factor
 _LEAST_DOUBLE_OCCUPANCY = 0.07  # the error of a smaller one is taken relative to this
-_MESH_ERROR = 0.04
+_MESH_ERROR, _VERTEX_BOX_ERROR = 0.04, 0.02
 _MISMATCH = 0.02  # between an impurity's G and the lattice's local G
 _FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lattice of DMFT
 
@@ -32,18 +32,22 @@ def inaccuracies(problem: Problem, observables: Observables) -> Iterator[GradedW
         if "impurity_dmu" in values:
             yield from _foreign_impurity(model, values)
         yield from _small_mesh(model, values)
+        if (error := _error_from_the_vertex_boxes(problem)) > _VERTEX_BOX_ERROR:
+            reason = f"the boxes of the vertices are small for this temperature: Σ has an error of about {error:.0%}"
+            yield GradedWarning(Grade.SHORT_TAIL, f"{reason}; use a Box with a larger hedin")
 
 
 def rough_errors(problem: Problem, observables: Observables) -> dict[str, float]:
     """Estimate the relative errors from a lattice's box and mesh, without solving again.
 
-    The box's is that of ⟨n↑n↓⟩. The mesh's is the larger of the change of the bubble on twice the mesh, and the sum of
-    exp(−L/ξ) over the nearest periodic images.
+    The box's is that of ⟨n↑n↓⟩, or that of Σ(πT) from small vertex boxes. The mesh's is the larger of the change of the
+    bubble on twice the mesh, and the sum of exp(−L/ξ) over the nearest periodic images.
     """
     lattice, values = cast(LatticeModel, problem.model), jax.tree.map(np.asarray, observables)
     length = max(float(values["correlation_length"]), 1e-3)
     images = sum(2 * math.exp(-L / length) for L in lattice.shape if L > 1)
-    return {"box": _box_error(problem, values), "mesh": max(images, _change_of_the_bubble(lattice, values))}
+    box = float(np.fmax(_box_error(problem, values), _error_from_the_vertex_boxes(problem)))
+    return {"box": box, "mesh": max(images, _change_of_the_bubble(lattice, values))}
 
 
 def error_of_the_self_energy(problem: Problem, observables: Observables) -> float:
@@ -54,6 +58,17 @@ def error_of_the_self_energy(problem: Problem, observables: Observables) -> floa
 
 def _box_error(problem: Problem, values: dict[str, np.ndarray]) -> float:
     return _error_from_the_tail(problem, values) / max(float(values["double_occupancy"]), _LEAST_DOUBLE_OCCUPANCY)
+
+
+def _error_from_the_vertex_boxes(problem: Problem) -> float:
+    """Estimate the relative error of Σ(πT) as 0.03 (U/ν)², if λ's box ends at a ν within Σ's. Otherwise return NaN.
+
+    The law is fitted to parquet DΓA and the dual ladder, at U = 2t and 4t and βt from 12 to 20.
+    """
+    grid, model = problem.settings.grid, problem.model
+    if grid.hedin.fermions.size >= grid.sigma.size:
+        return math.nan
+    return 0.03 * (float(model.U) / grid.hedin.fermions.nu(float(model.beta))[-1]) ** 2
 
 
 def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:

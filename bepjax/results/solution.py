@@ -222,6 +222,7 @@ class Solution(Result):
         """Return a lattice's relative errors: those that box="auto" and L="auto" have measured, or else rough ones."""
         known = _without_none(box=self.box_error, mesh=self.mesh_error, bath=self._bath_summary().get("bath_error"))
         errors = rough_errors(self.problem, self.observables) | known
+        errors["mesh"] = max(errors["mesh"], interpolation_error(self))
         return {name: error for name, error in errors.items() if math.isfinite(error)}
 
     def _bath_summary(self) -> dict[str, Any]:
@@ -283,6 +284,11 @@ class Origin(NamedTuple):
     max_steps: int
     first_start: str
     record: Record
+
+
+def interpolation_error(solution: Solution) -> float:
+    """Return the part of a lattice's mesh error that is due to the coarse mesh of its vertices."""
+    return solution.equations.interpolation_error(np.asarray(solution.observables["susceptibility"]))
 
 
 def as_solution(problem: Problem, result: Result, origin: Origin, equations: Equations | None = None) -> Solution:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..checks import InputError, MemoryLimitError, is_traced
 from ..equations.terms import band_energy
 from ..matsubara.axes import lowest
-from ..matsubara.box import Box
+from ..matsubara.box import Box, resized
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..problems.vertices import Custom
@@ -61,9 +62,9 @@ def _even(n: float) -> int:
 
 
 def _solve_on_box(near: Solution, n: int, progress: bool | None) -> Solution | None:
-    """Solve on Box(n) from `near`. Return None if memory runs out, it does not converge, or it is less physical."""
+    """Solve from `near` with this n. Return None if memory runs out, or the result is unconverged or less physical."""
     try:
-        problem = near.problem.changed(box=Box(n)).checked()
+        problem = near.problem.changed(box=resized(cast(Box, near.problem.box), n)).checked()
         solution = find_solution(
             problem, near.method, near, near.tol, near.max_steps, progress, jacobian_at_own_values=False
         )

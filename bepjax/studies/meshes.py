@@ -12,7 +12,7 @@ from ..matsubara.axes import lowest
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..results.evidence import MESH_TOLERANCE
-from ..results.solution import Solution
+from ..results.solution import Solution, interpolation_error
 from ..solving.solver import find_solution
 from .boxes import monitored_values
 
@@ -32,7 +32,7 @@ def mesh_should_grow(problem: Problem, asked: bool) -> bool:
 
 
 def converge_mesh(first: Solution, progress: bool | None) -> Solution:
-    """Solve on ever finer meshes. `mesh_error` is the largest relative change from the mesh before."""
+    """Solve on ever finer meshes. `mesh_error` is the largest relative change, or the interpolation's error."""
     best, error, failures = first, math.nan, 0 if first.physical else 1
     model = cast(LatticeModel, first.problem.model)
     axes = model.hopping_axes() or range(len(model.shape))
@@ -48,6 +48,7 @@ def converge_mesh(first: Solution, progress: bool | None) -> Solution:
         if solution.physical and best.physical:
             before, now = _mesh_values(best), _mesh_values(solution)
             error = float(np.max(np.abs(now - before) / np.maximum(np.abs(now), 1e-3)))
+            error = max(error, interpolation_error(solution))
         best = solution if solution.physical or not best.physical else best
     return dataclasses.replace(best, mesh_error=error)
 

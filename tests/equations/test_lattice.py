@@ -90,7 +90,9 @@ def test_the_ladders_bubbles_against_a_direct_sum():
     """They first enter Σ at fourth order, so the tests of second order cannot see a wrong q in them."""
     problem = square(1e-9, "sbe", tp=-0.2, dmu=0.3)
     equations, state, x = problem.equations, problem.free_state(), np.cos(problem.model.momenta)
-    found = np.moveaxis(equations.kernels(equations.fields(state), None).bubble, 2, 0)[equations.zone.representative]
+    found = np.moveaxis(equations.kernels(fields := equations.fields(state), fields.impurity.T)[0].bubble, 2, 0)[
+        equations.zone.representative
+    ]
     xi = -2 * (x[:, None] + x) + 0.8 * x[:, None] * x - 0.3
     a, b, c, d = np.ix_(*[np.arange(4)] * 4)
     omega, nu = (np.asarray(axis) for axis in problem.frequencies["hedin"])

@@ -18,10 +18,11 @@ from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
 from ...matsubara.grid import Grid
 from ..base import Equations, Unknowns
 from ..lattice.impurity import ImpurityArrays
+from ..lattice.meshes import VertexMesh
 from ..terms import band_energy
 from ..view import View
 from .ladders import denominator
-from .layout import layout_of
+from .layout import Layout
 from .map import DualMap, DualState
 from .view import dual_view
 
@@ -58,9 +59,9 @@ class DualEquations(DualMap, Equations[DualState]):
     def static_denominators(self, state: DualState) -> Array:
         """Return 1 − Π̃ Γ at ω = 0 over (r, q, ν, ν′). It is 1 in a channel that does not enter the self-energy."""
         sites_G = self.zone.to_real_space(self.propagators(state).dual_G)
-        ladders, static = self.ladders(state, sites_G, self.layout), np.flatnonzero(self.layout.m == 0)
+        ladders = self.ladders(state, sites_G, Layout(self.grid, self.channels, VertexMesh(self.zone, self.zone, 0, 0)))
         enters = (self.channel_weights != 0)[:, None, None]
-        return jax.vmap(denominator)(ladders.Gamma[static], ladders.bubble[static] * enters)
+        return jax.vmap(denominator)(ladders.Gamma, ladders.bubble * enters)
 
     def admissible(self, state: DualState) -> Array:
         """Tell whether every static ladder is still on the impurity's side of its pole, where det(1 − Π̃ Γ) > 0."""
@@ -100,8 +101,8 @@ def _resampled(source: DualEquations, state: DualState, target: DualEquations) -
     return DualState(state.sigma_limit, sigma, crossed, shift)
 
 
-def peak_bytes(grid: Grid, momenta: int, is_parquet: bool) -> float:
-    """Estimate the peak memory of a solve with its compilation."""
-    layout = layout_of(grid, 4 if is_parquet else 2)
-    ladders = len(layout.m) * layout.size**2 * (4 if is_parquet else 1.5)
+def peak_bytes(grid: Grid, momenta: int, is_parquet: bool, share: float = 1.0) -> float:
+    """Estimate the peak memory of a solve with its compilation, if this `share` of the ladders is computed."""
+    rows, columns = grid.hedin.shape
+    ladders = share * rows * (columns + 1) ** 2 * (12 if is_parquet else 1.5)
     return 5e8 + 16.0 * (momenta * (ladders + 50 * grid.G.size) + 260 * math.prod(grid.hedin.cube_shape))

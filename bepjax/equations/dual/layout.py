@@ -16,6 +16,7 @@ from jax import Array
 from ...matsubara.axes import Axis, Plane
 from ...matsubara.grid import Grid
 from ...matsubara.indices import Index, take
+from ..lattice.meshes import VertexMesh
 
 _ALL = slice(None)
 
@@ -25,22 +26,23 @@ class Places(NamedTuple):
 
     ladder: np.ndarray  # with the channel as its first axis
     column: np.ndarray
-    has_ladder: np.ndarray  # whether ω lies in the box
+    has_ladder: np.ndarray  # whether ω lies in the box, and belongs to this mesh
     in_the_box: np.ndarray
     hedin: np.ndarray  # the position in the impurity's λ, flattened over (ω′, leg)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The ladders of the first `channels` of c, m, s and t. In c and m the ladder at −ω equals that at ω."""
+    """The ladders of one mesh in the first `channels` of c, m, s and t. In c and m those at ω and −ω are equal."""
 
     grid: Grid
     channels: int
+    mesh: VertexMesh
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
         r, m = np.meshgrid(np.arange(self.channels), self.grid.hedin.bosons.indices, indexing="ij")
-        kept = (r >= 2) | (m >= 0)
+        kept = ((r >= 2) | (m >= 0)) & self.mesh.holds(m)
         return r[kept], m[kept]
 
     @property
@@ -60,7 +62,7 @@ class Layout:
 
     @cached_property
     def ladder_at(self) -> np.ndarray:
-        """The ladder for each (r, row of λ's box). Indexing with it spreads an array over the whole box."""
+        """The ladder for each (r, row of λ's box). It is 0 at the ω of another mesh."""
         table = np.zeros((self.channels, self.grid.hedin.bosons.size), np.int32)
         table[self.channel, self.row] = np.arange(len(self.m))
         table[:2] = np.maximum(table[:2], table[:2, ::-1])
@@ -82,7 +84,8 @@ class Layout:
         transfer, leg = (axis.position(x).clip(0, axis.size - 1) for axis, x in ((grid.transfer, m), (grid.legs, k)))
         column = np.where(inside, column, self.size - 1).astype(np.int32)
         hedin = np.asarray(transfer * grid.legs.size + leg, np.int32)
-        return Places(self.ladder_at[:, row], column, grid.hedin.bosons.holds(m), inside, hedin)
+        is_own = self.mesh.holds(m)
+        return Places(self.ladder_at[:, row], column, grid.hedin.bosons.holds(m) & is_own, inside & is_own, hedin)
 
     def leg_factor(self, leg_hedin: Array, at: Places) -> Array:
         """Return the factor that a leg brings, over (r, the points): 1 in the box, and λ₀ beyond its columns."""
@@ -90,7 +93,7 @@ class Layout:
         return jnp.where(at.in_the_box, 1, take(hedin, at.hedin) * at.has_ladder)
 
     def vertex_at(self, vertex: Array, leg_hedin: Array, m: Index, k: Index, q: Index, r: slice = _ALL) -> Array:
-        """Look up a vertex that is stored over (…, ladder, ν, ν′), in the channels r. It is zero beyond the box's ω."""
+        """Look up a vertex that is stored over (…, ladder, ν, ν′), in the channels r. It is zero at any other ω."""
         m, k, q = np.broadcast_arrays(m, k, q)
         left, right = self.places(m, k), self.places(m, q)
         position = (left.ladder[r] * self.size + left.column) * self.size + right.column
@@ -98,4 +101,7 @@ class Layout:
         return take(vertex.reshape(*vertex.shape[:-3], -1), position) * factor
 
 
-layout_of = lru_cache(maxsize=32)(Layout)
+@lru_cache(maxsize=32)
+def layouts_of(grid: Grid, channels: int, meshes: tuple[VertexMesh, ...]) -> list[Layout]:
+    """Return the layout of each mesh that has ladders."""
+    return [Layout(grid, channels, mesh) for mesh in meshes if grid.hedin.bosons.holds(mesh.first)]

@@ -19,7 +19,7 @@ from ..lattice.impurity import ImpurityArrays
 from ..lattice.parameters import LatticeParameters
 from ..rows import row_by_row
 from .ladders import ladder_sums
-from .layout import Layout, layout_of
+from .layout import Layout, layouts_of
 
 # The weights α of the ladders c, m, s and t in Σ̃. Each of the three ways to pair a vertex's legs gives a family of
 # ladders. The parquet sums all three. The ladder scheme sums the two particle-hole ones, or for U < 0 their images
@@ -71,25 +71,32 @@ class DualMap(LatticeParameters):
     may_attract: bool = eqx.field(static=True)  # False spares the ladder scheme its pair ladders
 
     @property
-    def layout(self) -> Layout:
+    def channels(self) -> int:
+        """The number of the channels c, m, s and t that enter the self-energy."""
+        return 4 if self.is_parquet or self.may_attract else 2
+
+    @property
+    def layouts(self) -> list[Layout]:
         """The ladders that enter the self-energy."""
-        return layout_of(self.grid, 4 if self.is_parquet or self.may_attract else 2)
+        return layouts_of(self.grid, self.channels, self.meshes)
 
     @property
     def channel_weights(self) -> Array:
-        """α_r for the channels of the layout."""
+        """α_r for those channels."""
         ladder = jnp.where(jnp.real(self.U) < 0, _ATTRACTIVE_LADDER, _REPULSIVE_LADDER)
-        return (jnp.asarray(_PARQUET) if self.is_parquet else ladder)[: self.layout.channels]
+        return (jnp.asarray(_PARQUET) if self.is_parquet else ladder)[: self.channels]
 
     def __call__(self, state: DualState) -> DualState:
         propagators = self.propagators(state)
         sites_G = self.zone.to_real_space(propagators.dual_G)
-        ladders = self.ladders(state, sites_G, self.layout)
-        bracket, mean_Phi = self.summed(ladders)
+        sums = {layout: self.summed(self.ladders(state, sites_G, layout), layout) for layout in self.layouts}
         limit, first_order = self.first_order(sites_G[0])
-        sigma = first_order + self.exchange_sum(bracket, sites_G)
-        crossed = None if mean_Phi is None else self.crossed(mean_Phi)
-        return DualState(limit, sigma, crossed, self.next_dmu_shift(state, propagators.G))
+        exchange = sum(self.exchange_sum(bracket, sites_G, layout) for layout, (bracket, _) in sums.items())
+        sigma = first_order + self.grid.sigma.resampled(self.zone.to_momenta(cast(Array, exchange)))
+        crossed = None
+        if self.is_parquet:
+            crossed = cast(Array, sum(self.crossed(cast(Array, Phi), layout) for layout, (_, Phi) in sums.items()))
+        return DualState(limit, sigma, crossed, self.next_dmu_shift(state, self.density_of(propagators.G)))
 
     def propagators(self, state: DualState) -> Propagators:
         """G̃ = G̃₀ / (1 − Σ̃ G̃₀) with G̃₀ = s (G_DMFT − g), and Σ = Σ₀ + Σ̃ / (1 + g Σ̃)."""
@@ -123,20 +130,21 @@ class DualMap(LatticeParameters):
         Gamma = F0 if state.crossed is None else F0 + with_infinity(state.crossed)
 
         m, k, is_pair = layout.m[:, None], wide.indices[1][row], (r >= 2)[:, None]
+        zone, sites_G = layout.mesh.zone, layout.mesh.at_sites(sites_G)
         first, second = (sites_G.T[grid.G.position(x)] for x in (np.where(is_pair, -k - 1, k), k + m))
         bubble = np.where(is_pair, 0.5, -1)[..., None] * first * second / self.beta  # over (ladder, ν, R)
         beyond = wide.fermions.centred_weights[layout.m % 2] * ~plane.slot(m, k)[2] * wide_hedin**2
-        inside = middle(bubble, plane.fermions, self.zone.size) * used[..., None]
+        inside = middle(bubble, plane.fermions, zone.size) * used[..., None]
         bubble = jnp.concatenate([inside, jnp.sum(bubble * beyond[..., None], axis=1, keepdims=True)], axis=1)
-        return Ladders(hedin, F0, Gamma, self.zone.to_momenta(jnp.moveaxis(bubble, 2, 0)).swapaxes(0, 1))
+        return Ladders(hedin, F0, Gamma, zone.to_momenta(jnp.moveaxis(bubble, 2, 0)).swapaxes(0, 1))
 
-    def summed(self, ladders: Ladders) -> tuple[Array, Array | None]:
+    def summed(self, ladders: Ladders, layout: Layout) -> tuple[Array, Array | None]:
         """Return the bracket of Σ̃ over (ladder, q, ν), and in the parquet ⟨Φ⟩ = ⟨F⟩ − Γ.
 
         The bracket is the diagonal of F₀ Π̃ (α F + (α₂ − α) X), where α₂ = ¼, ¾, 0, 0 gives the second order.
         X is F₀ for the ladder, and ⟨F⟩ for the parquet.
         """
-        r, weights = self.layout.channel, self.zone.weights if self.is_parquet else None
+        r, weights = layout.channel, layout.mesh.zone.weights if self.is_parquet else None
 
         def at(row: tuple[Ladders, Array, Array]) -> tuple[Array, Array | None]:
             (_, F0, Gamma, bubble), alpha, second_order = row
@@ -161,23 +169,21 @@ class DualMap(LatticeParameters):
         """The ν that the sum over ω serves. Its terms near ω = −ν matter, so they reach 2/3 of the largest ω."""
         return Axis(min(self.grid.sigma.size, max(2 * (self.grid.hedin.bosons.size // 3), 4)))
 
-    def by_frequencies(self, bracket: Array) -> Array:
+    def by_frequencies(self, bracket: Array, layout: Layout) -> Array:
         """Bring a bracket from (q or R, ladder, column) to (q or R, r, ω, ν), and divide it by β."""
-        at = self.layout.places(self.grid.hedin.bosons.indices[:, None], self.served.indices)
-        return bracket[:, at.ladder, at.column] * self.layout.leg_factor(self.impurity.leg_hedin, at) ** 2 / self.beta
+        at = layout.places(layout.mesh.axis(self.grid.hedin.bosons).indices[:, None], self.served.indices)
+        return bracket[:, at.ladder, at.column] * layout.leg_factor(self.impurity.leg_hedin, at) ** 2 / self.beta
 
-    def exchange_sum(self, bracket: Array, sites_G: Array) -> Array:
-        """Σ̃(R, ν) = Σ_ω bracket(R, ω, ν) G̃(R, ν + ω), with the pair channels at −ν. Return it over (k, ν).
+    def exchange_sum(self, bracket: Array, sites_G: Array, layout: Layout) -> Array:
+        """Σ̃(R, ν) = Σ_ω bracket(R, ω, ν) G̃(R, ν + ω) at the `served` ν, with the pair channels at −ν."""
+        mesh = layout.mesh
+        on_sites = self.by_frequencies(mesh.zone.to_real_space(bracket.swapaxes(0, 1)), layout)
+        G = self.served.shifted(mesh.at_sites(sites_G), mesh.axis(self.grid.hedin.bosons))
+        terms = jnp.sum(on_sites * G[:, None], axis=2)
+        return mesh.on_all_sites(terms[:, :2].sum(axis=1) + terms[:, 2:].sum(axis=1)[:, ::-1])
 
-        Beyond the `served` frequencies a fitted tail follows.
-        """
-        grid, on_sites = self.grid, self.by_frequencies(self.zone.to_real_space(bracket.swapaxes(0, 1)))
-        terms = jnp.sum(on_sites * self.served.shifted(sites_G, grid.hedin.bosons)[:, None], axis=2)
-        sigma = terms[:, :2].sum(axis=1) + terms[:, 2:].sum(axis=1)[:, ::-1]
-        return grid.sigma.resampled(self.zone.to_momenta(sigma))
-
-    def crossed(self, mean_Phi: Array) -> Array:
-        """Return δΓ, the sum of the crossed channels' ⟨Φ⟩."""
+    def crossed(self, mean_Phi: Array, layout: Layout) -> Array:
+        """Return what these ladders add to δΓ, the sum of the crossed channels' ⟨Φ⟩."""
         plane, hedin = self.grid.hedin, self.impurity.leg_hedin
-        gathered = [self.layout.vertex_at(mean_Phi, hedin, *to(*plane.cube), r) for to, r in CROSSINGS]
+        gathered = [layout.vertex_at(mean_Phi, hedin, *to(*plane.cube), r) for to, r in CROSSINGS]
         return mix_crossed(gathered) * plane.cube_in_use

@@ -1,43 +1,65 @@
 """A state of dual fermions as whole functions. G, Σ and χ are the lattice's, and the vertices are the dual ones."""
 
+import functools
+from collections.abc import Callable
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...fixedpoint.tracing import for_each_matrix
-from ...matsubara.axes import middle
+from ...matsubara.axes import middle, pad_to
 from ...matsubara.channels import bare
 from ...matsubara.indices import Index
 from ..rows import row_by_row
 from ..terms import terms_at_a_momentum
 from ..view import HEDIN_AXES, VERTEX_AXES, DualView, Function, ImpurityView, SelfEnergyTerms, View, on_legs
 from .ladders import denominator, resolvent
-from .layout import layout_of
+from .layout import Layout, layouts_of
 from .map import DualMap, DualState, Ladders
 
 
 def dual_view(equations: DualMap, state: DualState) -> View:
     """With v = (1 − Γ Π̃)⁻¹ λ₀, the susceptibility is χ = χ₀ + (W₀/U_r)² Σ_ν λ₀ Π̃ v, and λ = v / v(∞)."""
     grid, zone, impurity = equations.grid, equations.zone, equations.impurity
-    layout, propagators = layout_of(grid, 4), equations.propagators(state)
-    ladders = equations.ladders(state, zone.to_real_space(propagators.dual_G), layout)
+    propagators = equations.propagators(state)
+    sites_G = zone.to_real_space(propagators.dual_G)
+    ladders = {layout: equations.ladders(state, sites_G, layout) for layout in layouts_of(grid, 4, equations.meshes)}
+    v = {layout: row_by_row(_dressed_hedin, each).swapaxes(0, 1) for layout, each in ladders.items()}
 
-    v = row_by_row(_dressed_hedin, ladders).swapaxes(0, 1)
+    def over_all_ladders(function: Callable[[Layout], Array]) -> Array:
+        """Join a function that runs over the q of each mesh, and is zero at the ω of the other."""
+        return cast(Array, sum(layout.mesh.interpolated(function(layout)) for layout in ladders))
+
+    def summed(layout: Layout) -> Array:
+        sums = jnp.sum(ladders[layout].hedin * ladders[layout].bubble.swapaxes(0, 1) * v[layout], axis=-1)
+        return sums[:, layout.ladder_at[:3]] * layout.mesh.holds(grid.hedin.bosons.indices)
+
     enhancement = 1 / (1 - bare(equations.U, 1) * impurity.P)  # W₀/U_r
-    summed = jnp.sum(ladders.hedin * ladders.bubble.swapaxes(0, 1) * v, axis=-1)[:, layout.ladder_at[:3]]
-    chi = impurity.P * enhancement + grid.transfer.resampled(middle(enhancement, grid.hedin.bosons) ** 2 * summed)
+    nonlocal_chi = middle(enhancement, grid.hedin.bosons) ** 2 * over_all_ladders(summed)
+    chi = impurity.P * enhancement + grid.transfer.resampled(nonlocal_chi)
 
     def hedin(m: Index, k: Index) -> Array:
-        at = layout.places(m, k)
-        inside = v[:, at.ladder[:3], at.column] / v[:, at.ladder[:3], -1]
-        return jnp.where(at.in_the_box, inside, on_legs(impurity.leg_hedin, grid, *np.broadcast_arrays(m, k)))
+        m, k = np.broadcast_arrays(m, k)
 
-    def vertex(less: Array | float, m: Index, k: Index, q: Index) -> Array:
-        F = row_by_row(lambda each: each.Gamma @ resolvent(each.Gamma, each.bubble), ladders).swapaxes(0, 1)
-        return layout.vertex_at(F - less, impurity.leg_hedin, m, k, q)
+        def in_the_box(layout: Layout) -> Array:
+            at = layout.places(m, k)
+            return v[layout][:, at.ladder[:3], at.column] / v[layout][:, at.ladder[:3], -1] * at.in_the_box
+
+        return jnp.where(
+            grid.hedin.slot(m, k)[2], over_all_ladders(in_the_box), on_legs(impurity.leg_hedin, grid, m, k)
+        )
+
+    def vertex(of_a_ladder: Callable[[Ladders], Array], *frequencies: Index) -> Array:
+        def looked_up(layout: Layout) -> Array:
+            values = row_by_row(of_a_ladder, ladders[layout]).swapaxes(0, 1)
+            return layout.vertex_at(values, impurity.leg_hedin, *frequencies)
+
+        return over_all_ladders(looked_up)
 
     def T(*frequencies: Index) -> Array:
-        return vertex(0.0, *frequencies).at[:, :3].add(-view.exchange(*frequencies))
+        return vertex(_full_vertex, *frequencies).at[:, :3].add(-view.exchange(*frequencies))
 
     view = View(
         U=equations.U,
@@ -55,7 +77,7 @@ def dual_view(equations: DualMap, state: DualState) -> View:
         impurity=ImpurityView.of(impurity.G, impurity.sigma_hartree, impurity.sigma, equations.dmu),
         dual=DualView(
             G=Function.of(propagators.dual_G, "k", "nu"),
-            Phi=Function(VERTEX_AXES, lambda *frequencies: vertex(ladders.Gamma, *frequencies)),
+            Phi=Function(VERTEX_AXES, functools.partial(vertex, lambda ladder: _full_vertex(ladder) - ladder.Gamma)),
             leg=Function.of(1 - impurity.G * propagators.sigma, "k", "nu"),
         ),
         self_energy_terms=lambda k: _self_energy_terms(equations, state, k),
@@ -67,16 +89,25 @@ def _self_energy_terms(equations: DualMap, state: DualState, k: Array) -> SelfEn
     """Split Σ = Σ₀ + L Σ̃ with L = 1 / (1 + g Σ̃). Σ₀ and the first order of Σ̃ are local. Triplet pairs count as s."""
     grid, zone, impurity, propagators = equations.grid, equations.zone, equations.impurity, equations.propagators(state)
     sites_G = zone.to_real_space(propagators.dual_G)
-    bracket = equations.summed(equations.ladders(state, sites_G, equations.layout))[0]
+
+    def of_one_mesh(layout: Layout) -> Array:
+        own = equations.summed(equations.ladders(state, sites_G, layout), layout)[0].swapaxes(0, 1)
+        return pad_to(layout.mesh.interpolated(equations.by_frequencies(own, layout)), grid.hedin.bosons, served)
+
+    served = equations.served
     bracket, G = (
-        equations.by_frequencies(bracket.swapaxes(0, 1)),
-        equations.served.shifted(propagators.dual_G, grid.hedin.bosons),
+        cast(Array, sum(map(of_one_mesh, equations.layouts))),
+        served.shifted(propagators.dual_G, grid.hedin.bosons),
     )
     channels = bracket[:, 0], bracket[:, 1], bracket[:, 2:].sum(axis=1)
     terms = jnp.stack([terms_at_a_momentum(each, G, zone, k, is_pair=r == 2) for r, each in enumerate(channels)])
     leg = middle(1 - impurity.G * propagators.sigma, grid.sigma)[jnp.asarray(zone.representative)[tuple(k)]]
     local = impurity.sigma_hartree + middle(impurity.sigma, grid.sigma) + leg * sum(equations.first_order(sites_G[0]))
     return SelfEnergyTerms(leg * grid.sigma.resampled(terms), jnp.ones(3, bool), local)
+
+
+def _full_vertex(ladder: Ladders) -> Array:
+    return ladder.Gamma @ resolvent(ladder.Gamma, ladder.bubble)
 
 
 def _dressed_hedin(ladder: Ladders) -> Array:

@@ -12,6 +12,7 @@ from ...matsubara.axes import middle, pad_to
 from ...matsubara.channels import bare, by_channel
 from ..terms import bubbles
 from .equations import LatticeEquations
+from .meshes import one_mesh
 
 
 @rarely_run
@@ -21,6 +22,7 @@ def dmft_susceptibility(equations: LatticeEquations, at: Zone) -> Array:
     The bubbles are summed on the mesh of the equations, and q runs over the mesh `at`.
     """
     zone, grid = equations.zone, equations.grid
+    equations = equations.with_fields(meshes=one_mesh(zone))
     fields = equations.fields(jax.tree.map(jnp.asarray, equations.template()))
     impurity, (m, k) = fields.impurity, np.broadcast_arrays(*grid.hedin.indices)
     assert impurity.T is not None

@@ -1,15 +1,14 @@
 """The poles of the lattice's map, at which a path can end."""
 
-from typing import cast
-
 import jax
 import numpy as np
-from jax import Array
 
 from ...brillouin.zone import in_pi
 from ...fixedpoint.compiling import rarely_run
+from ...matsubara.axes import Axis
 from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
 from .map import LatticeMap, OwnChannel, own_channel
+from .meshes import VertexMesh
 from .state import LatticeState
 
 _AT_A_POLE = 0.02
@@ -35,21 +34,30 @@ def _ladders_pole(equations: LatticeMap, state: LatticeState, limit: float, plac
     """Describe the pole of δM's ladder if the least eigenvalue of its denominator has fallen from 1 below `limit`."""
     if state.M is None:
         return None
-    own = jax.tree.map(np.asarray, _own_channel(equations, state))
-    inverse = np.eye(own.T.shape[-1]) + own.screening[:, :, None] - own.dressed[:, :, None] * own.bubble[..., None, :]
-    gaps = np.array([np.abs(np.linalg.eigvals(each)).min(axis=-1) for each in inverse])
-    r, row, q = np.unravel_index(np.argmin(gaps), gaps.shape)
-    if not gaps[r, row, q] < limit:
+    ladders = jax.tree.map(np.asarray, _own_channels(equations, state))
+    gap, r, m, q = min(map(_least_gap, equations.meshes, ladders), key=lambda found: found[0])
+    if not gap < limit:
         return None
-    where = f"q = {in_pi(equations.zone.k[q])} and ω = {2 * abs(equations.grid.M.bosons.indices[row])}πT"
+    where = f"q = {in_pi(q)} and ω = {2 * m}πT"
     return f"the {CHANNEL_NAMES[r]} ladder has a pole {place}, so the vertex diverges at {where}"
+
+
+def _least_gap(mesh: VertexMesh, own: OwnChannel) -> tuple[float, int, int, np.ndarray]:
+    """Return the least eigenvalue of a denominator on this mesh, and its channel, |m| and q."""
+    inverse = np.eye(own.T.shape[-1]) + own.screening[:, :, None] - own.dressed[:, :, None] * own.bubble[..., None, :]
+    m = Axis.of(own.T, 1).indices
+    gaps = np.array([np.abs(np.linalg.eigvals(each[mesh.holds(m)])).min(axis=-1) for each in inverse])
+    if not gaps.size:
+        return np.inf, 0, 0, mesh.zone.k[0]
+    r, row, q = np.unravel_index(np.argmin(gaps), gaps.shape)
+    return gaps[r, row, q], int(r), abs(m[mesh.holds(m)][row]), mesh.zone.k[q]
 
 
 _static_screening = rarely_run(LatticeMap.static_screening)
 
 
 @rarely_run
-def _own_channel(equations: LatticeMap, state: LatticeState) -> OwnChannel:
+def _own_channels(equations: LatticeMap, state: LatticeState) -> list[OwnChannel]:
     fields = equations.fields(state)
-    crossed = equations.crossed(fields, equations.zone.average(cast(Array, state.M)))
-    return own_channel(equations.kernels(fields, crossed), equations.grid.M)
+    kernels = equations.kernels(fields, equations.crossed(fields, equations.mean_M(state)))
+    return [own_channel(each, equations.grid.M) for each in kernels]

@@ -22,6 +22,7 @@ from ..local import symmetry
 from ..local.state import MBE
 from .impurity import ImpurityArrays
 from .map import LatticeMap
+from .meshes import one_mesh
 
 _LEGS = 10  # fermionic frequencies
 _STRONG = 0.45  # the largest |T₀ Π₀| from which the block saves more time than it takes to build
@@ -80,7 +81,7 @@ def on_the_low_frequencies(equations: MapT) -> MapT:
     impurity = dataclasses.replace(impurity, **cut | {"T": cut["T"] * grid.hedin.cube_in_use}, M=None)
     one_site = equations.zone.on((1,) * len(equations.zone.shape))
     off = {"switch": np.zeros(()), "dmu": np.zeros(()), "density": None, "self_energy": "m"}
-    return equations.with_fields(given_impurity=impurity, grid=grid, zone=one_site, **off)
+    return equations.with_fields(given_impurity=impurity, grid=grid, zone=one_site, meshes=one_mesh(one_site), **off)
 
 
 @rarely_run

@@ -12,7 +12,8 @@ from ...fixedpoint.traits import Costs, ReducedMap
 from ...matsubara.axes import pad_to
 from ..base import Equations, Unknowns
 from .ladders import solved_M, solved_sums
-from .map import hedin_difference, momenta_first, own_channel
+from .map import Kernels, hedin_difference, momenta_first, own_channel
+from .meshes import VertexMesh, joined, on_the_lattice
 from .preconditioner import preconditioned, symmetrised
 from .state import LatticeState
 
@@ -34,6 +35,16 @@ def _plain(state: LatticeState) -> LatticeState:
     return dataclasses.replace(state, hedin=None, M=None)
 
 
+def following(W: Array, change: Array) -> Array:
+    """Let W follow a change of P at once, which saves Krylov steps.
+
+    With z = W δP the exact factor is 1/(1 − z). z + √(1 + z²) has the same slope at z = 0, where the solutions lie,
+    but keeps the sign of W and has no pole.
+    """
+    z = W * change
+    return W * (z + jnp.sqrt(1 + z**2))
+
+
 class ReducedEquations(Equations[ReducedState], ReducedMap[ReducedState]):
     whole: "LatticeEquations"
 
@@ -45,33 +56,36 @@ class ReducedEquations(Equations[ReducedState], ReducedMap[ReducedState]):
         P, mean_M = whole.polarization_from_bubbles(fields), None
         if state.crossed is not None:
             kernels = whole.kernels(fields, state.crossed)
-            hedin = hedin_difference(kernels)
-            if whole.iterated.M:
-                mean_M, ladder = solved_sums(own_channel(kernels, whole.grid.M), whole.zone.weights)
-                hedin += pad_to(ladder[:3], *hedin.shape[1:])
-            P += whole.polarization_from_hedin(hedin, kernels)
-            fields = fields._replace(hedin=hedin)
-        # W follows the new P at once, which saves Krylov steps. The exact factor is 1/(1 − z). z + √(1 + z²) has
-        # the same slope at z = 0, where the solutions lie, but keeps the sign of W and has no pole.
+            hedins, means = map(list, zip(*map(self._solved, whole.meshes, kernels), strict=True))
+            P += whole.polarization_from_hedin(hedins, kernels)
+            fields, mean_M = fields._replace(hedins=hedins), joined(means, 1) if whole.iterated.M else None
         change = whole.grid.transfer.resampled(P - state.plain.P)
-        z = fields.W * change
-        fields = fields._replace(P=fields.P + change, W=fields.W * (z + jnp.sqrt(1 + z**2)))
+        fields = fields._replace(P=fields.P + change, W=following(fields.W, change))
         crossed = None if state.crossed is None else whole.crossed(fields, mean_M)
         return ReducedState(whole.without_vertices(state.plain, fields, P), crossed)
+
+    def _solved(self, mesh: VertexMesh, kernels: Kernels) -> tuple[Array, Array | None]:
+        """Return δλ and ⟨δM⟩ on one mesh."""
+        hedin = hedin_difference(kernels)
+        if not self.whole.iterated.M:
+            return hedin, None
+        mean_M, ladder = solved_sums(own_channel(kernels, self.whole.grid.M), mesh.zone.weights)
+        return hedin + pad_to(ladder[:3], *hedin.shape[1:]), mean_M
 
     def lowered(self, state: LatticeState) -> ReducedState:
         if state.hedin is None:
             return ReducedState(state, None)
-        mean_M = None if state.M is None else self.whole.zone.average(state.M)
-        return ReducedState(_plain(state), self.whole.crossed(self.whole.fields(state), mean_M))
+        return ReducedState(_plain(state), self.whole.crossed(self.whole.fields(state), self.whole.mean_M(state)))
 
     def lifted(self, state: ReducedState) -> LatticeState:
         if state.crossed is None:
             return state.plain
         whole = self.whole
         kernels = whole.kernels(whole.fields(state.plain), state.crossed)
-        M = solved_M(own_channel(kernels, whole.grid.M)) if whole.iterated.M else None
-        return dataclasses.replace(state.plain, hedin=momenta_first(hedin_difference(kernels, M)), M=M)
+        Ms = [solved_M(own_channel(each, whole.grid.M)) if whole.iterated.M else None for each in kernels]
+        hedin = on_the_lattice(whole.meshes, list(map(momenta_first, map(hedin_difference, kernels, Ms))))
+        M = on_the_lattice(whole.meshes, cast(list[Array], Ms)) if whole.iterated.M else None
+        return dataclasses.replace(state.plain, hedin=hedin, M=M)
 
     def template(self) -> ReducedState:
         (rows, columns), whole = self.whole.grid.hedin.shape, self.whole.template()

@@ -46,14 +46,20 @@ def entries_at_one_momentum(grid: Grid, iterated: Iterated) -> int:
     return sum(math.prod(shape) for shape in shapes_at_one_momentum(grid, iterated).values())
 
 
-def peak_bytes(grid: Grid, momenta: int, iterated: Iterated, perturbative: bool) -> float:
-    """Estimate the peak memory of a solve with its compilation. The factors are fitted to solves of up to 6 GB."""
-    each, local = 50 * grid.G.size, 12 * grid.W.size * grid.bubble.size
-    if iterated.hedin or not perturbative:
-        each += 4 * grid.transfer.size * grid.sigma.size
+def peak_bytes(grid: Grid, momenta: int, iterated: Iterated, perturbative: bool, share: float = 1.0) -> float:
+    """Estimate the peak memory of a solve with its compilation, if this `share` of the vertices is computed.
+
+    The factors are fitted to solves of up to 6 GB.
+    """
+    if perturbative and not iterated.hedin:
+        return 4e8 + 16.0 * momenta * (12 * grid.G.size + 8000)
+    each, local = (
+        50 * grid.G.size + 4 * share * grid.transfer.size * grid.sigma.size,
+        12 * grid.W.size * grid.bubble.size,
+    )
     if iterated.hedin:
-        each += 30 * math.prod(grid.hedin.shape)
+        each += (12 + 18 * share) * math.prod(grid.hedin.shape)
         local += 260 * math.prod(grid.hedin.cube_shape)
     if iterated.M:
-        each += 24 * math.prod(grid.M.cube_shape)
+        each += (16 + 8 * share) * math.prod(grid.M.cube_shape)
     return 5e8 + 16.0 * (momenta * each + local)

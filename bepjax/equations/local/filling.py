@@ -40,7 +40,8 @@ class AtDensity(Equations[StateAtDensity]):
 
     def __call__(self, state: StateAtDensity) -> StateAtDensity:
         equations, inner = self.at_fixed_dmu(state)
-        shift = state.dmu_shift + dmu_correction(equations.extended(inner).G, self.density, equations.beta, 0)
+        missing = self.density - 0.5 - equations.grid.G.sum(equations.extended(inner).G, equations.beta)
+        shift = state.dmu_shift + dmu_correction(missing, equations.beta, 0)
         return StateAtDensity(**vars(equations(inner)), dmu_shift=shift)
 
     def template(self) -> StateAtDensity:
