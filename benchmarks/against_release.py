@@ -1,6 +1,7 @@
 """Solves, the README's example and the map, here and at an earlier commit. Each run is a new process."""
 
 import argparse
+import contextlib
 import json
 import os
 import re
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -63,22 +65,28 @@ def reported(package: Path, code: str) -> dict[str, float]:
         return json.loads(run(code, package, cache)[1])
 
 
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--solves-only", action="store_true")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", options.commit], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        readme = (Path(folder) / "README.md").read_text(encoding="utf-8")
+    with checked_out(options.commit) as folder:
+        readme = (folder / "README.md").read_text(encoding="utf-8")
         example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
         tasks = [(reported, SOLVES.format(name=name, problem=problem)) for name, problem in PROBLEMS.items()]
         tasks += [] if options.solves_only else [(example_times, example), (reported, MAPS)]
         header("median", options.commit, "now", "ratio")
         for measure, code in tasks:
-            runs = [[measure(package, code) for package in (Path(folder), ROOT)] for _ in range(options.repeats)]
+            runs = [[measure(package, code) for package in (folder, ROOT)] for _ in range(options.repeats)]
             for key in runs[0][0]:
                 then, now = np.array([[side[key] for side in pair] for pair in runs]).T
                 row(key, np.median(then), np.median(now), np.median(now / then))

@@ -17,7 +17,7 @@ from .solving.solver import find_solution, method_for
 from .solving.starts import Start, start_label
 from .storage.checkpoints import Checkpoint
 from .storage.results import result_tree
-from .storage.resuming import scan_settings, solve_with_checkpoint, sweep_settings
+from .storage.resuming import scan_settings, solve_with_checkpoint, sweep_settings, with_the_box_of
 from .studies.boxes import converge_box, require_enlargeable
 from .studies.meshes import converge_mesh, mesh_should_grow
 from .studies.noise import with_error_bars
@@ -85,7 +85,8 @@ def solve(
     elif is_traced(problem, start):
         raise InputError("a checkpoint cannot be written under jit, vmap or grad")
     else:
-        solution = solve_with_checkpoint(checkpoint, problem.prepared(), method, start, tol, max_steps, progress)
+        problem = with_the_box_of(checkpoint, problem).prepared()
+        solution = solve_with_checkpoint(checkpoint, problem, method, start, tol, max_steps, progress)
     if growing:
         solution = converge_mesh(solution, progress)
     if box is not None:
@@ -125,6 +126,7 @@ def sweep(
     """
     require_problem(problem)
     require_plain("sweep", problem, start)
+    problem = with_the_box_of(checkpoint, problem)
     given = {name: each for name, each in (("U", U), ("dmu", dmu), ("beta", beta)) if each is not None}
     if len(given) != 1:
         raise InputError("give the values of one of U, dmu and beta")
@@ -183,6 +185,7 @@ def scan(
     """
     require_problem(problem)
     require_plain("scan", problem)
+    problem = with_the_box_of(checkpoint, problem)
     given = {name: values for name, values in ({"U": U, "dmu": dmu} | others).items() if values is not None}
     if len(given) != 2 or set(given) == {"dmu", "density"}:
         raise InputError(f"a scan needs the values of two independent parameters, such as U and beta, not {[*given]}")

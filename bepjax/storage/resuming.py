@@ -6,12 +6,14 @@ same call. A checkpoint with either resumes.
 
 import dataclasses
 import os
+from pathlib import Path
 
 import numpy as np
 
 from ..equations.base import Unknowns
 from ..fixedpoint.loop import Search
 from ..fixedpoint.methods import Damped, Method, Stabilized, checked_search
+from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..results.record import Outcome, Record, Strategy, fallback_start
 from ..results.solution import Origin, Solution, as_solution
@@ -20,9 +22,20 @@ from ..solving.solver import find_solution, method_for
 from ..solving.starts import Start, start_label
 from ..studies.sweeps import Sweep
 from .checkpoints import Checkpoint
-from .results import path_from, path_tree, result_tree
-from .settings import method_tree, problem_tree
+from .results import path_from, path_tree, read, result_tree
+from .settings import box_from, method_tree, problem_tree
 from .trees import Tree
+
+
+def with_the_box_of(checkpoint: str | os.PathLike | None, problem: Problem) -> Problem:
+    """Give a problem with the default box the box of its checkpoint, since releases differ in their vertex boxes."""
+    if checkpoint is None or not os.path.isfile(checkpoint) or problem.box is None:
+        return problem
+    stored, settings = box_from(read(Path(checkpoint)).get("problem", {})), problem.settings
+    if stored is None or stored == problem.box or stored.n != problem.box.n:
+        return problem
+    is_default = problem.box == settings.scheme.default_box(problem.model, settings.vertex)
+    return problem.changed(box=stored) if is_default and isinstance(problem.model, LatticeModel) else problem
 
 
 def solve_with_checkpoint(

@@ -36,14 +36,17 @@ def problem_tree(problem: Problem) -> Tree:
     return tree | settings.vertex.prepared(model).stored(model, settings.grid)
 
 
+def box_from(problem: Tree) -> Box | None:
+    sizes = {name: tuple(size.tolist()) if size.ndim else int(size) for name, size in problem.get("box", {}).items()}
+    return Box(**sizes) if sizes else None  # type: ignore[arg-type]
+
+
 def problem_from(tree: Tree) -> Problem:
-    sizes = {name: tuple(size.tolist()) if size.ndim else int(size) for name, size in tree.get("box", {}).items()}
-    box = Box(**sizes) if sizes else None  # type: ignore[arg-type]
     return Problem(
         model_from(tree["model"]),
         tree["scheme"],
         vertex_from_stored(tree),
-        box,
+        box_from(tree),
         dyson=tree["dyson"],
         self_energy="strongest" if tree.get("follows_the_sign") else tree["self_energy"],
         density=tree.get("density"),

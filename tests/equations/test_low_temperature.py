@@ -13,6 +13,9 @@ from bepjax.matsubara.box import resized, with_vertex_boxes
 from bepjax.matsubara.compact import compact_basis
 from bepjax.problems import dual_schemes, lattice_schemes
 from bepjax.results.solution import interpolation_error
+from bepjax.storage.results import write
+from bepjax.storage.resuming import with_the_box_of
+from bepjax.storage.settings import problem_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
 slow = pytest.mark.slow
@@ -91,3 +94,10 @@ def test_the_vertex_boxes_lag_behind_at_low_temperature_and_grow_in_proportion()
     boxes = [bj.Problem(bj.SquareLattice(2.0, beta, 4), "mbe", "perturbative").box for beta in (4.0, 8.0, 15.0, 30.0)]
     assert boxes == [bj.Box(8), bj.Box(16), with_vertex_boxes(30, 16), with_vertex_boxes(60, 30)]
     assert (resized(boxes[1], 24), resized(boxes[2], 44)) == (bj.Box(24), with_vertex_boxes(44, 24))
+
+
+def test_a_checkpoint_keeps_the_default_box_with_which_it_began(tmp_path):
+    default = bj.Problem(bj.SquareLattice(2.0, 9.0, 4), "mbe", "perturbative")
+    chosen, file = default.changed(box=with_vertex_boxes(18, 8)), tmp_path / "run.h5"
+    write({"problem": problem_tree(default.changed(box=bj.Box(18)))}, file, overwrite=False)
+    assert [with_the_box_of(file, each).box for each in (default, chosen)] == [bj.Box(18), chosen.box]
