@@ -105,4 +105,5 @@ def peak_bytes(grid: Grid, momenta: int, is_parquet: bool, share: float = 1.0) -
     """Estimate the peak memory of a solve with its compilation, if this `share` of the ladders is computed."""
     rows, columns = grid.hedin.shape
     ladders = share * rows * (columns + 1) ** 2 * (12 if is_parquet else 1.5)
-    return 5e8 + 16.0 * (momenta * (ladders + 50 * grid.G.size) + 260 * math.prod(grid.hedin.cube_shape))
+    local = 12 * grid.W.size * grid.bubble.size + 260 * math.prod(grid.hedin.cube_shape)
+    return 5e8 + 16.0 * (momenta * (ladders + 50 * grid.G.size) + local)
