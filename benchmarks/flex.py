@@ -32,7 +32,7 @@ def on_sparse_ir(beta: float, L: int) -> tuple[float, float, complex]:
         coefficients = fft.ifft2(fermions.fit(1 / (free + mu - sigma)))
         G = times.evaluate(coefficients)
         P = bosons.evaluate(bases.smpl_tau_b.fit(fft.fft2(G * times.evaluate(parity * coefficients))))
-        coupling = min(U, 0.98 / np.abs(P).max())  # until Σ has grown, the full U lies beyond the pole
+        coupling = min(U, (1 - 0.1 / beta) / np.abs(P).max())  # until Σ has grown, the full U lies beyond the pole
         magnetic = P / (1 - coupling * P)
         exchange = coupling**2 * (1.5 * magnetic + 0.5 * P / (1 + coupling * P) - P)
         product = fft.ifft2(bases.smpl_tau_b.evaluate(bosons.fit(exchange))) * G

@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 
 import bepjax as bj
-from bepjax.equations.lattice.state import peak_bytes
 
 from .common import header, in_new_process, peak_gigabytes, row, timed
 
@@ -57,8 +56,7 @@ def measure(vertex: str, scheme: str, n: int | None, parameters: dict) -> tuple:
     problem, setup = timed(lambda: bj.Problem(lattice(**numbers), scheme, vertex, n and bj.Box(n)))
     solution, first = timed(lambda: bj.solve(problem))
     peak, second = peak_gigabytes(), timed(lambda: bj.solve(problem))[1] if first < LONGEST_REPEATED else ""
-    equations = problem.equations
-    estimate = peak_bytes(equations.grid, equations.zone.size, equations.iterated, vertex == "perturbative") / 1e9
+    estimate = problem.peak_bytes / 1e9
     values = solution.summary()
     results = (
         values.get("sigma_antinode", values["sigma"]).imag,

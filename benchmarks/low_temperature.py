@@ -10,10 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-import bepjax as bj
-from bepjax.equations.dual import equations as dual
-from bepjax.equations.lattice import state
-from bepjax.equations.lattice.meshes import share_of_the_work, vertex_meshes
+import bepjax as bj  # noqa: F401, the problems are evaluated
 
 from .against_release import ROOT, checked_out, run
 from .common import header, row
@@ -52,14 +49,6 @@ def solved(problem: str, package: Path = ROOT) -> tuple[float, float, str, dict[
         return seconds, peak, summary, dict(np.load(file))
 
 
-def estimated_gigabytes(problem: bj.Problem) -> float:
-    zone, grid, scheme = problem.model.zone, problem.settings.grid, problem.settings.scheme
-    share = share_of_the_work(vertex_meshes(zone, grid), grid.hedin.bosons)
-    if problem.scheme == "dual-ladder":
-        return dual.peak_bytes(grid, zone.size, False, share) / 1e9
-    return state.peak_bytes(grid, zone.size, scheme.iterated, problem.vertex == "perturbative", share) / 1e9
-
-
 def beside(commit: str) -> None:
     changes = "antinodal Im Σ(πT) %", "Σ(πT), any k %", "Σ, any k and ν %", "χ_m, any q %"
     header("parquet DΓA", f"{commit} s", "GB", "now s", "GB", "ratio", *changes)
@@ -79,7 +68,7 @@ def beside(commit: str) -> None:
 def measure(name: str, beta: float, L: int) -> str:
     problem = DOPED.format(beta=float(beta), L=L, scheme=SCHEMES[name])
     seconds, peak, summary, _ = solved(problem)
-    row(name, beta, L, seconds, peak, estimated_gigabytes(eval(problem)))
+    row(name, beta, L, seconds, peak, eval(problem).peak_bytes / 1e9)
     return summary
 
 

@@ -1,7 +1,6 @@
-"""JAX settings made at import: 64-bit numbers and a compilation cache, unless the user has chosen otherwise."""
+"""JAX settings made at import: 64-bit numbers, a shared GPU and a cache, unless the user has chosen otherwise."""
 
 import contextlib
-import multiprocessing
 import os
 import sys
 import time
@@ -24,14 +23,9 @@ _seen: dict[str, str | bool | None] = {}
 def configure() -> None:
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
-    if multiprocessing.parent_process() is not None:
-        share_the_gpu()
-    follow_cache_settings()
-
-
-def share_the_gpu() -> None:
-    """Turn off preallocation, by which each process would take most of a GPU's memory on first use."""
+    # Otherwise each process would take most of a GPU's memory on first use, and leave none for workers.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    follow_cache_settings()
 
 
 def follow_cache_settings() -> None:

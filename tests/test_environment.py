@@ -14,7 +14,7 @@ import pytest
 
 import bepjax as bj
 from bepjax._config import prune
-from bepjax.fixedpoint import machine
+from bepjax.fixedpoint import compiling, machine
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="permissions are POSIX's")
 
@@ -108,15 +108,79 @@ def test_the_memory_limit_of_a_batch_job_is_found(tmp_path, membership, folder, 
     assert list(machine.cgroup_room(tmp_path)) == [3000]
 
 
-def test_the_guard_takes_the_least_of_job_and_device(monkeypatch):
+def test_the_host_and_the_device_each_have_their_own_memory(monkeypatch):
     class Device:
         def memory_stats(self):
-            return {"bytes_limit": 9000, "bytes_in_use": 2000}
+            return {"bytes_limit": 9e9, "bytes_in_use": 2e9}
 
-    monkeypatch.setattr("jax.local_devices", lambda: [Device()])
-    assert machine.available_memory() == 7000
-    monkeypatch.setattr(machine, "cgroup_room", lambda: [3000])
-    assert machine.available_memory() == 3000
+    monkeypatch.setattr(machine, "current_device", Device)
+    monkeypatch.setattr(machine, "cgroup_room", lambda: [3e7])
+    machine.require_memory(6e9, "a solve", "")
+    for needed, on_the_host, free in ((8e9, False, "7 GB"), (4e8, True, "0.03 GB")):
+        with pytest.raises(bj.MemoryLimitError, match=f"and {free} is available"):
+            machine.require_memory(needed, "a solve", "", on_the_host)
+
+
+def test_the_guard_acts_at_the_solve_and_can_be_overridden(monkeypatch):
+    monkeypatch.setenv("BEPJAX_MEMORY_GB", "0.5")
+    problem = bj.Problem(bj.HubbardAtom(1.0), "mbe", box=bj.Box(400))  # as on a login node
+    for call in (bj.solve, bj.Problem.exact_state, bj.Problem.free_state):
+        with pytest.raises(bj.MemoryLimitError, match="0.5 GB is available"):
+            call(problem)
+    monkeypatch.setenv("BEPJAX_MEMORY_GB", "inf")
+    problem.require_memory()
+    monkeypatch.setenv("BEPJAX_MEMORY_GB", "8G")
+    with pytest.raises(bj.InputError, match="BEPJAX_MEMORY_GB must be"):
+        problem.require_memory()
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, (3,)),
+        (
+            "3:cpu,cpuacct:/job",
+            {"cpu,cpuacct/job/cpu.cfs_quota_us": "50", "cpu,cpuacct/job/cpu.cfs_period_us": "100"},
+            (1,),
+        ),
+        ("3:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100"}, ()),
+    ],
+)
+def test_the_processor_quota_of_a_batch_job_is_found(tmp_path, membership, files, cores):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()} | {"proc/self/cgroup": membership}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert machine.cgroup_cores(tmp_path) == cores
+
+
+def test_slurm_and_a_quota_set_the_number_of_workers(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(machine, "cgroup_cores", lambda: (6,))
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    assert machine.usable_cores() == 6
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
+    with machine.Threads(8) as threads:
+        assert threads._max_workers == 4
+
+
+def test_threads_and_solves_follow_the_default_device():
+    script = """
+import jax, bepjax as bj
+from bepjax.fixedpoint import machine
+with jax.default_device(second := jax.devices()[1]), machine.Threads(1) as threads:
+    assert threads.submit(machine.current_device).result() == second
+    solution = bj.solve(bj.Problem(bj.ZeroPoint(1.0)))
+    assert solution.converged and solution.state.flatten().devices() == {second}
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=120)
+
+
+def test_one_unknown_compiler_option_does_not_cost_the_others(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    monkeypatch.setattr(compiling, "_LIGHT", {"xla_no_such_option": True, "xla_backend_optimization_level": 1})
+    assert compiling._options.__wrapped__(False) == {"xla_backend_optimization_level": 1}
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no CPU affinity")

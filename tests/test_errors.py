@@ -49,7 +49,7 @@ CASES = {
     "this needs F": lambda: bj.Problem(bj.impurity_from_arrays(**atom_arrays("F")), "sbe"),
     "unknown observable": lambda: bj.fit(atom(1.0), {"energy": 1}),
     "dense .* Jacobian needs about .* GB": huge_jacobian,
-    "on this box needs about": lambda: atom(1.0, n=5000),
+    "on this box needs about": lambda: bj.solve(atom(1.0, n=5000)),
 }
 
 

@@ -5,6 +5,7 @@ import contextlib
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.fixedpoint import compiling
+from bepjax.fixedpoint import compiling, machine
 from bepjax.fixedpoint.arnoldi import map_on_threads
 from bepjax.fixedpoint.gmres import empty_space, gmres
 from bepjax.fixedpoint.loop import advance, first_carry
@@ -32,23 +33,23 @@ pytestmark = [
 
 # JAX's caches of traces include this value in their keys, so the two kinds of branch never share an entry.
 IMITATING = jax.make_user_context(default_value=False)
+WRAPPERS = "quick_when", "decorate", "compiled"
 
 
 @contextlib.contextmanager
 def as_on_a_gpu():
-    """Let `jax.default_backend` answer "gpu" in this thread. Yields the names of the functions that were told so."""
-    told = set()
+    """Let the device seem to be a GPU in this thread. Yields the names of the functions that were told so."""
+    told, real = set(), machine.current_device
 
-    def default_backend():
-        if not IMITATING.value:
-            return "cpu"
-        told.add(sys._getframe(1).f_code.co_name)
-        return "gpu"
+    def current_device():
+        asking = sys._getframe(2).f_code.co_name
+        if not IMITATING.value or sys._getframe(1).f_code.co_name != "on_a_cpu":
+            return real()
+        told.add(asking)
+        return SimpleNamespace(platform="gpu")
 
-    for quick in (False, True):  # the compiler's options are kept for the whole process, and must stay the CPU's
-        compiling._options(quick)
     with pytest.MonkeyPatch.context() as patch, IMITATING(True):
-        patch.setattr(jax, "default_backend", default_backend)
+        patch.setattr(machine, "current_device", current_device)
         yield told
 
 
@@ -72,29 +73,39 @@ def test_these_are_all_the_functions_that_ask_for_the_backend():
     asking = {
         function.name
         for source in sources
-        if "default_backend" in source
+        if "on_a_cpu" in source
         for function in ast.walk(ast.parse(source))
         if isinstance(function, ast.FunctionDef)
-        and any(getattr(node, "attr", None) == "default_backend" for node in ast.walk(function))
+        and any(getattr(node, "id", None) == "on_a_cpu" for node in ast.walk(function))
     }
-    assert asking == {"row_by_row", "for_each_matrix", "_block_rows", "new_basis", "_options"}
+    assert asking == {
+        "row_by_row",
+        "for_each_matrix",
+        "_block_rows",
+        "new_basis",
+        "batch_size",
+        "_resolvent",
+        *WRAPPERS,
+    }
 
 
 def test_no_trace_passes_between_the_imitation_and_other_tests():
     traces = []
-    function = jax.jit(lambda: traces.append(jax.default_backend()) or traces[-1] == "gpu")
+    function = jax.jit(lambda: traces.append(machine.on_a_cpu()) or not traces[-1])
     before = function()
     with as_on_a_gpu():
         during = function()
     assert (before, during, function()) == (False, True, False)
-    assert traces == ["cpu", "gpu"]
+    assert traces == [True, False]
 
 
 def test_a_gpu_gets_none_of_the_cpus_compiler_options(monkeypatch):
-    with as_on_a_gpu() as told:
-        monkeypatch.delenv("XLA_FLAGS", raising=False)
-        assert compiling._options.__wrapped__(True) is None
-    assert told == {"_options"}
+    asked = []
+    monkeypatch.setattr(compiling, "_options", asked.append)
+    function = compiling.rarely_run(lambda x: x + 1)
+    with as_on_a_gpu():
+        assert (function(np.ones(())), asked) == (2, [])
+    assert (function(np.ones(())), asked) == (2, [True])
 
 
 MAPS = {
@@ -121,7 +132,7 @@ def test_the_map_and_its_jvp_lower_for_cuda_with_no_loop_over_frequencies(name):
         text = lowered_for_cuda(function, x)
     assert "row_by_row" in told
     assert_stays_on_the_device(text)
-    assert text.count("stablehlo.while") == (name == "solved ladders")  # their Gauss-Jordan elimination
+    assert "stablehlo.while" not in text
 
 
 @each_map
@@ -169,6 +180,17 @@ def test_the_preconditioner_gives_the_cpus_numbers():
     assert "for_each_matrix" in told
     assert np.abs(expected).max() > 0.1
     assert_same(found, expected, 1e-10)
+
+
+@slow
+@pytest.mark.parametrize("scheme", ["trilex", "mbe"])
+def test_a_jacobian_in_batches_gives_the_cpus_numbers(scheme):
+    problem = atom(3.0, 1.0, scheme, n=4)
+    expected = bj.jacobian(problem, problem.exact_state())
+    with as_on_a_gpu() as told:
+        found = bj.jacobian(problem, problem.exact_state())
+    assert "batch_size" in told
+    assert_same(found, expected, 1e-12)
 
 
 def test_gmres_with_larger_blocks_gives_the_cpus_numbers():

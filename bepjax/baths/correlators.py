@@ -15,12 +15,11 @@ denominator is small. No test for degenerate states is needed.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
 
-from ..fixedpoint.machine import usable_cores
+from ..fixedpoint.machine import Threads
 from .basis import CIRCLE, Basis, basis_of, real_poles
 from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
 from .threads import one_blas_thread
@@ -126,7 +125,7 @@ class Correlators:
 
         chunks = list(self._thermal_chunks())
         if states.sites > _MOST_SITES_FOR_ONE_THREAD and any(len(left + right) == 4 for left, right in wanted):
-            with ThreadPoolExecutor(min(usable_cores(), _SHARES)) as pool:
+            with Threads(_SHARES) as pool:
                 shares = list(pool.map(summed, (chunks[first::_SHARES] for first in range(_SHARES))))
         else:
             shares = [summed(chunks)]

@@ -4,12 +4,11 @@ Those values are smooth where two levels meet, although eigenvectors are not. Au
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 
-from ..fixedpoint.machine import usable_cores
+from ..fixedpoint.machine import Threads
 from ..fixedpoint.types import PyTree
 from .exact import ExactSolution, Site
 
@@ -44,6 +43,6 @@ def slopes_along(read: Callable[[ExactSolution], PyTree], site: Site, directions
         return jax.tree.map(lambda slopes: np.tensordot(directions, slopes, 1), each)
     steps = STEP / np.maximum(np.abs(directions / units).max(axis=1), STEP)
     points = centre, *(centre + steps[:, None] * directions)
-    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as threads:
+    with Threads(_MOST_THREADS) as threads:
         values = list(threads.map(read, (ExactSolution(as_site(point), truncated_like=site) for point in points)))
     return jax.tree.map(lambda first, *others: ((np.array(others) - first).T / steps).T, *values)

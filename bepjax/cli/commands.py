@@ -11,7 +11,6 @@ from typing import Any, cast
 import numpy as np
 
 from .. import api
-from .._config import share_the_gpu
 from ..checks import InputError, require_integer
 from ..data.checking import report as checking
 from ..fixedpoint import Spectrum
@@ -125,8 +124,6 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
 
 
 def scan(options: Namespace) -> int:
-    if options.workers is not None:
-        share_the_gpu()
     with saving(options) as (checkpoint, keep):
         problem = settled_problem_of(options)
         axes = {name: getattr(options, name) for name in SCANNED if np.ndim(getattr(options, name))}

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._config import share_the_gpu
 from ..api import solve
 from ..checks import InputError, require_choice
 from ..fixedpoint import Damped, Stabilized
@@ -103,9 +102,7 @@ def reproduce(options: Namespace) -> int:
             require_writable(image.with_suffix(".npz"), options.overwrite)
     groups = [chosen for group in GROUPS if (chosen := [name for name in group if name in wanted])]
     draw = functools.partial(_draw, preset=options.preset, folder=options.out, overwrite=options.overwrite)
-    count = min(len(groups), usable_cores(), available_memory() // _BYTES_FOR_A_GROUP)
-    if count > 1:
-        share_the_gpu()
+    count = min(len(groups), usable_cores(), int(available_memory(on_the_host=True) / _BYTES_FOR_A_GROUP))
     with Workers(count) if count > 1 else contextlib.nullcontext() as pool:
         print("".join(map(draw, groups) if pool is None else pool.map(draw, groups)), end="")
     return 0

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..fixedpoint.machine import on_a_cpu
 from ..fixedpoint.types import PyTree
 from ..matsubara.axes import Axis, Plane
 
 
 def row_by_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Map a function over the first axis: by a loop on a CPU, and otherwise by `jax.vmap`."""
-    return jax.lax.map(function, rows) if jax.default_backend() == "cpu" else jax.vmap(function)(rows)
+    return jax.lax.map(function, rows) if on_a_cpu() else jax.vmap(function)(rows)
 
 
 def channel_by_channel(function: Callable, *arguments: PyTree) -> PyTree:

@@ -5,7 +5,6 @@ Here every eigenvalue beyond a radius below 1 is converged instead, which includ
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from .basis import new_basis, random_rows
 from .linearise import require_finite
-from .machine import available_memory, usable_cores
+from .machine import Threads, available_memory, usable_cores
 from .modes import Eigenpair, leading
 from .types import AnyArray, ArrayT
 
@@ -77,7 +76,7 @@ def map_on_threads(function: Callable, arguments: Sequence) -> list:
     with blas.limit(limits=min([max(cores // 2, 1), *(pool["num_threads"] for pool in blas.info())])):
         if len(arguments) == 1:
             return [function(arguments[0])]
-        threads = ThreadPoolExecutor(min(cores, 3))
+        threads = Threads(3)
         try:
             return list(threads.map(function, arguments))
         finally:

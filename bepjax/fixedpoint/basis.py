@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from .machine import on_a_cpu
 from .types import AnyArray
 
 _PAGE = 256  # on a device the rows in use are rounded up to this, so that few shapes are compiled
@@ -50,7 +51,7 @@ class DeviceBasis(HostBasis):
 
 
 def new_basis(capacity: int, size: int, dtype: DTypeLike) -> HostBasis:
-    return (HostBasis if jax.default_backend() == "cpu" else DeviceBasis)(capacity, size, dtype)
+    return (HostBasis if on_a_cpu() else DeviceBasis)(capacity, size, dtype)
 
 
 def random_rows(rng: np.random.Generator, rows: int, size: int, dtype: DTypeLike) -> np.ndarray:

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .machine import share_of_mappings, usable_cores
+from .machine import on_a_cpu, on_this_device, share_of_mappings, usable_cores
 from .tracing import on_host
 from .types import PyTree
 
@@ -25,15 +25,19 @@ _SECONDS_BETWEEN_COUNTS = 2  # of the memory mappings; a count takes up to 30 ms
 
 @functools.cache
 def _options(quick: bool) -> dict[str, int] | None:
-    """Return XLA's options, or None if the device is no CPU, the user has set a level, or this XLA rejects them."""
-    if jax.default_backend() != "cpu" or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
+    """Return those options for a CPU that this version of XLA knows, or None if the user has set a level."""
+    if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return None
-    options = _QUICK if quick else _LIGHT
+    return {name: value for name, value in (_QUICK if quick else _LIGHT).items() if _is_known(name)}
+
+
+@functools.cache
+def _is_known(option: str) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.zeros(())).compile()
+        jax.jit(lambda x: x, compiler_options={option: _LIGHT[option]}).lower(np.zeros(())).compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options
+        return False
+    return True
 
 
 def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
@@ -45,7 +49,7 @@ def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
 
         @functools.wraps(function)
         def compiled(*arguments: PyTree) -> PyTree:
-            return (alone(is_quick(*arguments)) if on_host(arguments) else nested)(*arguments)
+            return (alone(is_quick(*arguments)) if on_host(arguments) and on_a_cpu() else nested)(*arguments)
 
         return compiled
 
@@ -93,7 +97,7 @@ def compiling_in_background(function: Callable, *arguments: PyTree) -> Iterator[
             function(*arguments)
 
     _compiled_in_background.add(kind)
-    thread = threading.Thread(target=call_and_discard)
+    thread = threading.Thread(target=on_this_device(call_and_discard))
     thread.start()
     yield
     thread.join()

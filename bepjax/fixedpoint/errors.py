@@ -18,7 +18,7 @@ class MemoryLimitError(InputError):
     """The request needs more memory than is available. It is raised before the work starts.
 
     >>> try:
-    ...     bj.Problem(bj.HubbardAtom(U=1.0), "mbe", box=bj.Box(5000))
+    ...     bj.solve(bj.Problem(bj.HubbardAtom(U=1.0), "mbe", box=bj.Box(5000)))
     ... except bj.MemoryLimitError as error:
     ...     print(str(error).endswith("Use a smaller n."))
     True

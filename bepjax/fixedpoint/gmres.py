@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from .machine import on_a_cpu
 from .types import Scalar
 
 Linear = Callable[[Array], Array]
@@ -113,7 +114,7 @@ def restarted_gmres(apply: Linear, precondition: Linear, b: Array, rtol: float, 
 
 def _block_rows(size: int, rows: int) -> int:
     """Choose how many vectors one matrix product takes. On a CPU they should stay in cache for the second product."""
-    wanted = _CACHED_ENTRIES // size if jax.default_backend() == "cpu" else rows
+    wanted = _CACHED_ENTRIES // size if on_a_cpu() else rows
     if wanted < 4:
         return 1
     return min(1 << (min(wanted, rows).bit_length() - 1), 64)

@@ -11,8 +11,7 @@ from jax import Array
 from .errors import InputError
 from .flat import FlatMap
 from .machine import require_memory
-
-_COLUMNS_PER_BLOCK = 8
+from .tracing import batch_size
 
 
 def dense_jacobian(f: Callable, x: Array, indices: np.ndarray | None = None, *, copies: float = 1.2) -> Array:
@@ -24,17 +23,16 @@ def dense_jacobian(f: Callable, x: Array, indices: np.ndarray | None = None, *, 
 
 
 def require_room_for_dense(size: int, bytes_per_entry: float) -> None:
-    require_memory(
-        bytes_per_entry * size**2,
-        f"a dense {size} × {size} Jacobian",
-        "Use the matrix-free route (dense=False), Newton(), or a smaller box.",
-    )
+    """Refuse a matrix that will not fit on the device, which builds it, or on the host, which decomposes it."""
+    remedy = "Use the matrix-free route (dense=False), Newton(), or a smaller box."
+    for on_the_host in (False, True):
+        require_memory(bytes_per_entry * size**2, f"a dense {size} × {size} Jacobian", remedy, on_the_host)
 
 
 @eqx.filter_jit
 def _in_column_blocks(f: Callable, x: Array, indices: Array | np.ndarray) -> Array:
     size = len(indices)
-    width = min(_COLUMNS_PER_BLOCK, size)
+    width = min(8 * batch_size(), size)
     _, linear = jax.linearize(f, x)
 
     def add_block(block: Array, matrix: Array) -> Array:

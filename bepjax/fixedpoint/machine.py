@@ -1,24 +1,64 @@
-"""The cores and the memory that this process may use, which in a batch job are less than the machine has."""
+"""The device, the cores and the memory that this process may use. A batch job has less than the machine."""
 
 import contextlib
+import functools
+import itertools
+import math
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import psutil
 
-from .errors import MemoryLimitError
+from .errors import InputError, MemoryLimitError
 
-# For each version of Linux's control groups: the folder, the limit, the use, and the prefix of the statistics.
-_CGROUP_FILES = {
-    "": ("", "memory.max", "memory.current", ""),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-}
+# For each version of Linux's control groups: the limit, the use, and the prefix of the statistics.
+_MEMORY_FILES = ("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+# For each version, the files that together hold the processor time that is allowed in a period, and that period.
+_CPU_FILES = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+_ALWAYS_FITS = 1e8  # bytes
+
+
+def current_device() -> Any:
+    """Return the device that JAX computes on, which `jax.default_device` may have chosen."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def on_a_cpu() -> bool:
+    return current_device().platform == "cpu"
+
+
+class Threads(ThreadPoolExecutor):
+    """At most one thread for each usable core. A task runs on the device of the thread that has submitted it."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__(min(usable_cores(), most))
+
+    def submit(self, function: Callable, /, *arguments: object, **keywords: object) -> Future:
+        return super().submit(on_this_device(function), *arguments, **keywords)
+
+
+def on_this_device(function: Callable) -> Callable:
+    """Let another thread call `function` under this thread's `jax.default_device`, which threads do not inherit."""
+    chosen = jax.default_device.value
+
+    def call(*arguments: object, **keywords: object) -> object:
+        with jax.default_device(chosen):
+            return function(*arguments, **keywords)
+
+    return call
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores of the process, within the limits that Slurm or a container has set."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    of_the_task = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return max(min(own, int(of_the_task) if of_the_task.isdecimal() else own, *cgroup_cores()), 1)
 
 
 def share_of_mappings() -> float:
@@ -29,40 +69,65 @@ def share_of_mappings() -> float:
         return 0.0
 
 
-def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
-    """Yield the bytes left under the limit of each control group of this process. Cached files count as free."""
+def _control_groups(controller: str, root: Path) -> Iterator[Path]:
+    """Yield the folder of each control group that holds this process, with its parents, whose limits apply too."""
     try:
         memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:
         return
     for _, controllers, name in memberships:
-        for folder, limit, used, prefix in (_CGROUP_FILES[c] for c in controllers.split(",") if c in _CGROUP_FILES):
+        if not controllers or controller in controllers.split(","):
             own = Path(name.lstrip("/"))
-            for group in (root / "sys/fs/cgroup" / folder / part for part in (own, *own.parents)):
-                with contextlib.suppress(OSError, ValueError):  # no such file, or the limit "max"
-                    room = int((group / limit).read_text()) - int((group / used).read_text())
-                    counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-                    yield room + sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+            yield from (root / "sys/fs/cgroup" / controllers / part for part in (own, *own.parents))
 
 
-def available_memory() -> int:
-    """Return the bytes that this process can still allocate on the host or, if that is less, on JAX's device."""
+@functools.cache
+def cgroup_cores(root: Path = Path("/")) -> tuple[int, ...]:
+    """Return the quota of each control group that has one, in cores."""
+    quotas = []
+    for group, names in itertools.product(_control_groups("cpu", root), _CPU_FILES):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or the quota "max"
+            quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
+            quotas += [math.ceil(quota / period)] if quota > 0 else []
+    return tuple(quotas)
+
+
+def cgroup_room(root: Path = Path("/")) -> Iterator[int]:
+    """Yield the bytes left under the limit of each control group of this process. Cached files count as free."""
+    for group, (limit, used, prefix) in itertools.product(_control_groups("memory", root), _MEMORY_FILES):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or the limit "max"
+            room = int((group / limit).read_text()) - int((group / used).read_text())
+            counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+            yield room + sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+
+
+def available_memory(on_the_host: bool = False) -> float:
+    """Return the bytes that this process can still allocate on JAX's device, or on the host."""
+    if stated := os.environ.get("BEPJAX_MEMORY_GB"):
+        with contextlib.suppress(ValueError):
+            if float(stated) > 0:
+                return min(1e9 * float(stated), sys.maxsize)
+        raise InputError(f"BEPJAX_MEMORY_GB must be a positive number of gigabytes, or inf, not {stated!r}")
+    device = None if on_the_host else current_device().memory_stats()
+    if device and "bytes_limit" in device:
+        return device["bytes_limit"] - device["bytes_in_use"]
     limits = [psutil.virtual_memory().available, *cgroup_room()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         cap = process.rlimit(psutil.RLIMIT_AS)[0]
         if cap != psutil.RLIM_INFINITY:
             limits.append(cap - process.memory_info().vms)
-    device = jax.local_devices()[0].memory_stats()
-    if device and "bytes_limit" in device:
-        limits.append(device["bytes_limit"] - device["bytes_in_use"])
     return max(min(limits), 0)
 
 
-def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+def fits(n_bytes: float, on_the_host: bool = False) -> bool:
+    return n_bytes <= _ALWAYS_FITS or n_bytes <= available_memory(on_the_host)
+
+
+def require_memory(n_bytes: float, what: str, remedy: str, on_the_host: bool = False) -> None:
     """Refuse work that will not fit, before it starts."""
-    free = available_memory()
-    if n_bytes > free:
+    if not fits(n_bytes, on_the_host):
         raise MemoryLimitError(
-            f"{what} needs about {n_bytes / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is available. {remedy}"
+            f"{what} needs about {n_bytes / 1e9:.3g} GB of memory, and {available_memory(on_the_host) / 1e9:.3g} GB is "
+            f"available (BEPJAX_MEMORY_GB overrides that). {remedy}"
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .machine import on_a_cpu
 from .types import AnyArray, Flag, PyTree, Scalar, T
 
 _WORTH_TWO_PRODUCTS = 30_000  # entries; below this, compiling the second product takes more time than it saves
@@ -61,6 +62,17 @@ def either(condition: Flag, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
+def batch_size() -> int:
+    """Return how many evaluations of a whole map run side by side. A CPU gains nothing from more than one."""
+    return 1 if on_a_cpu() else 16
+
+
+def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Map a function over the first axis, where all rows at once might not fit in memory."""
+    size = min(batch_size(), len(jax.tree.leaves(rows)[0]))
+    return jax.lax.map(function, rows, batch_size=size if size > 1 else None)
+
+
 def for_each_matrix(function: Callable, *batches: jax.Array) -> PyTree:
     """Apply a routine of `jax.numpy.linalg` to batches of matrices, on a CPU one matrix at a time.
 
@@ -72,7 +84,7 @@ def for_each_matrix(function: Callable, *batches: jax.Array) -> PyTree:
         results = jax.lax.map(lambda each: function(*each), [x.reshape(-1, *x.shape[-2:]) for x in batches])
         return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
 
-    return one_by_one(*batches) if jax.default_backend() == "cpu" else function(*batches)
+    return one_by_one(*batches) if on_a_cpu() else function(*batches)
 
 
 def with_real_products(linear: Callable[[AnyArray], AnyArray], values: AnyArray) -> Any:

@@ -13,8 +13,9 @@ from ..models.solved import SolvedModel
 from .lattice_schemes import (
     arrays_of,
     lattice_box,
+    lattice_size_and_remedy,
+    momenta_and_share,
     parameters_of,
-    require_lattice_memory,
     resolving_the_temperature,
 )
 from .scheme import Scheme, Settings
@@ -68,6 +69,10 @@ class DualScheme(Scheme[LatticeModel]):
         if settings.dyson != "inverse" or settings.self_energy != model.default_self_energy:
             raise InputError(f"{self.name} has one form of its equations, so it takes neither dyson nor self_energy")
         settings.vertex.check(model, settings.grid, SBE)
-        require_lattice_memory(
-            model, settings, lambda momenta, share: peak_bytes(settings.grid, momenta, self.is_parquet, share)
-        )
+
+    def peak_bytes(self, model: LatticeModel, settings: Settings) -> float:
+        momenta, share = momenta_and_share(model, settings.grid)
+        return peak_bytes(settings.grid, momenta, self.is_parquet, share)
+
+    def size_and_remedy(self, model: LatticeModel, settings: Settings) -> tuple[str, str]:
+        return lattice_size_and_remedy(model, settings)

@@ -1,13 +1,12 @@
 """TRILEX, SBE and MBE on a lattice. With a perturbative vertex they are GW, SBE and the parquet approximation."""
 
 import math
-from collections.abc import Callable
 from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import InputError, known, require_memory
+from ..checks import InputError, known
 from ..equations.lattice.compact import CompactEquations
 from ..equations.lattice.equations import LatticeEquations
 from ..equations.lattice.impurity import ImpurityArrays, impurity_arrays
@@ -45,10 +44,13 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         if settings.dyson != "inverse":
             raise InputError("on a lattice the unknown is P and not W, so dyson must be 'inverse'")
         super().check(model, settings)
-        grid, perturbative = settings.grid, isinstance(settings.vertex, Perturbative)
-        require_lattice_memory(
-            model, settings, lambda momenta, share: peak_bytes(grid, momenta, self.iterated, perturbative, share)
-        )
+
+    def peak_bytes(self, model: LatticeModel, settings: Settings) -> float:
+        momenta, share = momenta_and_share(model, settings.grid)
+        return peak_bytes(settings.grid, momenta, self.iterated, isinstance(settings.vertex, Perturbative), share)
+
+    def size_and_remedy(self, model: LatticeModel, settings: Settings) -> tuple[str, str]:
+        return lattice_size_and_remedy(model, settings)
 
     def coarser(self, model: LatticeModel, settings: Settings) -> tuple[LatticeModel, Box] | None:
         """Use fewer momenta, and keep λ and M on the inner part of their boxes, where they change most."""
@@ -79,23 +81,21 @@ def resolving_the_temperature(lattice: LatticeModel) -> tuple[int, ...]:
     return tuple(L if own >= 2 * L else own for own in lattice.shape)
 
 
-def require_lattice_memory(
-    model: LatticeModel, settings: Settings, peak_bytes_for: Callable[[int, float], float]
-) -> None:
-    """Refuse a mesh and box that will not fit, and say so if it is the temperature that has chosen the box.
-
-    `peak_bytes_for` takes the number of irreducible momenta, and the `share_of_the_work`.
-    """
-    points, scheme, grid = math.prod(model.shape), settings.scheme, settings.grid
+def momenta_and_share(model: LatticeModel, grid: Grid) -> tuple[int, float]:
+    """Return the number of irreducible momenta and the `share_of_the_work`, from which the memory follows."""
+    points = math.prod(model.shape)
     # On a huge mesh even the list of irreducible momenta would not fit, so their number is estimated.
     momenta = model.zone.size if points < 1e6 else points // len(model.zone.group)
-    needed = peak_bytes_for(momenta, share_of_the_work(vertex_meshes(model.zone, grid), grid.hedin.bosons))
+    return momenta, share_of_the_work(vertex_meshes(model.zone, grid), grid.hedin.bosons)
+
+
+def lattice_size_and_remedy(model: LatticeModel, settings: Settings) -> tuple[str, str]:
+    """Name the mesh and the box, and say so if it is the temperature that has chosen the box."""
     cause, beta = f"n = {cast(Box, settings.box).n}", known(model.beta)
     has_default = beta is not None and model.hopping_scale() is not None
-    if has_default and settings.box == scheme.default_box(model, settings.vertex):
+    if has_default and settings.box == settings.scheme.default_box(model, settings.vertex):
         cause = f"beta = {beta:g} has led to {cause}"
-    advice = f"It has L = {model.L}, and {cause}. Use a smaller L or n."
-    require_memory(needed, f"{scheme.name} on this lattice", advice)
+    return "on this lattice", f"It has L = {model.L}, and {cause}. Use a smaller L or n."
 
 
 def lattice_box(lattice: LatticeModel, iterated: Iterated) -> Box:

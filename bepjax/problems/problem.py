@@ -7,10 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._config import follow_cache_settings
-from ..checks import InputError, is_traced, parameter, require_choice, require_x64
+from ..checks import InputError, is_traced, parameter, require_choice, require_memory, require_x64
 from ..equations.base import Equations, StateT, Unknowns
 from ..equations.local.state import State
 from ..fixedpoint.compiling import make_room_for_code
+from ..fixedpoint.machine import fits
 from ..fixedpoint.module import Module, cached
 from ..fixedpoint.types import PyTree, Scalar
 from ..matsubara.box import Box
@@ -20,6 +21,8 @@ from ..models.lattices.base import LatticeModel, require_one_filling
 from .names import parse_scheme, parse_vertex
 from .scheme import DYSON_FORMS, SELF_ENERGY_FORMS, Settings
 from .vertices import Vertex
+
+_SHARE_OF_THE_ARRAYS = 0.1  # of a solve's memory, which the fixed vertex and one state take
 
 
 class Problem(Module):
@@ -102,6 +105,7 @@ class Problem(Module):
     @cached
     def equations(self) -> Equations:
         """The map f[Ψ]. Building it computes the fixed vertex, and runs DMFT if that is the vertex."""
+        self.require_memory(_SHARE_OF_THE_ARRAYS)
         return self.settings.scheme.equations(self.model, self.settings)
 
     @property
@@ -121,6 +125,7 @@ class Problem(Module):
 
     def exact_state(self) -> State:
         """Return the model's exact or measured values of the iterated quantities."""
+        self.require_memory(_SHARE_OF_THE_ARRAYS)
         return self.settings.scheme.exact_state(self.model, self.settings)
 
     def free_state(self) -> Unknowns:
@@ -149,9 +154,20 @@ class Problem(Module):
         return self.with_fields(model=model or self.model, settings=self.settings.with_fields(**settings))
 
     def checked(self) -> Self:
-        """Return the problem, or raise an error if its scheme cannot solve it, for instance for lack of memory."""
+        """Return the problem, or raise an error if its scheme cannot solve it."""
         self.settings.scheme.check(self.model, self.settings)
         return self
+
+    @property
+    def peak_bytes(self) -> float:
+        """An estimate of the memory that a solve needs."""
+        return self.settings.scheme.peak_bytes(self.model, self.settings)
+
+    def require_memory(self, share: float = 1.0) -> None:
+        """Raise a MemoryLimitError if a solve will not fit on this machine, or else this `share` of its memory."""
+        if not fits(share * self.peak_bytes):
+            size, remedy = self.settings.scheme.size_and_remedy(self.model, self.settings)
+            require_memory(self.peak_bytes, f"{self.scheme} {size}", remedy)
 
     def prepared(self) -> Self:
         """Return the problem as a solution keeps it: if the vertex is DMFT's, with the converged bath."""

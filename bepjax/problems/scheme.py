@@ -62,7 +62,15 @@ class Scheme(abc.ABC, Generic[ModelT]):
         return 150
 
     def check(self, model: ModelT, settings: Settings) -> None:
-        """Raise an error if the settings do not suit the scheme, or will not fit in memory."""
+        """Raise an error if the settings do not suit the scheme."""
+
+    def peak_bytes(self, model: ModelT, settings: Settings) -> float:
+        """Estimate the memory that a solve needs."""
+        return 0
+
+    def size_and_remedy(self, model: ModelT, settings: Settings) -> tuple[str, str]:
+        """Say what makes a problem large, and how to make it smaller."""
+        return "on this box", "Use a smaller n."
 
     def exact_state(self, model: ModelT, settings: Settings) -> State:
         """Return the model's exact or measured values of the iterated quantities."""

@@ -2,7 +2,7 @@
 
 import math
 
-from ..checks import InputError, is_traced, require_memory
+from ..checks import InputError, is_traced
 from ..equations.base import Equations
 from ..equations.local.equations import ImpurityEquations, LocalEquations
 from ..equations.local.filling import AtDensity
@@ -12,7 +12,7 @@ from ..models.impurity import Impurity
 from ..models.measured import MeasuredImpurity
 from ..models.solved import SolvedModel
 from .scheme import BosonExchange, Settings
-from .vertices import Vertex
+from .vertices import Perturbative, Vertex
 
 _DEFAULT_N = {TRILEX: (18, 32, 48, 64, 96, 128, 192), SBE: (18, 32, 48, 64), MBE: (14, 24)}  # the usual one first
 _SMALLEST_COARSE_N = 8
@@ -59,22 +59,22 @@ class SiteScheme(BosonExchange[Impurity]):
         return Box(n) if not vertex.is_frozen and n > max(filled.n, 18) else filled
 
     def check(self, model: Impurity, settings: Settings) -> None:
-        self._require_memory(settings)
         super().check(model, settings)
         if settings.density is not None and settings.vertex.is_frozen:
             raise InputError(
                 "a measured or custom vertex belongs to one density; use vertex='perturbative' to hold another"
             )
 
-    def _require_memory(self, settings: Settings) -> None:
-        """Refuse a box that will not fit. The factors are fitted to solves of 3 to 8 GB, and compiling adds 1 GB."""
+    def peak_bytes(self, model: Impurity, settings: Settings) -> float:
+        """Estimate the memory. The factors are fitted to solves of up to 8 GB."""
         grid = settings.grid
-        entries = 64 * state_size(grid, self.iterated) + 22 * grid.W.size * grid.bubble.size
+        entries = 64 * state_size(grid, self.iterated) + 2 * grid.transfer.size * grid.sigma.size
+        if self.iterated.hedin or not isinstance(settings.vertex, Perturbative):  # GW has no table of λ
+            entries += 22 * grid.W.size * grid.bubble.size
         if self.iterated.hedin:
             entries += 60 * grid.transfer.size * grid.legs.size
             entries += 100 * math.prod(grid.hedin.cube_shape) * settings.vertex.is_models_own
-        if entries > 1e7:
-            require_memory(16 * entries, f"{self.name} on this box", "Use a smaller n.")
+        return 4e8 + 16 * entries
 
     def coarser(self, model: Impurity, settings: Settings) -> tuple[Impurity, Box] | None:
         """Return the model with a smaller box, if its own box is large enough for that to save time.

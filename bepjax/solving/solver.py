@@ -48,6 +48,7 @@ def find_solution(
     jacobian_at_own_values: False makes Stabilized() take J at the start, even if the model has values of its own.
     """
     label = problem.settings.vertex.default_start(problem.model) if start is None else start_label(start)
+    problem.require_memory()
     problem, method = problem.prepared(), method_for(method)
     limits = checked_search(method, tol, max_steps, progress=progress)
 

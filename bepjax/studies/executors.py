@@ -2,13 +2,13 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from ..checks import InputError
-from ..fixedpoint.machine import usable_cores
+from ..fixedpoint.machine import Threads
 from ..fixedpoint.types import T
 
 LOST = "the task failed"  # the prefix of the error of a point that was never computed
@@ -22,7 +22,7 @@ def open_pool(executor: Any) -> Iterator[Executor]:
         _require_usable(executor)
         yield executor
     else:
-        threads = ThreadPoolExecutor(min(usable_cores(), 8))
+        threads = Threads(8)
         try:
             with threadpool_limits(1, user_api="blas"):
                 yield threads

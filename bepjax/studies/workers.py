@@ -12,7 +12,6 @@ from multiprocessing.connection import Connection
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from .._config import share_the_gpu
 from ..fixedpoint.types import T
 
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork
@@ -63,7 +62,6 @@ def _set_up(lifeline: Connection, cores: list[int]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     if cores:
         os.sched_setaffinity(0, cores)
-    share_the_gpu()
     tqdm.set_lock(threading.RLock())  # tqdm's own lock is a semaphore, which an abrupt end would leave behind
     threadpool_limits(1, user_api="blas")
     threading.Thread(target=end_with_the_parent, daemon=True).start()

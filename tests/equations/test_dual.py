@@ -12,7 +12,6 @@ from benchmarks import accuracy, determinant_runs
 from benchmarks.cluster import Hubbard, diagonalised, ring
 from benchmarks.common import in_new_process, peak_gigabytes
 from bepjax.cli import main
-from bepjax.equations.dual.equations import peak_bytes
 
 from ..helpers import perturbed, residual
 
@@ -163,7 +162,7 @@ def test_what_a_dual_scheme_cannot_take_is_refused():
     with pytest.raises(bj.InputError, match="does not apply to HubbardAtom"):
         bj.Problem(bj.HubbardAtom(2.0), "dual-ladder")
     with pytest.raises(bj.MemoryLimitError, match="beta = 2000 has led to n"):
-        bj.Problem(lattice.replace(beta=2000.0), "dual-ladder")
+        bj.solve(bj.Problem(lattice.replace(beta=2000.0), "dual-ladder"))
 
 
 @slow
@@ -206,8 +205,7 @@ def test_a_measured_impurity_gives_what_the_built_in_dmft_gives(real_data):
 def estimated_and_measured_gigabytes(scheme):
     problem = bj.Problem(bj.SquareLattice(1.0, 1.0, 48), scheme, bj.HubbardAtom(1.0), bj.Box(16))
     assert bj.solve(problem).converged
-    equations = problem.equations
-    return peak_bytes(equations.grid, equations.zone.size, equations.is_parquet) / 1e9, peak_gigabytes()
+    return problem.peak_bytes / 1e9, peak_gigabytes()
 
 
 @slow

@@ -231,8 +231,8 @@ REFUSED = {
     "the impurity has beta = 2": lambda: square(2.0, vertex=bj.HubbardAtom(2.0, beta=2.0)),
     "no exact vertex": lambda: square(2.0, vertex="exact"),
     "with a known vertex": lambda: square(2.0, vertex=bj.ZeroPoint(2.0)),
-    "on this lattice needs about": lambda: square(2.0, "mbe", L=4000),
-    "beta = 1e\\+06 has led to n = 2000000": lambda: bj.Problem(bj.SquareLattice(1.0, 1e6), "mbe"),
+    "on this lattice needs about": lambda: bj.solve(square(2.0, "mbe", L=4000)),
+    "beta = 1e\\+06 has led to n = 2000000": lambda: bj.solve(bj.Problem(bj.SquareLattice(1.0, 1e6), "mbe")),
     "L='auto' needs a lattice": lambda: bj.solve(atom(1.0), L="auto"),
     "FLEX is GW": lambda: bj.Problem(bj.SquareLattice(1.0), "sbe", self_energy="flex"),
 }

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import bepjax as bj
 from benchmarks.common import in_new_process, peak_gigabytes
 from bepjax.cli import main
-from bepjax.equations.lattice.state import peak_bytes
 from bepjax.equations.local import map as local_map
 
 from ..helpers import perturbed, residual
@@ -101,25 +100,29 @@ def parquet_on_a_fine_mesh():
     return bj.Problem(bj.SquareLattice(1.0, 5.0, 96), "mbe")
 
 
+def gw_on_a_long_box():
+    return bj.Problem(bj.HubbardAtom(1.0), "trilex", "perturbative", bj.Box(1000))
+
+
 def test_flex_at_a_low_temperature_is_not_refused_if_it_fits(monkeypatch):
-    monkeypatch.setattr("bepjax.fixedpoint.machine.available_memory", lambda: 1.5e9)
+    monkeypatch.setenv("BEPJAX_MEMORY_GB", "1.5")
     assert cold_flex().box.n > 200
-    monkeypatch.setattr("bepjax.fixedpoint.machine.available_memory", lambda: 0.3e9)
+    cold_flex().require_memory()
+    monkeypatch.setenv("BEPJAX_MEMORY_GB", "0.3")
     with pytest.raises(bj.MemoryLimitError, match="beta = 65 has led to n"):
-        cold_flex()
+        bj.solve(cold_flex())
 
 
 def estimated_and_measured_gigabytes(make_problem):
     warnings.simplefilter("ignore", bj.SolutionWarning)
     problem = make_problem()
     assert bj.solve(problem).converged
-    equations = problem.equations
-    return peak_bytes(equations.grid, equations.zone.size, equations.iterated, True) / 1e9, peak_gigabytes()
+    return problem.peak_bytes / 1e9, peak_gigabytes()
 
 
 @slow
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="only the host's memory is measured")
-@pytest.mark.parametrize("make_problem", [cold_flex, parquet_on_a_fine_mesh])
+@pytest.mark.parametrize("make_problem", [cold_flex, parquet_on_a_fine_mesh, gw_on_a_long_box])
 def test_the_memory_estimate_is_within_a_factor_of_two_of_the_measured_peak(make_problem):
     estimated, measured = in_new_process(estimated_and_measured_gigabytes, make_problem)
     print(f"estimated {estimated:.2f} GB, measured {measured:.2f} GB")

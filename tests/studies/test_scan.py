@@ -110,6 +110,7 @@ def test_a_pool_that_forks_is_refused():
 
 
 def test_workers_are_told_not_to_preallocate_the_gpu(monkeypatch):
+    """A spawned process imports bepjax before it knows that it is a worker, and one of Dask may never know."""
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
     with Workers(1) as pool:
         assert pool.submit(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").result() == "false"

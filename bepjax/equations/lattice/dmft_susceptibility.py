@@ -7,7 +7,7 @@ from jax import Array
 
 from ...brillouin.zone import Zone
 from ...fixedpoint.compiling import rarely_run
-from ...fixedpoint.tracing import for_each_matrix
+from ...fixedpoint.tracing import for_each_matrix, in_batches
 from ...matsubara.axes import middle, pad_to
 from ...matsubara.channels import bare, by_channel
 from ..terms import bubbles
@@ -34,7 +34,7 @@ def dmft_susceptibility(equations: LatticeEquations, at: Zone) -> Array:
         dressed = for_each_matrix(jnp.linalg.solve, ladder, hedin[..., None])[..., 0]
         return jnp.sum(hedin * bubble * (dressed - 1), axis=-1)
 
-    rest = jax.lax.map(beyond_the_bubble, by_channel(difference * grid.hedin.in_use / equations.beta, 3))
+    rest = in_batches(beyond_the_bubble, by_channel(difference * grid.hedin.in_use / equations.beta, 3))
     first = zone.series(zone.to_real_space(equations.polarization_from_bubbles(fields)), at)
     P = middle(impurity.P, grid.W) + first + pad_to(rest, grid.W)
     return jnp.moveaxis((P / (1 - bare(equations.U, 1) * P))[at.representative], -2, 0)

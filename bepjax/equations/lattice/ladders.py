@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ...fixedpoint.machine import on_a_cpu
 from ..rows import channel_by_channel
 from .map import OwnChannel, momenta_first
 
@@ -35,15 +36,18 @@ def solved_sums(own: OwnChannel, weights: np.ndarray) -> tuple[Array, Array]:
 
 
 def _resolvent(dressed: Array, screening: Array, bubble: Array) -> Array:
-    """Return X over (q, ν, ν′), by Gauss-Jordan elimination. 1/X is near 1, so no pivoting is needed."""
+    """Return X over (q, ν, ν′). A CPU is fastest with Gauss-Jordan elimination; 1/X is near 1 and needs no pivots."""
     index = jnp.arange(len(dressed))
+    inverse = jnp.eye(len(index)) + screening - dressed * bubble[:, None]
+    if not on_a_cpu():
+        return jnp.linalg.inv(inverse)
 
     def eliminate(k: Array, work: Array) -> Array:
         row, column = (jax.lax.dynamic_index_in_dim(work, k, along) for along in (1, 2))
         row = jnp.where(index == k, 1, row) * (1 / jax.lax.dynamic_index_in_dim(row, k, 2))
         return jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
 
-    return jax.lax.fori_loop(0, len(index), eliminate, jnp.eye(len(index)) + screening - dressed * bubble[:, None])
+    return jax.lax.fori_loop(0, len(index), eliminate, inverse)
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ...fixedpoint.compiling import rarely_run
-from ...fixedpoint.tracing import array_module
+from ...fixedpoint.tracing import array_module, in_batches
 from ...matsubara.axes import Axis, Plane, middle, pad_to
 from ...matsubara.grid import Grid
 from ..base import Equations
@@ -94,7 +94,7 @@ def low_frequency_inverse(reduced: Equations) -> Array:
         return orbits.average(reduced(dataclasses.replace(zero, crossed=orbits.expand(values))).crossed)
 
     eye = jnp.eye(len(orbits.counts), dtype=complex)
-    J = jax.lax.map(jax.linearize(image, 0 * eye[0])[1], eye).T
+    J = in_batches(jax.linearize(image, 0 * eye[0])[1], eye).T
     return jnp.linalg.solve(eye - J, J)
 
 

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from ...fixedpoint.compiling import quick_when
 from ...fixedpoint.parts import Block, Parts
+from ...fixedpoint.tracing import in_batches
 from ...fixedpoint.types import PyTree, Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import mix_crossed
@@ -80,8 +81,8 @@ def _boson_slopes(equations: LocalMap, extended: Extended, legs: Array) -> tuple
         own = legs[:, jnp.stack([row, grid.transfer.size - 1 - row])] * in_channel[:, None, None, None]
         return _slope(lambda change: term(row, hedin=own @ change), grid.hedin.fermions.size).T
 
-    by_W = jax.lax.map(lambda row: _slope(lambda W: term(row, W=W[:, None]), 3), jnp.arange(grid.transfer.size))
-    columns = jax.lax.map(by_hedin, jnp.arange(3 * grid.hedin.bosons.size))
+    by_W = in_batches(lambda row: _slope(lambda W: term(row, W=W[:, None]), 3), jnp.arange(grid.transfer.size))
+    columns = in_batches(by_hedin, jnp.arange(3 * grid.hedin.bosons.size))
     return by_W, columns.reshape(-1, columns.shape[-1])
 
 

@@ -1,7 +1,4 @@
-"""The block of MBE's Jacobian that holds nearly all of its large eigenvalues, and the inverse of 1 minus it.
-
-A solve on a coarse box would save more GMRES iterations, but it costs more to build than that gains.
-"""
+"""The block of MBE's Jacobian that holds nearly all of its large eigenvalues, and the inverse of 1 minus it."""
 
 import equinox as eqx
 import jax.numpy as jnp
