@@ -1,7 +1,7 @@
 """Which sites a lattice's hoppings join, its point group, and its shape in space. No amplitude enters."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,11 +27,33 @@ _ANY_PATH: dict[int, list[tuple[str, tuple[float, ...]]]] = {
 
 def nested(array: Any) -> Any:
     """Convert an array to nested tuples, which can be static under jit."""
-    return tuple(map(nested, array)) if np.ndim(array) else np.asarray(array).item()
+    return _as_tuples(np.asarray(array).tolist())
+
+
+def _as_tuples(values: Any) -> Any:
+    return tuple(map(_as_tuples, values)) if isinstance(values, list) else values
+
+
+def squared(R: Vector) -> int:
+    return sum(x * x for x in R)
 
 
 def small_vectors(dimension: int, reach: int) -> np.ndarray:
     return np.array(list(itertools.product(range(-reach, reach + 1), repeat=dimension)))
+
+
+def _lookup_in(table: Mapping[Vector, float]) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function from rows R to the table's values, which are 0 where the table has none."""
+    own, values = np.array(list(table)), np.array(list(table.values()))
+    digits = (2 * np.abs(own).max() + 1) ** np.arange(own.shape[1])
+    order = np.argsort(own @ digits)
+    codes = own[order] @ digits
+
+    def value_at(R: np.ndarray) -> np.ndarray:
+        nearest = order[np.searchsorted(codes, R @ digits).clip(max=len(codes) - 1)]
+        return np.where((own[nearest] == R).all(axis=1), values[nearest], 0.0)
+
+    return value_at
 
 
 def point_group(table: Mapping[Vector, float], tolerance: float = 0.0) -> np.ndarray:
@@ -40,10 +62,10 @@ def point_group(table: Mapping[Vector, float], tolerance: float = 0.0) -> np.nda
     Each S is found from where it sends a basis of the strongest hoppings, so the basis of the lattice does not matter.
     """
     dimension = len(next(iter(table)))
-    present = sorted((R for R in table if abs(table[R]) > tolerance), key=lambda R: (-abs(table[R]), np.dot(R, R)))
+    present = sorted((R for R in table if abs(table[R]) > tolerance), key=lambda R: (-abs(table[R]), squared(R)))
     basis: list[Vector] = []
     for R in (*present, *nested(np.eye(dimension, dtype=int))):
-        if np.linalg.matrix_rank([*basis, R]) > len(basis):
+        if len(basis) < dimension and np.linalg.matrix_rank([*basis, R]) > len(basis):
             basis.append(R)
     images = [
         [other for other in present if abs(table[other] - table[R]) <= tolerance] if R in present else [R, -np.array(R)]
@@ -52,12 +74,23 @@ def point_group(table: Mapping[Vector, float], tolerance: float = 0.0) -> np.nda
     matrices = np.swapaxes(list(itertools.product(*images)), 1, 2) @ np.linalg.inv(np.transpose(basis))
     whole = (np.abs(matrices - matrices.round()) < 1e-9).all(axis=(1, 2))
     candidates = matrices[whole & (np.abs(np.abs(np.linalg.det(matrices)) - 1) < 1e-9)].round().astype(int)
-    found = {
-        nested(S) for S in candidates if all(abs(table.get(tuple(S @ R), 0.0) - table[R]) <= tolerance for R in present)
-    }
+    sites, values = np.reshape(present, (-1, dimension)).astype(int), np.array([table[R] for R in present])
+    value_at = _lookup_in(table)
+    found = {nested(S) for S in candidates if np.all(np.abs(value_at(sites @ S.T) - values) <= tolerance)}
     # Amplitudes that agree only within the tolerance need not make a group.
-    closed = all(nested(np.matmul(a, b)) in found for a in found for b in found)
-    return np.array(sorted(found)) if closed else point_group(table, tolerance / 2 * (tolerance > 1e-300))
+    group = np.array(sorted(found))
+    closed = found.issuperset(nested((group[:, None] @ group).reshape(-1, dimension, dimension)))
+    return group if closed else point_group(table, tolerance / 2 * (tolerance > 1e-300))
+
+
+def shells_of(hops: Iterable[Vector], group: np.ndarray) -> list[tuple[Vector, ...]]:
+    """Return the sets of vectors that the group maps onto each other, in the order in which `hops` reaches them."""
+    shells, seen = [], set[Vector]()
+    for R in hops:
+        if R not in seen:
+            shells.append(tuple(sorted(set(nested(group @ R)), reverse=True)))
+            seen.update(shells[-1])
+    return shells
 
 
 @dataclass(frozen=True)
@@ -84,11 +117,11 @@ class Geometry:
 
         By default the primitive vectors are as symmetric as the hoppings, and the first hop has length 1.
         """
-        shells = dict.fromkeys(tuple(sorted(set(nested(group @ R)), reverse=True)) for R in hops)
+        shells = shells_of(hops, group)
         if vectors is None:
             vectors = np.linalg.cholesky(np.mean(group.swapaxes(1, 2) @ group, axis=0))
             if not np.allclose(vectors, np.eye(len(vectors))):
-                vectors = _along_x(vectors, next(iter(shells)))
+                vectors = _along_x(vectors, shells[0])
         geometry = cls(tuple(shells), nested(group), nested(np.asarray(vectors, float)), ())
         return cls(geometry.shells, geometry.group, geometry.vectors, path or geometry._usual_path())
 

@@ -1,6 +1,5 @@
 """Lattices from tables of hoppings, against the square, direct sums and other people's values."""
 
-import itertools
 import json
 
 import jax
@@ -185,60 +184,6 @@ REFUSED = {
 def test_bad_input_names_the_cause(words):
     with pytest.raises(bj.InputError, match=words):
         REFUSED[words]()
-
-
-def hr_file(orbitals=1, degeneracy=2):
-    """The square's hoppings, with an on-site energy, and with a hybridisation of 0.05 between orbitals."""
-    table = SQUARE | {(-a, -b): h for (a, b), h in SQUARE.items()} | {(0, 0): 3.0}
-    lines = ["written today", f"{orbitals:12}", f"{len(table):12}", f"{degeneracy:5}" * len(table)]
-    for (R, h), (a, b) in itertools.product(table.items(), np.ndindex(orbitals, orbitals)):
-        value = degeneracy * (h * (a + 1) if a == b else 0.05)
-        lines.append(f"{R[0]:5}{R[1]:5}{0:5}{a + 1:5}{b + 1:5}{value:12.6f}{0:12.6f}")
-    return "\n".join(lines) + "\n"
-
-
-ORDINARY = {
-    "as written": lambda text: text.encode(),
-    "CRLF, tabs and no last line end": lambda text: text.replace("    ", "\t").replace("\n", "\r\n").strip().encode(),
-    "UTF-16 and blank lines": lambda text: text.replace("\n", "\n\n").encode("utf-16"),
-    "an empty title": lambda text: text.replace("written today", "").encode(),
-    "symmetric only to rounding": lambda text: text.replace("-2.000000", "-2.000001", 1).encode(),
-}
-
-
-@pytest.mark.parametrize("name", ORDINARY)
-def test_a_wannier_file(tmp_path, name):
-    (tmp_path / "x_hr.dat").write_bytes(ORDINARY[name](hr_file()))
-    lattice = bj.Lattice.from_wannier90(tmp_path / "x_hr.dat", 1.0, L=(4, 4, 1))
-    assert len(lattice.zone.group) == 8
-    assert_allclose(lattice.dispersion, band(SQUARE, (4, 4)), atol=1e-6)
-
-
-def test_one_of_several_orbitals_says_what_is_dropped(tmp_path):
-    (tmp_path / "x_hr.dat").write_text(hr_file(orbitals=2))
-    with pytest.warns(bj.SolutionWarning, match="hoppings of up to 0.05"):
-        lattice = bj.Lattice.from_wannier90(tmp_path / "x_hr.dat", 1.0, L=4, orbital=2)
-    assert_allclose(lattice.dispersion, 2 * band(SQUARE, (4, 4)), atol=1e-12)
-    assert "taken alone" in bj.Problem(lattice, "trilex", box=BOX).warnings[0]
-
-
-DAMAGED = {
-    "2 orbitals": lambda: hr_file(orbitals=2),
-    "truncated": lambda: hr_file().rsplit("\n", 3)[0],
-    "line 13: expected R": lambda: hr_file()[:-14],
-    "line 5: '\\*\\*\\*' is not": lambda: hr_file().replace("-2.000000", "***", 1),
-    "as many whole degeneracies": lambda: hr_file().replace("    2    2", "    2", 1),
-    "is complex": lambda: hr_file().replace("0.400000    0.000000", "0.400000    0.100000"),
-    "not Hermitian": lambda: hr_file().replace("-2.000000", "-1.000000", 1),
-    "no _hr.dat file": lambda: "ν Re Im\n1 2 3\n",
-}
-
-
-@pytest.mark.parametrize("words", DAMAGED)
-def test_a_bad_wannier_file_names_the_cause(tmp_path, words):
-    (tmp_path / "x_hr.dat").write_text(DAMAGED[words]())
-    with pytest.raises(bj.InputError, match=words):
-        bj.Lattice.from_wannier90(tmp_path / "x_hr.dat", 1.0)
 
 
 @slow

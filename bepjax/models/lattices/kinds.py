@@ -110,17 +110,21 @@ class Lattice(LatticeModel):
         orbital: int | None = None,
         **options: Any,
     ) -> "Lattice":
-        """Read a `_hr.dat` file. Its on-site energy is left out, and so are the axes along which nothing hops.
+        """Read one band from Wannier90's `_hr.dat` or `_tb.dat`.
 
         orbital: which of several to take, counted from 1 as in the file. `options` are those of `Lattice`.
+
+        The on-site energy is left out, so dmu is measured from it. An axis without hopping is left out too.
         """
-        hoppings, axes, warnings = read_hoppings(file, orbital)
+        read = read_hoppings(file, orbital)
         if np.shape(L) == (3,):
-            L = [np.asarray(L)[axis] for axis in axes]
-        if (vectors := options.get("vectors")) is not None and np.shape(vectors) == (3, 3) and len(axes) < 3:
-            options["vectors"] = tables.in_their_span(np.asarray(vectors, float)[axes])
-        warn(warnings)
-        return Lattice(hoppings, U, beta, L, **options).with_fields(file_warnings=tuple(warnings))
+            L = [np.asarray(L)[axis] for axis in read.axes]
+        if options.get("vectors") is None:
+            options["vectors"] = read.vectors
+        if np.shape(options["vectors"]) == (3, 3) and len(read.axes) < 3:
+            options["vectors"] = tables.in_their_span(np.asarray(options["vectors"], float)[read.axes])
+        warn(read.notes + read.warnings)
+        return Lattice(read.table, U, beta, L, **options).with_fields(file_warnings=tuple(read.warnings))
 
     def shell_amplitudes(self) -> Sequence[Array]:
         return self.table

@@ -1,5 +1,6 @@
 """Check the hoppings, vectors, path and mesh that a user gives, and build the geometry of a lattice from them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...brillouin.geometry import Geometry, MomentumPath, Vector, nested, point_group
+from ...brillouin.geometry import Geometry, MomentumPath, Vector, nested, point_group, squared
 from ...checks import InputError, is_traced, parameter, require_integer
 
 _SAME = 1e-13  # relative
@@ -53,19 +54,21 @@ def geometry_and_amplitudes(
     (dimension,) = dimensions
     if (0,) * dimension in given:
         raise InputError("R = 0 is an on-site energy and no hopping; leave it out, and subtract it from dmu")
-    table = {R: _checked_amplitude(R, value) for R, value in given.items()}
+    # Making a JAX array is slow, and a long table has many hoppings. So a plain number waits until its shell is known.
+    table = {R: h if type(h) is float and math.isfinite(h) else _checked_amplitude(R, h) for R, h in given.items()}
     numbers, largest = _comparable(table, given)
     for R in list(table):
         if abs(numbers.setdefault(opposite(R), numbers[R]) - numbers[R]) > _SAME * largest:
             raise InputError(f"the hoppings to {R} and {opposite(R)} differ. Give one of them; the other is implied")
         table.setdefault(opposite(R), table[R])
-    strongest_first = sorted(table, key=lambda R: (-abs(numbers[R]), np.dot(R, R), opposite(R)))
+    strongest_first = sorted(table, key=lambda R: (-abs(numbers[R]), squared(R), opposite(R)))
     group = point_group(numbers, _SAME * largest)
     geometry = Geometry.of(strongest_first, group, _checked_vectors(vectors, dimension), _checked_path(path, dimension))
-    return geometry, tuple(next(table[R] for R in shell if R in table) for shell in geometry.shells)
+    first_of_each = (next(R for R in shell if R in table) for shell in geometry.shells)
+    return geometry, tuple(_checked_amplitude(R, table[R]) for R in first_of_each)
 
 
-def _comparable(table: Mapping[Vector, Array], given: Mapping[Vector, object]) -> tuple[dict[Vector, float], float]:
+def _comparable(table: Mapping[Vector, Any], given: Mapping[Vector, object]) -> tuple[dict[Vector, float], float]:
     """Return a plain number for each hopping, by which symmetries are found, and the largest known |h_R|.
 
     Under grad or jit a hopping cannot be read, so two count as equal only if they were `given` as the same object.
