@@ -29,7 +29,7 @@ from ..results.solution import Solution
 from ..solving.starts import STARTS
 from ..storage.results import is_saved, load
 
-_FILE_ONLY = ("G", "G0", "G2", "hybridisation", "mu", *CONVENTIONS, "columns", "cut", "max_bytes")
+_FILE_ONLY = ("G", "G0", "G2", "hybridisation", "mu", *CONVENTIONS, "columns", "impurity", "cut", "max_bytes")
 
 
 def data_keywords(options: Namespace) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def problem_of(options: Namespace) -> Problem:
 
     if options.vertex == "dmft":
         model = _model(options)
-        problem(model, "dmft")  # refuses a bad model before the slow DMFT loop
+        problem(model, "dmft").require_memory()  # refuses a bad model before the slow DMFT loop
         return problem(model, dmft(model, _baths(options)))
     if options.vertex is None or options.vertex in VERTICES:
         if options.baths is not None and options.model in command_models():
@@ -83,7 +83,7 @@ def problem_of(options: Namespace) -> Problem:
     arrays = _vertex_file(options)
     plain = to_plain(arrays)
     model = _named_model(options, U=plain.U, beta=plain.beta)
-    problem(model, "dmft")  # refuses a bad model before the slow cleaning of the data
+    problem(model, "dmft").require_memory()  # refuses a bad model before the slow cleaning of the data
     # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
     impurity = impurity_from_arrays(reconcile=False, **arrays)
     _note(*impurity.notes)

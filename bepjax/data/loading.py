@@ -10,14 +10,15 @@ from .readers.gathering import gather
 
 
 def load_impurity(path: Any, *, max_bytes: float = MAX_BYTES, **given: Any) -> MeasuredImpurity:
-    """Read an impurity from .npz, HDF5 in the plain layout, a TRIQS archive, or text columns of G.
+    """Read an impurity from .npz, plain HDF5, a TRIQS or w2dynamics archive, or text columns of G.
 
     path: the file; or a TRIQS solver, an HDFArchive, or G as a Gf or BlockGf.
     max_bytes: a larger array (2 GB) is refused before it is read.
     columns: the numbers of the text columns that hold ν, Re and Im, counted from 1, if no header names them.
+    impurity: which of several to read from w2dynamics or solid_dmft, numbered as in the file. By default the first.
 
     Other keywords are those of `impurity_from_arrays`; they add to the file's entries or replace them. G, G0, G2 and
-    hybridisation may name another file, or an object of a TRIQS archive as "archive.h5:NAME".
+    hybridisation may name another file, or, as "archive.h5:NAME", an object of TRIQS or an iteration of w2dynamics.
     G2="none" leaves G2 out.
 
     Returns a model for `Problem`, or a vertex for a lattice. Its `notes` say what was chosen and done.

@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 class ReadingLog:
     """notes: what was done or chosen. warnings: reasons to distrust any result.
 
+    unsupported: the physics in the data that bepjax lacks, for which they are refused.
     from_triqs: the keys that were read from a TRIQS archive, for which the data can show the convention.
     """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unsupported: list[str] = field(default_factory=list)
     from_triqs: set[str] = field(default_factory=set)

@@ -1,5 +1,7 @@
 """A lattice's results as TRIQS Green's functions."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -45,7 +47,7 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     if n_iw is not None:
         require_integer("n_iw", n_iw, 1)
     try:
-        from triqs.gf import Gf, MeshBrZone, MeshImFreq, MeshProduct
+        gf = import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")  # renamed in TRIQS 4
         from triqs.lattice import BravaisLattice, BrillouinZone
     except ImportError as error:
         raise InputError(f"to_triqs needs TRIQS, which conda-forge has as triqs: {error}") from error
@@ -55,11 +57,13 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     n_iw = n_iw or max(256, int(8 * beta * (abs(U) + np.ptp(energies))))
     units = np.pad(model.vectors, ((0, 0), (0, 3 - energies.ndim)))
     sizes = np.pad(energies.shape, (0, 3 - energies.ndim), constant_values=1)
-    momenta = MeshBrZone(BrillouinZone(BravaisLattice([tuple(unit) for unit in units])), sizes)
+    momenta = gf.MeshBrZone(BrillouinZone(BravaisLattice([tuple(unit) for unit in units])), sizes)
 
     def as_gf(values: AnyArray, statistic: str) -> Any:
         table = np.reshape(values, (energies.size, -1)).T
-        result = Gf(mesh=MeshProduct(MeshImFreq(beta, statistic, (len(table) + 1) // 2), momenta), target_shape=[1, 1])
+        result = gf.Gf(
+            mesh=gf.MeshProduct(gf.MeshImFreq(beta, statistic, (len(table) + 1) // 2), momenta), target_shape=[1, 1]
+        )
         result.data[..., 0, 0] = table
         return result
 
@@ -67,7 +71,7 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     sigma = np.asarray(_self_energy(solution.equations, solution.state, axis)) + U / 2
     mu = float(solution.dmu) + U / 2
     G = 1 / (1j * axis.nu(beta) + mu - energies[..., None] - sigma)
-    dispersion = Gf(mesh=momenta, target_shape=[1, 1])
+    dispersion = gf.Gf(mesh=momenta, target_shape=[1, 1])
     dispersion.data[:, 0, 0] = energies.ravel()
     chi = {channel: as_gf(solution.susceptibility(channel), "Boson") for channel in CHANNELS[:3]}
     return ForTriqs(as_gf(sigma, "Fermion"), as_gf(G, "Fermion"), chi, dispersion, mu)

@@ -12,6 +12,7 @@ from ..helpers import DATA_ATOM, atom_arrays
 
 BETA, U = DATA_ATOM["beta"], DATA_ATOM["U"]
 _MESHES = {"F": "MeshImFreq", "B": "MeshImFreq", "t": "MeshImTime", "l": "MeshLegendre"}
+_TERM = np.dtype([("is_real", "i4"), ("re", "f8"), ("im", "f8"), ("op_indices", "i8", (4,))])
 
 
 def G(k):
@@ -90,6 +91,8 @@ class Writer:
         for name, values in (("up_up", same), ("dn_dn", same), ("up_dn", opposite), ("dn_up", 0 * opposite)):
             self.gf(f"{path}/{name}", values[..., None, None, None, None], axes)
 
-    def interaction(self, path):
-        row = np.dtype([("is_real", "i4"), ("re", "f8"), ("im", "f8"), ("op_indices", "i8", (4,))])
-        self.file[path] = np.array([(1, U, 0, [1, 2, -2, -1])], row)
+    def interaction(self, path, U=U):
+        self.file[path] = np.array([(1, U, 0, [1, 2, -2, -1])], _TERM)
+
+    def levels(self, path, up, down):
+        self.file[path] = np.array([(1, up, 0, [1, -1, 0, 0]), (1, down, 0, [2, -2, 0, 0])], _TERM)

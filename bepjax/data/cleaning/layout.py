@@ -42,6 +42,8 @@ def to_plain(given: dict[str, Any]) -> Plain:
     """Check the given arrays and bring them to the plain layout. `given` may hold the readers' log."""
     given = dict(given)
     log = given.pop("reading_log", ReadingLog())
+    if log.unsupported:
+        raise InputError(log.unsupported[0])
     if unknown := sorted(set(given) - set(KEYS)):
         raise InputError(f"unknown input {', '.join(unknown)}; the names are {', '.join(KEYS)}")
     given = _with_stacked_spins({key: value for key, value in given.items() if value is not None})

@@ -16,6 +16,15 @@ def from_abba(by_spin: np.ndarray) -> np.ndarray:
     return np.stack([by_spin[0], by_spin[0] - by_spin[1]])
 
 
+def from_particle_particle(G2: np.ndarray) -> np.ndarray:
+    """G₂(ω, ν, ν′) = G₂,pp(ω + ν + ν′, ν, ν′)"""
+    reach = G2.shape[1] // 2
+    half = max(min(min(G2.shape[2:]) // 2, (3 * reach + 7) // 8), 1)
+    m, k, q = np.ix_(Axis(2 * max(reach - 2 * half + 1, 0) + 1).indices, *[Axis(2 * half).indices] * 2)
+    nu, nu_prime = map(Axis, G2.shape[2:])
+    return G2[:, np.clip(m + k + q + 1 + reach, 0, 2 * reach), nu.position(k), nu_prime.position(q)]
+
+
 def legs_and_disconnected(shape: tuple[int, ...], G: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the two terms of  G₂ = G G F G G + (2β δ_ω δ_rc G(ν) G(ν′) − β δ_νν′ G(ν) G(ν + ω)),  for r = c, m."""
     if len(G) < shape[2] + shape[1] - 1:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import re
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
@@ -43,8 +42,7 @@ def require_size(name: str, shape: tuple[int, ...], itemsize: int, max_bytes: fl
             f"{name} has shape {shape} and takes {size / 1e9:.3g} GB, past the size limit of {max_bytes / 1e9:.3g} GB. "
             "Cut its frequency box, or raise max_bytes."
         )
-    if size > 1e7:
-        require_memory(2 * size, f"reading {name}", "Cut its frequency box.")
+    require_memory(2 * size, f"reading {name}", "Cut its frequency box.", on_the_host=True)
 
 
 def read_npz(path: Path, keys: Collection[str], max_bytes: float) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -72,18 +70,28 @@ def read_npz(path: Path, keys: Collection[str], max_bytes: float) -> tuple[dict[
     return arrays, list(members)
 
 
+def _opened(path: Path) -> h5py.File:
+    """Open a file under a lock, or without one where the file system has no locks, as on many clusters."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or "unable to lock" not in str(error):
+            raise
+    return h5py.File(path, "r", locking=False)
+
+
 @contextlib.contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """Open a file for reading. Whatever goes wrong inside becomes an InputError that names the file."""
     try:
-        with h5py.File(path, "r") as file:
+        with _opened(path) as file:
             yield file
     except InputError:
         raise
     except KeyError as error:
         raise InputError(f"{path} lacks an entry that its layout needs: {error.args[0]}") from error
     except (OSError, RuntimeError, ValueError, TypeError) as error:
-        if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
+        if isinstance(error, BlockingIOError) or "already open for write" in str(error):
             advice = "Wait until that program has closed it, or read a copy"
             raise InputError(f"{path} is locked, because another program has it open for writing. {advice}") from error
         raise InputError(f"{path} is truncated or damaged: {error}") from error

@@ -10,18 +10,21 @@ import h5py
 import numpy as np
 
 from ...checks import InputError
+from ...matsubara.axes import middle
 from ..cleaning.layout import KEYS
 from ..reading_log import ReadingLog
+from . import w2dynamics
 from .files import as_text, file_kind, open_hdf5, read_dataset, read_npz
 from .text import read_columns
 from .triqs.live import as_file, is_live, is_one_function
-from .triqs.objects import containers
+from .triqs.objects import is_an_archive
 from .triqs.reading import read_archive
 
 _FROM_OTHER_FILES = ("G", "G0", "hybridisation", "G2")
-_COMPANIONS = {"G2": ("basis",), "G0": ("level",)}
+_COMPANIONS = {"G2": ("basis", "G0_of_G2"), "G0": ("level",)}
 # What an archive is searched for, unless a keyword that begins in one of these ways takes its place.
 _REPLACED_BY = {"G2": ("G2", "F"), "G": (), "G0": ("hybridisation",)}
+_OTHER_BATH = 0.03  # relative; the iterations of a converged DMFT loop differ by less
 
 
 def gather(source: object, given: dict[str, Any], max_bytes: float) -> dict[str, Any]:
@@ -36,7 +39,8 @@ def gather(source: object, given: dict[str, Any], max_bytes: float) -> dict[str,
     ]
     without_G2 = isinstance(given.get("G2"), str) and given["G2"] == "none" and given.pop("G2")
     log, source = ReadingLog(), Path(source) if isinstance(source, str | os.PathLike) else source
-    read = functools.partial(_read, columns=given.pop("columns", None), max_bytes=max_bytes, log=log)
+    columns, impurity = given.pop("columns", None), given.pop("impurity", None)
+    read = functools.partial(_read, columns=columns, impurity=impurity, max_bytes=max_bytes, log=log)
     others = {key: (given.pop(key), "") for key in _FROM_OTHER_FILES if is_live(given.get(key))}
     others |= {k: _split(given.pop(k)) for k in _FROM_OTHER_FILES if isinstance(given.get(k), str | os.PathLike)}
     here = source.resolve() if isinstance(source, Path) else None
@@ -50,13 +54,32 @@ def gather(source: object, given: dict[str, Any], max_bytes: float) -> dict[str,
         other = entries if key in own else read(file, {key: name} if name else {}, [key], key)
         if key not in other:
             raise InputError(f"{_label(file)} holds no {key}")
+        if "U" not in given:
+            _require_one_U(entries, other, _label(file))
         entries |= {k: other[k] for k in (key, *_COMPANIONS.get(key, ())) if k in other}
         betas |= {_label(file): other["beta"]} if "beta" in other else {}
     beta: Any = given.get("beta", next(iter(betas.values()), None))
     for label, other_beta in betas.items():
         if np.size(beta) == 1 and np.asarray(beta).dtype.kind in "iuf" and abs(other_beta - beta) > 1e-3 * abs(beta):
             raise InputError(f"the frequencies of {label} belong to beta = {other_beta:.6g}, not {beta}")
+    _compare_the_baths(entries.pop("G0_of_G2", None), entries.get("G0"), log)
     return _with_recorded_parameters(entries, given, log) | {"beta": beta} | given | {"reading_log": log}
+
+
+def _require_one_U(entries: dict[str, Any], other: dict[str, Any], label: str) -> None:
+    own, found = (each.get("recorded", {}).get("U") for each in (entries, other))
+    if own and found and not np.isclose(own[0], found[0]):
+        raise InputError(f"{label} belongs to U = {found[0]:g}, and the other data to U = {own[0]:g}")
+
+
+def _compare_the_baths(of_G2: np.ndarray | None, of_G: np.ndarray | None, log: ReadingLog) -> None:
+    """Say so if G₂ was measured with another Weiss field than G, as in a later iteration."""
+    if of_G2 is None or of_G is None:
+        return
+    first, second = middle(of_G2, 2), middle(of_G, 2)
+    if (change := np.abs(first / second - 1).max()) > 1e-6:
+        text = f"G2 was measured with another bath than G: their G0(πT) differ by {change:.2%}"
+        (log.warnings if change > _OTHER_BATH else log.notes).append(text)
 
 
 def _with_recorded_parameters(entries: dict[str, Any], given: dict[str, Any], log: ReadingLog) -> dict[str, Any]:
@@ -86,13 +109,14 @@ def _read(
     wanted: Sequence[str],
     text_key: str,
     columns: Sequence[int] | None,
+    impurity: int | None,
     max_bytes: float,
     log: ReadingLog,
 ) -> dict[str, Any]:
     if is_live(path):
         with as_file(path, text_key) as file:
             roles, names = ([], {text_key: text_key}) if is_one_function(path) else (wanted, names)
-            return read_archive(file, _label(path), names, roles, max_bytes, log)
+            return read_archive(file, _label(path), names, roles, impurity, max_bytes, log)
     kind = file_kind(path)
     if kind == "text":
         values, beta = read_columns(path, text_key, columns, max_bytes, log)
@@ -103,8 +127,10 @@ def _read(
         with open_hdf5(path) as file:
             if "format_version" in file.attrs:
                 raise InputError(f"{path} is a saved result, not impurity data; open it with bepjax.load")
-            if containers(file):
-                return read_archive(file, str(path), names, wanted, max_bytes, log)
+            if w2dynamics.is_its_file(file):
+                return w2dynamics.read_output(file, str(path), names, wanted, impurity, max_bytes, log)
+            if is_an_archive(file):
+                return read_archive(file, str(path), names, wanted, impurity, max_bytes, log)
             arrays = {key: np.asarray(value) for key, value in file.attrs.items() if key in KEYS}
             present = list(file)
             stored = [key for key in KEYS if isinstance(file.get(key, getlink=True), h5py.HardLink)]

@@ -30,6 +30,11 @@ def chosen_columns(
             return (numbers - 1).tolist()
         if count > 3:
             raise InputError(f"{path} has {count} columns, so there is no column {numbers.max()}")
+    if _holds_only_a_self_energy(" ".join(header).lower()):
+        raise InputError(
+            f"{path} holds the self-energy Σ, as its header says, and not {key}. Σ alone does not define an impurity: "
+            "G and the Weiss field G0 are needed. From one of them, the other follows by 1/G = 1/G0 − Σ"
+        )
     readings = [(len(titles), _by_titles(titles, key)) for line in reversed(header) for titles in _splittings(line)]
     for found in (found for length, found in readings if found and length == count):
         return found
@@ -39,6 +44,12 @@ def chosen_columns(
             f"Im {key}, counted from 1, as columns=(1, 2, 3) (--columns 1,2,3)"
         )
     return with_numbers
+
+
+def _holds_only_a_self_energy(header: str) -> bool:
+    """Tell whether all the real and imaginary parts that a header names are those of Σ, as in DCore's sigma.dat."""
+    names = re.findall(r"\b(?:real|imag|re|im)[\W_]*([^\W_]+)", header.replace("imaginary", ""))
+    return len(names) > 1 and all(re.match("sigma|σ|self", name) for name in names)
 
 
 def _splittings(line: str) -> list[list[str]]:

@@ -58,10 +58,17 @@ def lateness(path: str) -> tuple:
     return bool(re.search("last|final", path, re.I)), [int(number) for number in numbers]
 
 
+def _last_number(path: str) -> str | None:
+    """Return the number at the end of a name such as G_iw_3, which is that of an iteration or of a site."""
+    return match[1] if (match := re.search(r"(?i)(?<!\bg)(?<!\bg_)(\d+)$", path)) else None
+
+
 def _preference(container: Container, anchor: str | None) -> tuple:
     forms = ONE_PARTICLE if container.axes in ONE_PARTICLE else TWO_PARTICLE
+    number = _last_number(anchor or "")
     return (
         shared_depth(container.path, anchor or ""),
+        number is not None and number == _last_number(container.path),
         not re.search(_LESS_LIKELY, container.name, re.I),
         lateness(container.path),
         not is_particle_particle(container),
@@ -72,9 +79,17 @@ def _preference(container: Container, anchor: str | None) -> tuple:
 
 
 def choose(
-    available: list[Container], names: dict[str, str], wanted: Sequence[str], read: Callable, log: ReadingLog
+    available: list[Container],
+    names: dict[str, str],
+    wanted: Sequence[str],
+    read: Callable[[Container], np.ndarray],
+    is_zero: Callable[[Container], bool],
+    log: ReadingLog,
 ) -> dict[str, Container]:
-    """Choose for each wanted role the named container, or else the last one saved beside those already chosen."""
+    """Choose for each wanted role the named container, or else the last one saved beside those already chosen.
+
+    A solver leaves what it has not measured at zero, so such a container is passed over.
+    """
     by_path = {container.path: container for container in available}
     chosen: dict[str, Container] = {}
     for role, name in names.items():
@@ -88,6 +103,8 @@ def choose(
     for role in (role for role in wanted if role not in chosen):
         anchor = next((container.path for container in chosen.values()), None)
         candidates = sorted((c for c in free if roles[c.path] == role), key=lambda c: _preference(c, anchor))
+        while candidates and is_zero(candidates[-1]):
+            log.notes.append(f"{candidates.pop().path} is all zero, and was not used")
         if candidates:
             chosen[role] = best = candidates.pop()
             if candidates or role_of(best) != role:

@@ -47,6 +47,20 @@ class Container(NamedTuple):
         return " ".join(mesh.kind for mesh in self.meshes)
 
 
+class Archive(NamedTuple):
+    """The containers of a file, and its datasets outside of them; or those of one impurity."""
+
+    file: h5py.File
+    containers: list[Container]
+    datasets: list[h5py.Dataset]
+
+    @classmethod
+    def of(cls, file: h5py.File) -> "Archive":
+        nodes = list(walk(file))
+        datasets = [node for node in nodes if isinstance(node, h5py.Dataset) and node.size]
+        return cls(file, [_container(node) for node in nodes if _is_container(node)], datasets)
+
+
 def format_of(node: h5py.HLObject) -> str:
     return as_text(node.attrs.get("Format", node.attrs.get("TRIQS_HDF5_data_scheme", "")))
 
@@ -65,27 +79,49 @@ def walk(group: h5py.Group, depth: int = 0) -> Iterator[h5py.Group | h5py.Datase
             yield from walk(node, depth + 1)
 
 
-def containers(file: h5py.File) -> list[Container]:
-    found = []
-    for group in filter(_is_container, walk(file)):
-        first: h5py.Group = group if "mesh" in group else next(filter(_is_container, walk(group)), {})
-        found.append(Container(group.name.lstrip("/"), group, _meshes(first["mesh"]) if "mesh" in first else []))
-    return found
+def is_an_archive(file: h5py.File) -> bool:
+    return any(map(_is_container, walk(file)))
+
+
+def _blocks(group: h5py.Group) -> list[h5py.Group]:
+    return [group] if "mesh" in group else [node for node in walk(group) if _is_container(node) and "mesh" in node]
+
+
+def _container(group: h5py.Group) -> Container:
+    blocks = _blocks(group)
+    return Container(group.name.lstrip("/"), group, _meshes(blocks[0]["mesh"]) if blocks else [])
+
+
+def is_zero(container: Container, max_bytes: float) -> bool:
+    return not any(read_dataset(block["data"], max_bytes).any() for block in _blocks(container.group))
+
+
+def _format_of_a_mesh(group: h5py.Group) -> str:
+    """Return the type of a mesh. Early versions of TRIQS did not store it, but the entries tell it."""
+    if stored := format_of(group):
+        return stored
+    if "domain/beta" not in group:
+        return "unknown"
+    if "positive_freq_only" in group:
+        return "MeshImFreq"
+    if "domain/n_max" in group:
+        return "MeshLegendre"
+    return "MeshImTime" if "max" in group and ("kind" not in group or group["kind"][()] == 1) else "unknown"
 
 
 def _meshes(group: h5py.Group) -> list[Mesh]:
     if "MeshComponent0" in group:
         return [mesh for i in range(len(group)) for mesh in _meshes(group[f"MeshComponent{i}"])]
-    if format_of(group) not in _MESH_KINDS:
-        return [Mesh(format_of(group) or "unknown")]
+    if (stored := _format_of_a_mesh(group)) not in _MESH_KINDS:
+        return [Mesh(stored)]
     domain = group.get("domain", group)
-    kind = _MESH_KINDS[format_of(group)] + as_text(domain["statistic"][()])[0]
+    kind = _MESH_KINDS[stored] + as_text(domain["statistic"][()])[0]
     mesh = Mesh(
         kind, float(domain["beta"][()]), "positive_freq_only" in group and bool(group["positive_freq_only"][()])
     )
-    if format_of(group) not in _DLR_NODES:
+    if stored not in _DLR_NODES:
         return [mesh]
-    names = "dlr_freq", _DLR_NODES[format_of(group)]
+    names = "dlr_freq", _DLR_NODES[stored]
     return [mesh._replace(dlr=tuple(name and read_dataset(group[name], _DLR_BYTES) for name in names))]
 
 

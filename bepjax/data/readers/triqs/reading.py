@@ -8,25 +8,47 @@ import numpy as np
 
 from ....checks import InputError
 from ....matsubara.axes import Axis, middle, whole_axis
-from ...cleaning.two_particle import from_abba
+from ...cleaning.two_particle import from_abba, from_particle_particle
 from ...reading_log import ReadingLog
 from ..imaginary_time import from_dlr, from_legendre, from_tau
 from ..spins import filled, mean_propagator, mean_vertex
-from . import choosing, objects, settings
-from .objects import Container
+from . import choosing, objects, solid_dmft, solvers
+from .objects import Archive, Container
 
 
 def read_archive(
-    file: h5py.File, label: str, names: dict[str, str], wanted: Sequence[str], max_bytes: float, log: ReadingLog
+    file: h5py.File,
+    label: str,
+    names: dict[str, str],
+    wanted: Sequence[str],
+    impurity: int | None,
+    max_bytes: float,
+    log: ReadingLog,
 ) -> dict[str, Any]:
     """Read those of G2 (as spin components), G, and G0 or else the hybridisation that are `wanted` and present.
 
-    `names` gives the paths that the user chose. The result also holds beta, and as "recorded" what `settings` finds.
+    `names` gives the paths that the user chose. The result also holds beta, and the numbers that were "recorded".
     """
-    available = objects.containers(file)
+    archive = Archive.of(file)
+    if not solid_dmft.is_its_archive(archive):
+        return _read_impurity(archive, label, names, wanted, max_bytes, log)
+    archive, index = solid_dmft.one_impurity(archive, impurity, names.values(), log)
+    log.unsupported += solid_dmft.unsupported(file, index)
+    found = _read_impurity(archive, label, names, wanted, max_bytes, log)
+    found["recorded"] = solid_dmft.recorded(file, index) | found.get("recorded", {})
+    return ({"level": 0.0} if "G0" in found else {}) | found
+
+
+def _read_impurity(
+    archive: Archive, label: str, names: dict[str, str], wanted: Sequence[str], max_bytes: float, log: ReadingLog
+) -> dict[str, Any]:
+    available = archive.containers
+
+    def read(container: Container) -> np.ndarray:
+        return _one_particle(container, "", max_bytes, ReadingLog())
 
     def choose(roles: Sequence[str], given: dict[str, str]) -> dict[str, Container]:
-        return choosing.choose(available, given, roles, lambda c: _one_particle(c, "", max_bytes, ReadingLog()), log)
+        return choosing.choose(available, given, roles, read, lambda c: objects.is_zero(c, max_bytes), log)
 
     chosen = choose(wanted, names)
     if {"G", "G0"} <= {*wanted, *names} and len({"G", "G0"} & set(chosen)) == 1:
@@ -36,14 +58,15 @@ def read_archive(
     if not chosen and "G" in wanted:
         raise InputError(
             f"{label} holds {choosing.listed(available)}, and none of these is a G, G0 or G2 on Matsubara "
-            f"frequencies or in imaginary time. If one is, name it, as G='{label}:NAME' (--G)"
+            f"frequencies or in imaginary time, other than zero. If one is, name it, as G='{label}:NAME' (--G)"
         )
     if "G2" in wanted:
         _log_unused(available, chosen.get("G2"), log)
     if not chosen:
         return {}
+    log.unsupported += solvers.unsupported(archive, next(iter(chosen.values())), max_bytes)
     arrays = {
-        role: _two_particle(file, c, max_bytes, log) if role == "G2" else _one_particle(c, role, max_bytes, log)
+        role: _two_particle(archive, c, max_bytes, log) if role == "G2" else _one_particle(c, role, max_bytes, log)
         for role, c in chosen.items()
     }
     betas = [container.meshes[0].beta for container in chosen.values()]
@@ -55,8 +78,8 @@ def read_archive(
         arrays[other] = 1 / (1 / middle(arrays[known], size) + sign * middle(sigma, size))
         log.notes.append(f"{other} follows from {known} and {chosen['Sigma'].path} by the Dyson equation")
     log.from_triqs |= set(arrays)
-    found: dict[str, Any] = {"beta": betas[0], "recorded": settings.recorded(file, chosen)}
-    if "G0" in chosen and (level := settings.level_in_the_interaction(file, chosen["G0"])) is not None:
+    found: dict[str, Any] = {"beta": betas[0], "recorded": solvers.recorded(archive, chosen)}
+    if "G0" in chosen and (level := solvers.level_in_the_interaction(archive, chosen["G0"])) is not None:
         found["level"] = level
     return arrays | found | ({"basis": "spin"} if "G2" in arrays else {})
 
@@ -95,7 +118,7 @@ def _one_particle(container: Container, role: str, max_bytes: float, log: Readin
     return mean_propagator(blocks, mesh.beta, role, container.path, log)
 
 
-def _two_particle(file: h5py.File, container: Container, max_bytes: float, log: ReadingLog) -> np.ndarray:
+def _two_particle(archive: Archive, container: Container, max_bytes: float, log: ReadingLog) -> np.ndarray:
     """Return (↑↑, ↑↓) over the particle-hole frequencies (ω, ν, ν′)."""
     path, meshes = container.path, container.meshes
     if container.axes not in choosing.TWO_PARTICLE or any(m.positive_only and m.kind == "F" for m in meshes):
@@ -108,12 +131,12 @@ def _two_particle(file: h5py.File, container: Container, max_bytes: float, log: 
     G2 = whole_axis(G2, 1, bosonic=True) if meshes[0].positive_only else G2
     if as_index:
         log.notes.append(f"the matrix indices of {path} were read as spin")
-    elif "ABBA" in container.name or ("AABB" not in container.name and settings.has_abba_order(file, container)):
+    elif "ABBA" in container.name or ("AABB" not in container.name and solvers.has_abba_order(archive, container)):
         G2 = from_abba(G2)
         log.notes.append(f"the blocks of {path} were changed from the order ABBA to AABB")
     if container.axes == "B F F" and not choosing.is_particle_particle(container):
         return G2
-    G2 = _from_three_fermions(G2) if container.axes == "F F F" else _from_particle_particle(G2)
+    G2 = _from_three_fermions(G2) if container.axes == "F F F" else from_particle_particle(G2)
     log.notes.append(f"{path} was changed to particle-hole frequencies, of which it fills the box {G2.shape[1:]}")
     return G2
 
@@ -124,12 +147,3 @@ def _from_three_fermions(G2: np.ndarray) -> np.ndarray:
     bosons = 2 * half // 5
     m, k, q = np.ix_(Axis(2 * bosons + 1).indices, *[Axis(2 * (half - bosons)).indices] * 2)
     return middle(G2, *[2 * half] * 3)[:, k + half, k + m + half, q + m + half]
-
-
-def _from_particle_particle(G2: np.ndarray) -> np.ndarray:
-    """G₂(ω, ν, ν′) = G₂,pp(ω + ν + ν′, ν, ν′)"""
-    reach = G2.shape[1] // 2
-    half = max(min(min(G2.shape[2:]) // 2, (3 * reach + 7) // 8), 1)
-    m, k, q = np.ix_(Axis(2 * max(reach - 2 * half + 1, 0) + 1).indices, *[Axis(2 * half).indices] * 2)
-    nu, nu_prime = map(Axis, G2.shape[2:])
-    return G2[:, np.clip(m + k + q + 1 + reach, 0, 2 * reach), nu.position(k), nu_prime.position(q)]
