@@ -18,7 +18,7 @@ _COMMON = {
     "QMC": {"Niw": 200, "Ntau": 500, "Nftau": 1000, "NLegMax": 14, "NLegOrder": 14, "NCorr": 20, "Nwarmups": 20_000},
 }
 _BOX = {"N4iwf": 6, "N4iwb": 6}
-_LOOP = {"DMFTsteps": 6, "mixing": 0.1}, {"Nmeas": 100_000}
+_LOOP = {"DMFTsteps": 14, "mixing": 0.1}, {"Nmeas": 400_000}  # the doped density takes ten steps to settle
 _REMOVAL = {"StatisticSteps": 2}, _BOX | {"FourPnt": 4, "MeasGiw": 1, "Nmeas": 100_000}
 _WORM = (
     {"WormSteps": 1},
@@ -28,7 +28,7 @@ _WORM = (
 )
 # Each run has a filling, the run that it continues, and its parameters for [General] and [QMC].
 RUNS = {
-    "half": ("half", None, _LOOP[0] | _REMOVAL[0], _REMOVAL[1]),
+    "half": ("half", None, _LOOP[0] | {"DMFTsteps": 6} | _REMOVAL[0], _REMOVAL[1]),
     "doped": ("doped", None, *_LOOP),
     "doped-removal-0": ("doped", "doped", _REMOVAL[0], _REMOVAL[1] | {"MeasG4iwPP": 1, "N4iwb": 12}),
     "doped-removal-1": ("doped", "doped", _REMOVAL[0], _REMOVAL[1] | {"ZPHConvention": 1}),
