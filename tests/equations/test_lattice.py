@@ -28,7 +28,7 @@ def numerical(warnings):
     return [warning for warning in warnings if "poor approximation" not in warning]
 
 
-@pytest.mark.parametrize("scheme", ["trilex", "sbe", pytest.param("mbe", marks=slow)])
+@pytest.mark.parametrize("scheme", ["trilex", pytest.param("sbe", marks=slow), pytest.param("mbe", marks=slow)])
 def test_without_hopping_it_is_the_atom(scheme):
     lattice = bj.solve(square(1.5, scheme, t=0.0, dmu=0.4))
     site = bj.solve(bj.Problem(bj.HubbardAtom(1.5, 0.4), scheme, "perturbative", BOX, self_energy="m"))
@@ -41,7 +41,8 @@ def test_without_hopping_it_is_the_atom(scheme):
     assert set(site.summary()) < set(lattice.summary())
 
 
-@pytest.mark.parametrize("scheme", [pytest.param(scheme, marks=() if scheme == "mbe" else slow) for scheme in SCHEMES])
+@slow
+@pytest.mark.parametrize("scheme", SCHEMES)
 def test_differences_from_an_impurity_agree_with_the_direct_equations(scheme):
     """An atom whose vertex is that of an atom with another δμ, once as a lattice and once on one site.
 

@@ -84,6 +84,7 @@ def test_n_auto_on_the_command_line(capsys):
     assert main(["sweep", "--model", "zpm", "--U", "1:2:1", "--n", "auto"]) == 0
 
 
+@slow
 def test_a_box_that_cannot_be_enlarged_far_enough_warns(monkeypatch):
     monkeypatch.setattr("bepjax.problems.scheme.BosonExchange.largest_n", 18)
     with pytest.warns(bj.SolutionWarning, match="box_error"):

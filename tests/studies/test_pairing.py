@@ -113,6 +113,7 @@ def test_T_c_is_interpolated_or_labelled_as_extrapolated():
         assert swept([5, 10], eigenvalue).T_c is None
 
 
+@slow
 def test_a_sweep_on_the_command_line(capsys):
     flags = "--model square --L 4 --U 2 --tp -0.1 --dmu 0.3 --scheme trilex --n 8 --no-stability --pairing --json"
     assert main(["sweep", *flags.split(), "--beta", "1:1.5:0.5"]) == 0

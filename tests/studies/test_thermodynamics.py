@@ -42,6 +42,7 @@ def test_the_error_of_the_quadrature_is_an_overestimate():
         assert abs(found.up_to[2.0] - exact) <= found.error <= 1e-4
 
 
+@slow
 def test_the_atom(tmp_path):
     heat = bj.thermodynamics(atom(3.0, 0.5, "trilex", beta=1.5))
     assert_allclose([heat.entropy, heat.specific_heat], of_the_atom(3.0, 0.5, 1.5), atol=1e-4)
