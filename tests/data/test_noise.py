@@ -89,6 +89,16 @@ def test_check_calls_noise_noise_and_its_rows_agree_with_its_verdict():
     assert any("noise prevails" in note for note in report.notes)
 
 
+def test_noise_at_strong_coupling_is_not_taken_for_a_swap():
+    """Where G is well below G₀, amputating G₂ with G₀ in place of G would also leave less noise in F."""
+    atom, k = bj.HubbardAtom(U, 0.2, beta=BETA), Axis(128).indices
+    given = {"U": U, "beta": BETA, "G": np.asarray(atom.G(k)), "G0": 1 / np.asarray(atom.G0_inverse(k))}
+    F = np.asarray(jax.jit(lambda: atom.F(*np.ix_(Axis(13).indices, Axis(12).indices, Axis(12).indices))[:2])())
+    G2 = two_particle_function(given | {"F": F}) + white(F.shape, 1e-3, 0)
+    report = bj.check(schemes=(), **given, G2=G2, basis="spin")
+    assert report.ok, report
+
+
 @slow
 def test_a_wrong_U_is_named_through_the_noise():
     wrong = bj.check(schemes=(), **measured() | {"U": 1.5 * U})

@@ -7,7 +7,7 @@ repair that removes it.
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..cleaning.samples import sample_of
 from ..cleaning.vertex import noise_of_F
 from ..reading_log import ReadingLog
 from .measures import BACKGROUND, Measure, Residual, Trial, noise_level, of_the_raw_data, relative, size_of, trial
-from .repairs import repairs
+from .repairs import Repair, other_values_of_U, reorderings, repairs
 
 _SAMPLES = 8
 _DEVIATIONS, _SHELLS = 4, 2  # a limit grows by these multiples of the effects of noise and of the outer shell
@@ -185,11 +185,10 @@ def _uncertainty_warning(study: _Study, error: float, noise: float, box: float) 
     return f"the box of {vertex}, {arrays[vertex].shape[1:]}, is small: {size}. Measure it on more frequencies"
 
 
-def _repaired(given: dict[str, Any], study: _Study, about: str = "") -> Iterator[tuple[str, Plain]]:
-    for cause, change in repairs(given, study.raw, study.clean):
+def _repaired(given: dict[str, Any], candidates: Iterable[Repair]) -> Iterator[tuple[str, Plain]]:
+    for cause, change in candidates:
         with contextlib.suppress(InputError):
-            if about in cause:
-                yield cause, to_plain(given | change)
+            yield cause, to_plain(given | change)
 
 
 def _swapped_axes(given: dict[str, Any], study: _Study) -> tuple[str, float] | None:
@@ -197,14 +196,15 @@ def _swapped_axes(given: dict[str, Any], study: _Study) -> tuple[str, float] | N
     if "F" not in study.raw.arrays or noise_level(study.clean, "F") < 10 * _NEGLIGIBLE_NOISE:
         return None
     level, G = study.clean.noise["F"].min(), study.clean.plain.arrays["G"]
-    levels = {cause: noise_of_F(plain.arrays["F"], G).min() for cause, plain in _repaired(given, study, "swapped")}
+    levels = {cause: noise_of_F(plain.arrays["F"], G).min() for cause, plain in _repaired(given, reorderings(given))}
     best = min(levels, key=levels.__getitem__, default=None)
     return None if best is None or 3 * levels[best] > level else (best, 1 - levels[best] / level)
 
 
 def _wrong_U(given: dict[str, Any], study: _Study, missed: float) -> str | None:
     """Name a wrong U if another removes most of the error. A wrong U spoils the fit of G, and so passes for noise."""
-    for cause, plain in sorted(_repaired(given, study, "U is wrong"), key=lambda each: _quick_misfit(each[1]))[:1]:
+    candidates = _repaired(given, other_values_of_U(study.raw, study.clean))
+    for cause, plain in sorted(candidates, key=lambda each: _quick_misfit(each[1]))[:1]:
         other = _Study.of(plain).with_error_estimates()
         if other.misfit <= 1 and other.found.whole and 3 * max(other.errors_of_sigma()) < missed:
             return cause
@@ -223,7 +223,8 @@ def _likely_cause(given: dict[str, Any], study: _Study) -> str:
     if (F := study.raw.arrays.get("F")) is not None and np.ptp(F, axis=(1, 2, 3)).tolist() == [0, 0]:
         return f"F is {'constant' if F.any() else 'zero'}, so it was not measured or not saved"
     best = study.misfit / 3, _UNEXPLAINED
-    for cause, plain in sorted(_repaired(given, study), key=lambda candidate: _quick_misfit(candidate[1]))[:2]:
+    candidates = _repaired(given, repairs(given, study.raw, study.clean))
+    for cause, plain in sorted(candidates, key=lambda candidate: _quick_misfit(candidate[1]))[:2]:
         if (misfit := _Study.of(plain).with_error_estimates().misfit) <= min(1, study.misfit / 1.5):
             return cause
         best = min(best, (misfit, f"{cause} (mending that helps, but something else is wrong too)"))

@@ -14,30 +14,24 @@ from ..cleaning.propagators import implied_U, leading_term, positive_half
 from ..cleaning.two_particle import amputated, legs_and_disconnected, other_readings
 from .measures import TAIL_LIMIT, offset_of_sigma
 
+Repair = tuple[str, dict[str, Any]]  # a mistake in words, and the keywords that undo it
 
-def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each mistake in words, with the keywords that undo it. `raw` and `clean` were made from `given`."""
+
+def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[Repair]:
+    """Yield a repair for each mistake. `raw` and `clean` were made from `given`."""
     plain = clean.plain
     beta, U = plain.beta, plain.U
-    name = "G2" if any(key.startswith("G2") for key in given) else "F"
-    vertices = {key: np.asarray(given[key]) for key in ("F", "G2", *SPIN_COMPONENTS) if given.get(key) is not None}
+    name, vertices = _given_vertices(given)
     if vertices:
         yield f"the sign of {name} is flipped", {key: -v for key, v in vertices.items()}
         for power, factor in ((1, "β"), (2, "β²")):
             yield f"{name} lacks a factor {factor}", {key: v * beta**power for key, v in vertices.items()}
             yield f"{name} has a factor {factor} too many", {key: v / beta**power for key, v in vertices.items()}
-        yield f"the ω axis of {name} is reversed or swapped in sign", {k: np.flip(v, -3) for k, v in vertices.items()}
-        yield f"the ν′ axis of {name} is reversed or swapped in sign", {k: np.flip(v, -1) for k, v in vertices.items()}
-        for order, words in (((2, 1, 0), "(ν′, ν, ω)"), ((1, 0, 2), "(ν, ω, ν′)"), ((1, 2, 0), "(ν, ν′, ω)")):
-            yield (
-                f"the axes of {name} are swapped: its entries are in the order {words}, under the shape (ω, ν, ν′)",
-                {key: _unscrambled(v, order) for key, v in vertices.items()},
-            )
+        yield from reorderings(given)
         as_F = dict.fromkeys(vertices) | {"basis": "channels"}
         for cause, F in _other_vertices(name, raw):
             yield cause, as_F | {"F": F[:, Axis.of(F, 1).position() :] if given.get("positive_omega") else F}
     if name in vertices:
-        yield f"the two components on the first axis of {name} are swapped", {name: vertices[name][::-1]}
         other = "channels" if given.get("basis") == "spin" else "spin"
         yield f"{name} is in the other basis: pass basis={other!r} (--basis {other})", {"basis": other}
     for key in (key for key in ("W", "hedin") if given.get(key) is not None):
@@ -50,16 +44,7 @@ def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[s
         yield "the ω axis of hedin is reversed or swapped in sign", {"hedin": np.flip(given["hedin"], 1)}
     if given.get("G") is not None and given.get("G0") is not None:
         yield "G and G0 are swapped", {"G": given["G0"], "G0": given["G"]}
-    estimates = [2 * U, U / 2, -U]
-    if "W" in plain.arrays:
-        estimates.insert(0, float(np.mean(plain.arrays["W"][:, -1] / BARE).real))
-    elif "G0" in plain.arrays and "G" in plain.arrays:
-        from_offset = U + offset_of_sigma(raw, clean)[0] / float(density_of(plain.arrays["G"], beta))
-        estimates[:0] = float(np.copysign(implied_U(clean.fits["G"], beta), U)), from_offset
-    if "F" in plain.arrays and "W" not in plain.arrays:
-        estimates += [U * factor for factor in (0.65, 0.8, 1.25, 1.5)]
-    for estimate in (estimate for estimate in estimates if abs(estimate - U) > 0.01 * abs(U)):
-        yield f"U is wrong: it is given as {U:g}, and the data fit U ≈ {estimate:.3g}", {"U": estimate}
+    yield from other_values_of_U(raw, clean)
     if given.get("G0") is not None:
         absorbed = given.get("half_U_absorbed") is None or bool(given["half_U_absorbed"])
         yield f"U/2 is {'not' if absorbed else 'already'} absorbed in G0", {"half_U_absorbed": not absorbed}
@@ -72,6 +57,42 @@ def repairs(given: dict[str, Any], raw: Plain, clean: Clean) -> Iterator[tuple[s
             yield f"beta is wrong: it is given as {beta:g}, and G fits beta ≈ {implied:.3g}", {"beta": implied}
             yield "G lacks a factor β", {"G": np.asarray(given["G"]) * beta}
             yield "G has a factor β too many", {"G": np.asarray(given["G"]) / beta}
+
+
+def reorderings(given: dict[str, Any]) -> Iterator[Repair]:
+    """Yield the repairs that only move the entries of the vertex."""
+    name, vertices = _given_vertices(given)
+    yield f"the ω axis of {name} is reversed or swapped in sign", {k: np.flip(v, -3) for k, v in vertices.items()}
+    yield f"the ν′ axis of {name} is reversed or swapped in sign", {k: np.flip(v, -1) for k, v in vertices.items()}
+    for order, words in (((2, 1, 0), "(ν′, ν, ω)"), ((1, 0, 2), "(ν, ω, ν′)"), ((1, 2, 0), "(ν, ν′, ω)")):
+        yield (
+            f"the axes of {name} are swapped: its entries are in the order {words}, under the shape (ω, ν, ν′)",
+            {key: _unscrambled(v, order) for key, v in vertices.items()},
+        )
+    if name in vertices:
+        yield f"the two components on the first axis of {name} are swapped", {name: vertices[name][::-1]}
+
+
+def other_values_of_U(raw: Plain, clean: Clean) -> Iterator[Repair]:
+    plain = clean.plain
+    beta, U = plain.beta, plain.U
+    estimates = [2 * U, U / 2, -U]
+    if "W" in plain.arrays:
+        estimates.insert(0, float(np.mean(plain.arrays["W"][:, -1] / BARE).real))
+    elif "G0" in plain.arrays and "G" in plain.arrays:
+        from_offset = U + offset_of_sigma(raw, clean)[0] / float(density_of(plain.arrays["G"], beta))
+        estimates[:0] = float(np.copysign(implied_U(clean.fits["G"], beta), U)), from_offset
+    if "F" in plain.arrays and "W" not in plain.arrays:
+        estimates += [U * factor for factor in (0.65, 0.8, 1.25, 1.5)]
+    for estimate in (estimate for estimate in estimates if abs(estimate - U) > 0.01 * abs(U)):
+        yield f"U is wrong: it is given as {U:g}, and the data fit U ≈ {estimate:.3g}", {"U": estimate}
+
+
+def _given_vertices(given: dict[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
+    """Return whether the user gave "F" or "G2", and the arrays that hold it."""
+    name = "G2" if any(key.startswith("G2") for key in given) else "F"
+    vertices = {key: np.asarray(given[key]) for key in ("F", "G2", *SPIN_COMPONENTS) if given.get(key) is not None}
+    return name, vertices
 
 
 def _unscrambled(vertex: np.ndarray, order: tuple[int, ...]) -> np.ndarray:
