@@ -22,6 +22,7 @@ from .helpers import atom_arrays
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = "tutorial.md", "fermi-arcs.md", "derivatives.md", "accuracy.md"
 
 # A module may import from its own layer and from those after it.
 LAYERS = [
@@ -52,7 +53,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in ("tutorial.md", "fermi-arcs.md")))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
         if blocks(page, "python") or blocks(page, "console")
     ],

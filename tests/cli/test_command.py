@@ -82,6 +82,7 @@ def test_out_never_overwrites_unless_asked(run):
     assert bj.load("a.h5").problem.model.U == 3
 
 
+@pytest.mark.slow
 def test_scan_on_processes(run, monkeypatch):
     """The first crossing is the pole at U = π². With workers, no spectrum is taken in this process."""
     monkeypatch.setattr(np.linalg, "eigvals", lambda *_: pytest.fail("a point was computed here"))

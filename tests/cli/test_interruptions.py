@@ -71,6 +71,7 @@ def test_a_lost_scheduler_is_status_1_and_keeps_the_checkpoint(tmp_path, monkeyp
     assert bj.load("scan.h5").errors == {}
 
 
+@pytest.mark.slow
 def test_a_failed_write_gets_a_message_and_the_result_is_still_printed(tmp_path):
     script = """
 import resource, sys

@@ -106,6 +106,7 @@ def test_a_wrong_U_is_named_through_the_noise():
     assert "TOO LARGE" in wrong.statuses
 
 
+@slow
 def test_the_cut_can_be_chosen():
     F = {cut: bj.impurity_from_arrays(**measured(), cut=cut).data["F"] for cut in (None, 1e3)}
     errors = {cut: np.abs(values - exact()[1]["F"]).max() for cut, values in F.items()}

@@ -34,7 +34,7 @@ def test_trilex_residual_shrinks_with_the_box():
     assert large < medium < small < 2e-7
 
 
-@pytest.mark.parametrize("scheme", ["sbe", "mbe"])
+@pytest.mark.parametrize("scheme", ["sbe", pytest.param("mbe", marks=pytest.mark.slow)])
 def test_atom_residual_shrinks_with_the_box(scheme):
     problems = [atom(4.0, 1.0, scheme, n=n) for n in (4, 6, 8)]
     small, medium, large = (residual(problem, problem.exact_state()) for problem in problems)

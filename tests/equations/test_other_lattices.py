@@ -138,6 +138,7 @@ def test_derivatives_in_the_hoppings():
         assert_allclose(jax.grad(f)(0.2), (f(0.2001) - f(0.1999)) / 2e-4, rtol=1e-5)
 
 
+@slow
 def test_files_plots_and_the_command_on_a_triangular_lattice(tmp_path, capsys):
     path = [("Γ", (0, 0)), ("$K", (2 / 3, 1 / 3))]
     solution = gw(bj.Lattice(TRIANGULAR, 2.0, 1.0, 5, dmu=0.3, path=path))

@@ -22,9 +22,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
     [
         ("trilex", 14, 22.0, 12, None),
         ("sbe", 8, 5.0, 0, bj.Stabilized()),
-        ("mbe", 8, 8.64, 0, None),  # from the paper's start this one and the next arrive on another solution
+        # From the paper's start, the next two arrive on another solution.
+        pytest.param("mbe", 8, 8.64, 0, None, marks=slow),
         pytest.param("mbe", 8, 9.26, 4.23, None, marks=slow),
-        pytest.param("sbe", 18, 14.56, 5.3, None, marks=slow),  # and this one along real U
+        pytest.param("sbe", 18, 14.56, 5.3, None, marks=slow),  # so does this one along real U
         pytest.param("sbe", 18, 12.0, 6, bj.Stabilized(), marks=slow),
         *(pytest.param("mbe", 18, U, 0, None, marks=slow) for U in (8.8, 3.648, 5.157)),
     ],

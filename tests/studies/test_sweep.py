@@ -11,7 +11,7 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("scheme", "dmu", "U", "fold", "tolerance"),
-    [("trilex", 20, (19, 20, 28, 30), 27.5, 0.2), ("sbe", 0, (2, 2.5, 2.75, 3), 2.61, 0.02)],
+    [("trilex", 20, (19, 20, 28, 30), 27.5, 0.2), pytest.param("sbe", 0, (2, 2.5, 2.75, 3), 2.61, 0.02, marks=slow)],
 )
 def test_perturbative_sweep_passes_its_fold_onto_the_complex_branch(scheme, dmu, U, fold, tolerance):
     """The folds are the paper's; see the landmarks in docs/paper.md. Just before its fold GW has ⟨n↑n↓⟩ < 2n − 1."""
@@ -32,10 +32,8 @@ def test_perturbative_mbe_turns_unstable_through_a_complex_pair():
     assert sweep.events[0] == (pytest.approx(10.3, abs=0.3), "complex_crossing")
 
 
-@pytest.mark.parametrize(
-    ("n", "step", "ends"),
-    [(8, 0.5, (0, 8)), pytest.param(18, 0.5, (0, 8), marks=slow), pytest.param(8, 0.02, (2.6, 3.8), marks=slow)],
-)
+@slow
+@pytest.mark.parametrize(("n", "step", "ends"), [(8, 0.5, (0, 8)), (18, 0.5, (0, 8)), (8, 0.02, (2.6, 3.8))])
 def test_exact_sbe_stays_on_the_physical_branch(n, step, ends):
     sweep = bj.sweep(atom(0, n=n), U=np.arange(ends[0], ends[1] + step / 2, step))
     assert sweep.complete
