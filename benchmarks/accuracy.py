@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import bepjax as bj
-from bepjax.results import approximation
+from bepjax.results.judging import approximation
 
 from . import determinant_runs
 from .common import header, row
@@ -33,8 +33,6 @@ SCHEMES = {  # the arguments of Problem
     "GW": {"scheme": "trilex", "vertex": "perturbative"},
     "FLEX": {"scheme": "trilex", "vertex": "perturbative", "self_energy": "flex"},
 }
-# When doped, these are also solved at Monte Carlo's δμ, which their impurity then shares.
-AT_THE_SAME_DMU = {f"{label}, same δμ": label for label in ("dual ladder", "dual parquet")}
 QUANTITIES = "sigma_antinode", "chi_m", "double_occupancy"
 
 Point = dict[str, Any]  # an entry of determinant.json
@@ -45,13 +43,13 @@ def name_of(point: Point) -> str:
     return ", ".join(f"{name} = {point[name]:g}" for name in determinant_runs.PARAMETERS)
 
 
-def lattice_of(point: Point, same_dmu: bool = False) -> bj.SquareLattice:
-    filling = {"dmu": point["dmu"]} if same_dmu or point["dmu"] == 0 else {"density": point["density"][0]}
+def lattice_of(point: Point) -> bj.SquareLattice:
+    filling = {"dmu": point["dmu"]} if point["dmu"] == 0 else {"density": point["density"][0]}
     return bj.SquareLattice(point["U"], point["beta"], determinant_runs.L, tp=point["tp"], **filling)
 
 
 def problem_of(label: str, point: Point) -> bj.Problem:
-    return bj.Problem(lattice_of(point, label in AT_THE_SAME_DMU), **SCHEMES[AT_THE_SAME_DMU.get(label, label)])
+    return bj.Problem(lattice_of(point), **SCHEMES[label])
 
 
 def values_of(solution: bj.Solution) -> Values:
@@ -59,7 +57,11 @@ def values_of(solution: bj.Solution) -> Values:
         return None
     numbers = solution.summary()
     values = {"sigma_antinode": numbers["sigma_antinode"].imag, "chi_m": numbers["chi_m_pi_pi"]}
-    return values | {name: numbers[name] for name in ("double_occupancy", "density", "correlation_length")}
+    return values | {
+        name: numbers[name]
+        for name in ("double_occupancy", "density", "dmu", "correlation_length", "z")
+        if name in numbers
+    }
 
 
 def solved(label: str, point: Point) -> Values:
@@ -88,7 +90,7 @@ def solve_what_is_missing(points: list[Point]) -> dict[str, dict[str, Values]]:
     results = stored()
     for point in points:
         at_point = results.setdefault(name_of(point), {})
-        for label in (DMFT, *SCHEMES, *(AT_THE_SAME_DMU if point["dmu"] else ())):
+        for label in (DMFT, *SCHEMES):
             if label not in at_point:
                 values = solved(label, point)
                 at_point[label] = values and {name: float(f"{value:.5g}") for name, value in values.items()}
@@ -109,13 +111,13 @@ def errors_of(values: Values, point: Point) -> list[float]:
 def table_for_solutions(points: list[Point], results: dict[str, dict[str, Values]]) -> dict[str, list[list]]:
     """The rows of `approximation.table`. No error counts as smaller than that of the Monte Carlo."""
     table: dict[str, list[list]] = {}
-    for point, label in itertools.product(points, (*SCHEMES, *AT_THE_SAME_DMU)):
+    for point, label in itertools.product(points, SCHEMES):
         if values := results[name_of(point)].get(label):
             problem = problem_of(label, point)
             regime = approximation.Regime.of(problem.model, values["density"], values["correlation_length"])
             errors = np.maximum(np.abs(errors_of(values, point)), noise_of(point)).round(3).tolist()
             words = f"U = {point['U']:g}t, T = {1 / point['beta']:g}t, n = {point['density'][0]:.2f}"
-            cells = [words, *(round(number, 3) for number in regime[:3]), regime.holds_density, *errors]
+            cells = [words, *(round(number, 3) for number in regime), *errors]
             table.setdefault(approximation.table_key(problem), []).append(cells)
     return table
 
@@ -128,10 +130,11 @@ def left_out_in_turn() -> str:
         for own in benchmarks
         if len({each.point for each in benchmarks}) > 1
     ]
+    pairs = [(own, other) for own, other in pairs if other is not None]
     agree = sum(own.is_poor == other.is_poor for own, other in pairs)
     covered = sum(own.sigma < 2 * other.sigma + 0.03 and own.chi < 2 * other.chi + 0.03 for own, other in pairs)
     return (
-        f"With each of {len(pairs)} results left out in turn, the nearest other one tells rightly in {agree} whether "
+        f"With each of {len(pairs)} results left out in turn, a comparable other one tells rightly in {agree} whether "
         f"it is poor. In {covered} the errors of Σ and χ are below twice the nearest one's plus 3%."
     )
 
@@ -140,7 +143,7 @@ def main() -> None:
     warnings.simplefilter("ignore", bj.SolutionWarning)
     points = determinant_runs.stored()["points"]
     results = solve_what_is_missing(points)
-    labels = DMFT, *SCHEMES, *AT_THE_SAME_DMU
+    labels = DMFT, *SCHEMES
     header("errors in % of Σ, χ and ⟨n↑n↓⟩", "Monte Carlo ±", *labels)
     for point in points:
         noise = " ".join(f"{100 * each:.1f}" for each in noise_of(point))

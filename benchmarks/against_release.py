@@ -1,10 +1,13 @@
-"""Solves, the README's example and the map, here and at an earlier commit. Each run is a new process."""
+"""First and later solves, here and at an earlier commit, in CPU time.
+
+Each side is a new process with an empty cache. The later solves are at other values of U, so they repeat DMFT. "Second"
+is the one after the first, and "compiled" is the median of the last three, by which any optimisation has ended.
+"""
 
 import argparse
 import contextlib
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -17,31 +20,24 @@ import numpy as np
 from .common import header, row
 
 ROOT = Path(__file__).parents[1]
-MAPS = """
-import json, time, jax, numpy as np, bepjax as bj
-times = {}
-for scheme in ("trilex", "sbe", "mbe"):
-    problem = bj.Problem(bj.HubbardAtom(4.5), scheme, "exact", bj.Box(18))
-    state, apply, laps = problem.exact_state(), problem.map, []
-    for _ in range(300):
-        began = time.perf_counter()
-        jax.block_until_ready(apply(state))
-        laps.append(time.perf_counter() - began)
-    times[f"{scheme} map at n = 18, ms"] = 1e3 * np.median(laps)
-print(json.dumps(times))
-"""
 SOLVES = """
-import json, time, bepjax as bj
-laps = []
-for _ in range(3):
-    began = time.perf_counter()
-    assert bj.solve({problem}).converged
-    laps.append(time.perf_counter() - began)
-print(json.dumps({{"{name}, first solve, s": laps[0], "{name}, compiled, s": min(laps[1:])}}))
+import json, time, warnings, jax, bepjax as bj
+warnings.simplefilter("ignore")
+problem, laps = {problem}, []
+for step in range({count}):
+    began = time.process_time()
+    f = lambda U: bj.solve(problem.replace(U=U)).double_occupancy
+    jax.block_until_ready({transformed}(float(problem.model.U) + 0.01 * step))
+    laps.append(time.process_time() - began)
+print(json.dumps(laps))
 """
-PROBLEMS = {
-    "MBE at n = 18, U = 8.8": "bj.Problem(bj.HubbardAtom(8.8), 'mbe', 'exact', bj.Box(18))",
-    "parquet approximation at L = 16": "bj.Problem(bj.SquareLattice(2.0, 5.0, 16), 'mbe', 'perturbative')",
+DUAL = "bj.Problem(bj.SquareLattice(8.0, 2.0, 8), 'dual-ladder')"
+CASES = {  # the problem, what is called, and how often
+    "the atom's MBE": ("bj.Problem(bj.HubbardAtom(4.2), 'mbe', 'exact', bj.Box(16))", "f", 12),
+    "parquet approximation": ("bj.Problem(bj.SquareLattice(2.0, 4.0, 12), 'mbe', 'perturbative')", "f", 40),
+    "parquet DΓA": ("bj.Problem(bj.SquareLattice(4.0, 4.0, 16), 'mbe', 'dmft')", "f", 8),
+    "dual ladder": (DUAL, "f", 5),
+    "its gradient": (DUAL, "jax.value_and_grad(f)", 5),
 }
 
 
@@ -52,17 +48,6 @@ def run(code: str, package: Path, cache: str) -> tuple[float, str]:
         [sys.executable, "-c", code], cwd=package, env=environment, capture_output=True, check=True
     )
     return time.perf_counter() - began, process.stdout.decode()
-
-
-def example_times(package: Path, example: str) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as cache:
-        empty, filled = (run(example, package, cache)[0] for _ in range(2))
-    return {"example, empty cache, s": empty, "example, filled cache, s": filled}
-
-
-def reported(package: Path, code: str) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as cache:
-        return json.loads(run(code, package, cache)[1])
 
 
 @contextlib.contextmanager
@@ -76,20 +61,14 @@ def checked_out(commit: str) -> Iterator[Path]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--solves-only", action="store_true")
-    options = parser.parse_args()
-    with checked_out(options.commit) as folder:
-        readme = (folder / "README.md").read_text(encoding="utf-8")
-        example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
-        tasks = [(reported, SOLVES.format(name=name, problem=problem)) for name, problem in PROBLEMS.items()]
-        tasks += [] if options.solves_only else [(example_times, example), (reported, MAPS)]
-        header("median", options.commit, "now", "ratio")
-        for measure, code in tasks:
-            runs = [[measure(package, code) for package in (folder, ROOT)] for _ in range(options.repeats)]
-            for key in runs[0][0]:
-                then, now = np.array([[side[key] for side in pair] for pair in runs]).T
-                row(key, np.median(then), np.median(now), np.median(now / then))
+    commit = parser.parse_args().commit
+    with checked_out(commit) as folder:
+        header("", *(f"{solve} s: {commit}, now, ratio" for solve in ("first", "second", "compiled")))
+        for name, (problem, transformed, count) in CASES.items():
+            code = SOLVES.format(problem=problem, transformed=transformed, count=count)
+            laps = np.array([json.loads(run(code, package, "")[1]) for package in (folder, ROOT)])
+            pairs = laps[:, 0], laps[:, 1], np.median(laps[:, -3:], axis=1)
+            row(name, *(f"{then:.3g}, {now:.3g}, {now / then:.2f}" for then, now in pairs))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""How often the physical solution is reached at random (U, δμ), and whether a wrong one ever passes in silence."""
+"""How often the physical solution is reached at random (U, δμ), and whether a wrong one ever passes in silence.
+
+A result is right if it lies within 10⁻⁴ of the exact state, or of the physical solution on the same box. A solve is
+only certain to warn at ten times that. A fifth as many points also start nearby and from the free state.
+"""
 
 import argparse
 import time

@@ -1,4 +1,7 @@
-"""A flat band with U = 0.5, Γ = 0.2, D = 10 and δμ = 0.1: the default box and box="auto" beside a much larger one."""
+"""A flat band with U = 0.5, Γ = 0.2, D = 10 and δμ = 0.1: the default box and box="auto" beside a much larger one.
+
+The error is the largest relative one of Z, the density and the double occupancy.
+"""
 
 import argparse
 import warnings

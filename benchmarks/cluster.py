@@ -49,6 +49,11 @@ class Hubbard(NamedTuple):
         return (-1.0) ** self.cluster.sites.sum(axis=1)
 
     @property
+    def bonds(self) -> np.ndarray:
+        """The weights over (site, site) of a mean over nearest neighbours."""
+        return self.in_real_space(np.cos(self.cluster.momenta).mean(axis=1)) / len(self.cluster.sites)
+
+    @property
     def stars(self) -> dict[str, np.ndarray]:
         """For the antinode and the node, if the cluster has them: a mask of their images under the point group."""
         cosines = np.sort(np.cos(self.cluster.momenta), axis=1)
@@ -86,6 +91,8 @@ def diagonalised(model: Hubbard) -> dict[str, float]:
     found = {
         "density": (up + down).mean(axis=0) @ occupation / 2,
         "double_occupancy": (up * down).mean(axis=0) @ occupation,
+        "neighbours": np.einsum("ij,ia,ja,a", model.bonds, up - down, up - down, occupation) / 2,
+        "kinetic_energy": np.sum(states * (hopping @ states) * p) / N + model.dmu * (up + down).mean(0) @ occupation,
         "chi_m": np.sum(M**2 * beta * np.maximum(p[:, None], p) * exprel(-beta * np.abs(gaps))) / (2 * N),
     }
     nu = np.pi / beta

@@ -1,6 +1,9 @@
 """Short runs of TRIQS/cthyb on DMFT impurities of the square lattice, saved in the ways that users save them.
 
 python -m benchmarks.cthyb_runs FOLDER [FIRST LAST], in the environment of .ci/triqs. Each run takes about a minute.
+
+The runs have 30,000 or 45,000 measurements, at U = 2 to 5, β = 2 to 6 and densities from 0.4 to 0.55. They use four
+grids and three boxes of G₂, and are saved in five ways, with and without a tail fit.
 """
 
 import itertools

@@ -42,6 +42,8 @@ class Slice(NamedTuple):
     coupling: Array  # σλ, over (spin, 1, 1)
     staggering: Array
     projectors: Array  # on each star of momenta, with unit trace
+    hopping: Array  # ε over (site, site)
+    bonds: Array  # the weights of a mean over nearest neighbours
 
 
 class UDT(NamedTuple):
@@ -134,6 +136,9 @@ def sweep_up(step: Slice, fields: Array, sign: Array, futures: UDT, key: Array) 
         n = jnp.diagonal(H, axis1=-2, axis2=-1)
         up, down = n if len(n) == 2 else (n[0], 1 - n[0])
         found = {"slice_sign": 1, "density": (up + down).mean(-1) / 2, "double_occupancy": (up * down).mean(-1)}
+        exchange = 2 * (H * H.mT).mean(0)
+        found["neighbours"] = (((up - down)[..., None] * (up - down)[:, None] - exchange) * step.bonds).sum((1, 2)) / 2
+        found["kinetic_energy"] = 2 * (H * step.hopping).sum(-1).mean((0, 2))
         return (H, product, sign), (fields, {name: sign * value for name, value in found.items()})
 
     def over_segment(carry: tuple, inputs: tuple) -> tuple:
@@ -222,7 +227,8 @@ def sample(model: Hubbard, schedule: Schedule) -> dict[str, np.ndarray]:
     product = np.linalg.matrix_power(forward * np.exp(coupling * static)[..., None, :], slices // segments)
 
     with jax.enable_x64(True):
-        step = Slice(*map(jnp.asarray, (forward, backward, coupling, model.staggering, projectors)))
+        measures = model.staggering, projectors, model.in_real_space(model.energies + model.dmu), model.bonds
+        step = Slice(*map(jnp.asarray, (forward, backward, coupling, *measures)))
         futures = jax.jit(futures_of)(np.broadcast_to(product, (segments, *product.shape)))
         state = jnp.asarray(fields), jnp.asarray(np.ones(chains)), futures, jax.random.key(seed)
         history = []
@@ -261,8 +267,9 @@ def quantities(model: Hubbard, slices: int, means: dict[str, np.ndarray]) -> dic
     follows from ⟨s s′⟩ = tanh²λ ⟨m m′⟩ for two different fields, and ⟨m²⟩ = 2 (n − ⟨n↑n↓⟩) in place of s² = 1.
     """
     sign, dtau = means["sign"], model.beta / slices
-    n, double = (means[name] / means["slice_sign"] for name in ("density", "double_occupancy"))
-    found = {"density": n, "double_occupancy": double}
+    equal_times = "density", "double_occupancy", "kinetic_energy", "neighbours"
+    found = {name: means[name] / means["slice_sign"] for name in equal_times}
+    n, double = found["density"], found["double_occupancy"]
 
     # ⟨c†_k(τ) c_k⟩ is a second estimate of ⟨c_k(β − τ) c†_k⟩.
     for (name, star), particle, hole in zip(model.stars.items(), means["particle"], means["hole"], strict=True):

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import bepjax as bj
-from bepjax.fixedpoint.eigenvalues import OUTER_RADIUS
+from bepjax.fixedpoint.stability.eigenvalues import OUTER_RADIUS
 from bepjax.plot.style import BLUE, GREEN, ORANGE, RED
 
 from .common import header, row

@@ -1,4 +1,8 @@
-"""Whether `physical` is right when nothing can consult the exact state: the atom's vertex is passed as plain data."""
+"""Whether `physical` is right when nothing can consult the exact state: the atom's vertex is passed as plain data.
+
+Each random point starts from the free state, from nearby and from a perturbed exact state, and the four methods take
+turns. A result is right if its error is below 10⁻³, and wrong above 3·10⁻³.
+"""
 
 import argparse
 import collections

@@ -1,4 +1,7 @@
-"""One map and one JVP against the NumPy map."""
+"""One map and one JVP against the NumPy map.
+
+The NumPy map builds the vertex T_r on the whole grid, so part of the speed-up is due to the algebra and not to JAX.
+"""
 
 import jax
 import numpy as np

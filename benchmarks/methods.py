@@ -1,4 +1,7 @@
-"""Which method reaches the physical solution from the exact state at U − 0.01, and in how many evaluations."""
+"""Which method reaches the physical solution from the exact state at U − 0.01, and in how many evaluations.
+
+The limit is 5000 steps, or 20 for Newton's method. Damping uses half of the largest stable p.
+"""
 
 import contextlib
 import warnings

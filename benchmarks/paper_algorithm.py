@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 import bepjax as bj
-from bepjax.fixedpoint.schur import Recipe, stabilizer
+from bepjax.fixedpoint.stability.schur import Recipe, stabilizer
 
 from .analytic_jacobian import analytic_jacobian
 from .common import atom, error_of, header, in_new_process, row, timed

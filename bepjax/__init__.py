@@ -1,4 +1,4 @@
-"""Stabilized, differentiable solvers for the boson-exchange equations: TRILEX/GW, SBE and MBE/parquet.
+"""Stabilized, differentiable solvers for Hubbard models: RPA, GW, FLEX, TRILEX, SBE, parquet and dual fermions.
 
 A model, such as `HubbardAtom` or `SquareLattice`, and a scheme make a `Problem`, and `solve` returns its `Solution`.
 The examples in these docstrings follow `import bepjax as bj`, `import jax` and `import numpy as np`.
@@ -7,39 +7,41 @@ The examples in these docstrings follow `import bepjax as bj`, `import jax` and 
 import importlib
 from types import ModuleType
 
-from . import _config, fixedpoint
+from . import fixedpoint
 from ._version import __version__
 from .api import scan, solve, sweep
-from .checks import InputError, MemoryLimitError
 from .data.checking.report import check
 from .data.loading import impurity_from_arrays, load_impurity
 from .equations.local.state import State
 from .fixedpoint import Anderson, Damped, Newton, Spectrum, Stabilized, Status
 from .matsubara.box import Box
-from .models.anderson import AndersonImpurity
-from .models.atom import HubbardAtom
-from .models.fitted import fit_bath
+from .models.impurities.anderson import AndersonImpurity
+from .models.impurities.atom import HubbardAtom
+from .models.impurities.fitted_bath import fit_bath
+from .models.impurities.zero_point import ZeroPoint
 from .models.lattices.kinds import Lattice, SquareLattice
-from .models.zero_point import ZeroPoint
 from .problems.problem import Problem
-from .results.dmft import DMFT, dmft
-from .results.fermi_surface import fermi_surface
-from .results.fluctuations import fluctuations
-from .results.real_axis import real_axis
+from .results.dmft import DMFT
 from .results.solution import Solution
+from .results.spectroscopy.fermi_surface import fermi_surface
+from .results.spectroscopy.fluctuations import fluctuations
+from .results.spectroscopy.real_axis import real_axis
 from .results.stability import jacobian, spectrum
 from .results.triqs import to_triqs
+from .runtime import InputError, MemoryLimitError
+from .runtime.settings import configure as _configure
 from .storage.results import load, save
 from .studies.critical_temperature import pairing
+from .studies.divergences import divergences
+from .studies.dmft import dmft
+from .studies.entropy.thermodynamics import thermodynamics
 from .studies.fitting import fit
 from .studies.ordering import ordering
-from .studies.poles import divergences
-from .studies.scans import Scan
-from .studies.sweeps import Sweep
-from .studies.thermodynamics import thermodynamics
+from .studies.scans.scan import Scan
+from .studies.sweeps.sweep import Sweep
 from .warning import SolutionWarning
 
-_config.configure()
+_configure()
 
 __all__ = [
     "DMFT",

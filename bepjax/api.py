@@ -6,24 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from .checks import InputError, is_traced, real_values, require_choice, require_integer, require_plain, require_positive
-from .equations.base import Unknowns
-from .fixedpoint.compiling import compiling_in_background
 from .fixedpoint.methods import Method, checked_search
-from .fixedpoint.types import AnyArray
 from .problems.problem import Problem, require_problem
 from .results.solution import Solution
+from .runtime import (
+    AnyArray,
+    InputError,
+    is_traced,
+    real_values,
+    require_choice,
+    require_integer,
+    require_plain,
+    require_positive,
+)
 from .solving.solver import find_solution, method_for
 from .solving.starts import Start, start_label
 from .storage.checkpoints import Checkpoint
 from .storage.results import result_tree
-from .storage.resuming import scan_settings, solve_with_checkpoint, sweep_settings, with_the_box_of
-from .studies.boxes import converge_box, require_enlargeable
-from .studies.meshes import converge_mesh, mesh_should_grow
-from .studies.noise import with_error_bars
-from .studies.scans import Scan, continue_scan, empty_scan, in_order
-from .studies.sweeping import continue_sweep
-from .studies.sweeps import Sweep
+from .storage.resuming import completed_by, scan_settings, solve_with_checkpoint, sweep_settings
+from .studies.convergence.boxes import converge_box, require_enlargeable
+from .studies.convergence.meshes import converge_mesh, mesh_should_grow
+from .studies.convergence.noise import with_error_bars
+from .studies.scans.scan import Scan, continue_scan, empty_scan, in_order
+from .studies.sweeps.sweep import Sweep
+from .studies.sweeps.sweeping import continue_sweep
 from .warning import warn
 
 Values = Sequence[float] | AnyArray | float
@@ -79,13 +85,13 @@ def solve(
         require_choice("L", L, ["auto"])
     growing = mesh_should_grow(problem, asked=L is not None)
     checked_search(method_for(method), tol, max_steps)
+    problem.require_memory()
+    problem.settings.vertex.require_prepared(problem.model)
     if checkpoint is None:
-        with compiling_in_background(_exact_state, problem):
-            solution = find_solution(problem, method, start, tol, max_steps, progress)
+        solution = find_solution(problem, method, start, tol, max_steps, progress)
     elif is_traced(problem, start):
         raise InputError("a checkpoint cannot be written under jit, vmap or grad")
     else:
-        problem = with_the_box_of(checkpoint, problem).prepared()
         solution = solve_with_checkpoint(checkpoint, problem, method, start, tol, max_steps, progress)
     if growing:
         solution = converge_mesh(solution, progress)
@@ -103,6 +109,7 @@ def sweep(
     U: Values | None = None,
     dmu: Values | None = None,
     beta: Values | None = None,
+    density: Values | None = None,
     method: Method | None = None,
     start: Start = "continuation",
     tol: float = 1e-8,
@@ -110,9 +117,11 @@ def sweep(
     resolution: float | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    **others: Values,
 ) -> Sweep:
-    """Follow the solution of `problem` through the rising or falling values of one of `U`, `dmu` and `beta`.
+    """Follow the solution of `problem` through the rising or falling values of `U`, `dmu`, `beta` or `density`.
 
+    others: the values of another parameter of the model instead, such as J.
     method: corrects each prediction; Newton() by default.
     start: for the first point, as in `solve`. By default it is reached from U = 0, and no exact state is read.
     stability: whether to count unstable directions at each point, and locate where the count changes.
@@ -126,21 +135,21 @@ def sweep(
     """
     require_problem(problem)
     require_plain("sweep", problem, start)
-    problem = with_the_box_of(checkpoint, problem)
-    given = {name: each for name, each in (("U", U), ("dmu", dmu), ("beta", beta)) if each is not None}
+    named = {"U": U, "dmu": dmu, "beta": beta, "density": density} | others
+    given = {name: each for name, each in named.items() if each is not None}
     if len(given) != 1:
-        raise InputError("give the values of one of U, dmu and beta")
+        raise InputError("give the values of one of U, dmu, beta and density, or of one other parameter")
     (name,) = given
     values = real_values(name, given[name])
     if not (np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0)):
         raise InputError(f"the values of {name} must all rise or all fall")
-    problem = problem.replace(**{name: values[-1]}).replace(**{name: values[0]})  # a bad end is refused at once
-    asked, method = method, method_for(method)
+    problem = problem.holding(values[0]) if name == "density" else problem
+    problem, method, _ = completed_by(checkpoint, problem.covering(**{name: values}), method)
     tol = checked_search(method, tol, None).tol
     resolution = 1e-3 * float(problem.model.unit(name)) if resolution is None else resolution
     require_positive("resolution", resolution)
     fresh = Sweep(problem, name, values, method, tol, float(resolution) if stability else None, start_label(start))
-    file = Checkpoint(checkpoint, lambda: sweep_settings(fresh, asked, start))
+    file = Checkpoint(checkpoint, lambda: sweep_settings(fresh, start))
     result = fresh if file.stored is None else file.restored()
     with file.flushed_on_exit():
         continue_sweep(result, start, progress, lambda: file.update(lambda: result_tree(result)))
@@ -185,9 +194,8 @@ def scan(
     """
     require_problem(problem)
     require_plain("scan", problem)
-    problem = with_the_box_of(checkpoint, problem)
     given = {name: values for name, values in ({"U": U, "dmu": dmu} | others).items() if values is not None}
-    if len(given) != 2 or set(given) == {"dmu", "density"}:
+    if len(given) != 2 or set(given) <= {"dmu", "mu", "density", "electrons"}:
         raise InputError(f"a scan needs the values of two independent parameters, such as U and beta, not {[*given]}")
     axes = in_order({name: real_values(name, values) for name, values in given.items()})
     require_integer("refine", refine, 0)
@@ -195,9 +203,7 @@ def scan(
         raise InputError(f"refine is at most 8, and needs two or more values of {' and of '.join(axes)}, each in order")
     if "density" in axes:
         problem = problem.holding(axes["density"][0])
-    for end in (np.argmax, np.argmin):  # a bad value is refused at once
-        problem.replace(**{name: axis[end(axis)] for name, axis in axes.items()})
-    problem = problem.replace(**{name: axis[0] for name, axis in axes.items()})
+    problem = completed_by(checkpoint, problem.covering(**axes))[0]
     file = Checkpoint(checkpoint, lambda: scan_settings(problem, axes, bool(reduced), refine))
     result = empty_scan(problem, axes, bool(reduced), int(refine)) if file.stored is None else file.restored()
     with file.flushed_on_exit():
@@ -205,8 +211,3 @@ def scan(
     lost = f"the scan is incomplete: {result.n_lost} points were lost with their workers; see its `errors`"
     warn(([lost] if result.n_lost else []) + result.warnings)
     return result
-
-
-def _exact_state(problem: Problem) -> Unknowns | None:
-    """Return the state that the solution is compared with, if any. `solve` calls this early only to compile it."""
-    return problem.exact_state() if problem.settings.vertex.is_models_own else None

@@ -21,7 +21,7 @@ class Grade(enum.Enum):
 
     UNCONVERGED = enum.auto()
     UNPHYSICAL = enum.auto()
-    OUT_OF_RANGE = enum.auto()  # of ⟨n↑n↓⟩, which an approximation can be while its Σ and χ are causal
+    OUT_OF_RANGE = enum.auto()  # of ⟨n↑n↓⟩ or the moment, which an approximation can be while its Σ and χ are causal
     ANOTHER_SOLUTION = enum.auto()
     UNSUPPORTED = enum.auto()
     INACCURATE = enum.auto()

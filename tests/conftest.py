@@ -1,5 +1,5 @@
+import gc
 import os
-import re
 from importlib.metadata import version
 from pathlib import Path
 
@@ -7,6 +7,9 @@ from pathlib import Path
 os.environ.setdefault("BEPJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing is most of the tests' time. It is quicker without source locations, and with fewer collections of garbage.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000, 50, 100)
 
 # Workers on cores of their own do not hold each other up.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
@@ -17,10 +20,16 @@ import pytest  # noqa: E402
 
 
 def pytest_configure(config):
-    """The default tests spend their time compiling, so XLA does not optimise for them. It does for the slow ones."""
-    if config.getoption("markexpr") == "not slow" and "XLA_FLAGS" not in os.environ:
-        older_generator = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older_generator
+    """Tests spend their time compiling, so XLA does not optimise. In the slow ones bepjax still may, as for a user."""
+    if "XLA_FLAGS" in os.environ:
+        return
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = flags + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    if config.getoption("markexpr") != "not slow":
+        import jax
+
+        jax.jit(abs)(1.0)  # XLA reads its flags once
+        del os.environ["XLA_FLAGS"]
 
 
 @pytest.fixture
@@ -35,8 +44,3 @@ def real_data():
 def pytest_collection_modifyitems(items):
     """The notebooks take longest, so they go first, and no worker is left alone with them at the end."""
     items.sort(key=lambda item: "test_notebooks_run" not in item.name)
-    if "BEPJAX_TEST_ALL" not in os.environ:
-        lines = (Path(__file__).parent / "on_request.txt").read_text(encoding="utf-8").splitlines()
-        on_request = re.compile("|".join(line for line in lines if not line.startswith("#")))
-        for item in (item for item in items if item.get_closest_marker("slow") and on_request.match(item.name)):
-            item.add_marker(pytest.mark.skip(reason="BEPJAX_TEST_ALL is not set"))

@@ -11,13 +11,14 @@ FRUSTRATED = Hubbard(ring(4), U=4.0, beta=4.0, tp=-0.5, dmu=-1.0)  # its mean si
 
 
 def free_fermions(k, beta, tp, dmu):
-    """n, n² and the one-spin bubble at (π, π)."""
+    """n, n², the one-spin bubble at (π, π), and by Wick's theorem the spin correlation of neighbours."""
     x, y = np.cos(k).T
     xi, shifted = -2 * (x + y) - 4 * tp * x * y - dmu, 2 * (x + y) - 4 * tp * x * y - dmu
     f, g = 1 / (1 + np.exp(beta * xi)), 1 / (1 + np.exp(beta * shifted))
     nested = np.isclose(xi, shifted)
     bubble = np.where(nested, beta * f * (1 - f), (f - g) / np.where(nested, 1, shifted - xi))
-    return {"density": f.mean(), "double_occupancy": f.mean() ** 2, "chi_m": bubble.mean()}
+    bond = {"neighbours": -(np.mean(f * x) ** 2), "kinetic_energy": 2 * np.mean(f * (xi + dmu))}
+    return {"density": f.mean(), "double_occupancy": f.mean() ** 2, "chi_m": bubble.mean()} | bond
 
 
 def assert_agrees(found, exact, **largest_errors):
@@ -45,7 +46,8 @@ def test_a_small_step_agrees_with_diagonalisation_when_doped():
     found, drift = estimated(FRUSTRATED, Schedule(96, 4, 32, 100, 20, seed=0))
     assert drift < 1e-6
     assert found["sign"][0] < 0.92
-    assert_agrees(found, diagonalised(FRUSTRATED), density=0.005, double_occupancy=0.015, sigma_node=0.1, chi_m=0.1)
+    limits = {"density": 0.005, "double_occupancy": 0.015, "neighbours": 0.04, "kinetic_energy": 0.01}
+    assert_agrees(found, diagonalised(FRUSTRATED), sigma_node=0.1, chi_m=0.1, **limits)
 
 
 @pytest.mark.slow

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import bepjax as bj
-from bepjax._config import prune
-from bepjax.fixedpoint import compiling, machine
+from bepjax.runtime import compiling, machine
+from bepjax.runtime.settings import prune
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="permissions are POSIX's")
 
@@ -68,6 +68,7 @@ print(jax.jit(lambda x: x**3)(2.0))
     assert entry.stat().st_size > 0.9 * size
 
 
+@pytest.mark.smoke
 @pytest.mark.slow
 def test_a_solve_and_its_derivative_as_users_compile_them():
     """The other default tests switch XLA's optimisation off."""
@@ -164,10 +165,11 @@ def test_slurm_and_a_quota_set_the_number_of_workers(monkeypatch):
         assert threads._max_workers == 4
 
 
+@pytest.mark.smoke
 def test_threads_and_solves_follow_the_default_device():
     script = """
 import jax, bepjax as bj
-from bepjax.fixedpoint import machine
+from bepjax.runtime import machine
 with jax.default_device(second := jax.devices()[1]), machine.Threads(1) as threads:
     assert threads.submit(machine.current_device).result() == second
     solution = bj.solve(bj.Problem(bj.ZeroPoint(1.0)))
@@ -180,7 +182,7 @@ with jax.default_device(second := jax.devices()[1]), machine.Threads(1) as threa
 def test_one_unknown_compiler_option_does_not_cost_the_others(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     monkeypatch.setattr(compiling, "_LIGHT", {"xla_no_such_option": True, "xla_backend_optimization_level": 1})
-    assert compiling._options.__wrapped__(False) == {"xla_backend_optimization_level": 1}
+    assert compiling.compiler_options.__wrapped__(False) == {"xla_backend_optimization_level": 1}
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no CPU affinity")
@@ -240,11 +242,11 @@ def test_compiled_code_is_unloaded_before_the_limit_on_mappings_is_reached():
     script = """
 import mmap, time, jax
 import bepjax as bj
-from bepjax.fixedpoint.machine import share_of_mappings
+from bepjax.runtime.machine import share_of_mappings
 
 def mappings_after_a_check():
     time.sleep(2.1)
-    bj.fixedpoint.flat.make_room_for_code()
+    bj.runtime.compiling.make_room_for_code()
     return open("/proc/self/maps").read().count("\\\\n")
 
 bj.fixedpoint.solve(jax.numpy.cos, 1.0)

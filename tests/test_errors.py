@@ -28,7 +28,7 @@ CASES = {
     "must be odd": lambda: bj.Box(8, W=24),
     "must nest": lambda: bj.Box(8, M=(9, 20)),
     "must be an integer": lambda: bj.Box(8.5),
-    "unknown scheme 'gw'": lambda: bj.Problem(ATOM, "gw"),
+    "unknown scheme 'dca'": lambda: bj.Problem(ATOM, "dca"),
     "unknown vertex": lambda: bj.Problem(ATOM, "sbe", "bare"),
     "no exact vertex": lambda: bj.Problem(bj.AndersonImpurity.flat_band(1, 1, 1), "sbe", "exact"),
     "length is even": lambda: bj.AndersonImpurity(1, np.zeros(9)),

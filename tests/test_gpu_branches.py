@@ -14,13 +14,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.fixedpoint import compiling, machine
-from bepjax.fixedpoint.arnoldi import map_on_threads
-from bepjax.fixedpoint.gmres import empty_space, gmres
 from bepjax.fixedpoint.loop import advance, first_carry
-from bepjax.fixedpoint.mixing import Mixing
-from bepjax.fixedpoint.newton import NewtonStepper
-from bepjax.fixedpoint.operator import Operator
+from bepjax.fixedpoint.stability.arnoldi import map_on_threads
+from bepjax.fixedpoint.stability.operator import Operator
+from bepjax.fixedpoint.steps.gmres import empty_space, gmres
+from bepjax.fixedpoint.steps.mixing import Mixing
+from bepjax.fixedpoint.steps.newton import NewtonStepper
+from bepjax.runtime import compiling, machine
 
 from .equations.test_lattice import square
 from .helpers import atom, perturbed
@@ -84,7 +84,8 @@ def test_these_are_all_the_functions_that_ask_for_the_backend():
         "_block_rows",
         "new_basis",
         "batch_size",
-        "_resolvent",
+        "_fixed_point_jvp",
+        "_in_chunks",
         *WRAPPERS,
     }
 
@@ -101,7 +102,7 @@ def test_no_trace_passes_between_the_imitation_and_other_tests():
 
 def test_a_gpu_gets_none_of_the_cpus_compiler_options(monkeypatch):
     asked = []
-    monkeypatch.setattr(compiling, "_options", asked.append)
+    monkeypatch.setattr(compiling, "compiler_options", asked.append)
     function = compiling.rarely_run(lambda x: x + 1)
     with as_on_a_gpu():
         assert (function(np.ones(())), asked) == (2, [])
@@ -196,7 +197,7 @@ def test_a_jacobian_in_batches_gives_the_cpus_numbers(scheme):
 def test_gmres_with_larger_blocks_gives_the_cpus_numbers():
     """The vectors are so long that a CPU takes 16 at a time, and pads its space to 80. A GPU takes 64."""
     diagonal, b = np.linspace(1, 60, 4096) + 1j, np.ones(4096, complex)
-    function = jax.jit(lambda b: gmres(lambda v: diagonal * v, lambda v: v, b, 1e-9, empty_space(4096, complex, 80)))
+    function = jax.jit(lambda b: gmres(lambda v: diagonal * v, lambda v: v, b, 1e-9, empty_space(b, 80)))
     expected = function(b)
     with as_on_a_gpu():
         found = function(b)
@@ -257,7 +258,7 @@ def test_arnoldi_with_its_basis_on_the_device(monkeypatch):
         return images
 
     monkeypatch.setattr(Operator, "_each", watched)
-    monkeypatch.setattr("bepjax.fixedpoint.eigenvalues.map_on_threads", on_imitating_threads)
+    monkeypatch.setattr("bepjax.fixedpoint.stability.eigenvalues.map_on_threads", on_imitating_threads)
     with as_on_a_gpu() as told:
         found = bj.spectrum(problem, state, dense=False)
     assert (found.complete, found.n_unstable) == (True, dense.n_unstable)

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.studies.poles import Divergence
+from bepjax.studies.divergences import Divergence
 
 from .exact_diagonalisation import Impurity
 from .helpers import atom

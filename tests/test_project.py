@@ -1,7 +1,9 @@
 """The manual's examples, the notebooks, and the shape of the package."""
 
 import ast
+import decimal
 import doctest
+import graphlib
 import importlib.util
 import inspect
 import json
@@ -17,12 +19,16 @@ import pytest
 import bepjax as bj
 from bepjax.cli import main
 from bepjax.problems.names import SCHEMES, scheme_names
+from bepjax.problems.scheme import SELF_ENERGY_FORMS
 
 from .helpers import atom_arrays
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "tutorial.md", "fermi-arcs.md", "derivatives.md", "accuracy.md"
+MARKS = dict.fromkeys(
+    ("tutorial.md", "fermi-arcs.md", "derivatives.md", "accuracy.md", "two-orbitals.md"), pytest.mark.slow
+)
+MARKS |= dict.fromkeys(("README.md", "pairing.md"), pytest.mark.smoke)
 
 # A module may import from its own layer and from those after it.
 LAYERS = [
@@ -36,8 +42,9 @@ LAYERS = [
     "models",
     "equations baths",
     "matsubara brillouin",
-    "checks text warning _config _version",
+    "text warning _version",
     "fixedpoint",
+    "runtime",
 ]
 
 
@@ -49,22 +56,42 @@ def blocks(page, language):
     return [code for skipped, code in found if not skipped]
 
 
+def says_what_is_printed(line, output):
+    """The comment beside a `print` must hold numbers, each of which is printed, to one unit of its last digit."""
+    number = r"-?\d+\.?\d*(?:e[-+]?\d+)?"
+    claimed = re.findall(number, line.partition("  # ")[2].replace("−", "-"))
+    found = np.array(re.findall(number, output), float)
+    units = (10.0 ** decimal.Decimal(text).as_tuple().exponent * ("." in text) for text in claimed)
+    return bool(claimed) and all(
+        any(abs(found - float(text)) <= unit) for text, unit in zip(claimed, units, strict=True)
+    )
+
+
 @pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
         for page in PAGES
         if blocks(page, "python") or blocks(page, "console")
     ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_print_what_they_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("bepjax.problems.names.SCHEMES", list(SCHEMES))  # code-map.md adds one
     np.savez("impurity.npz", **atom_arrays())
-    namespace = {}
+    namespace, printed = {}, {}
+
+    def record(*values, **options):
+        print(*values, **options)
+        line = code.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
+        printed[line] = " ".join([printed.get(line, ""), *map(str, values)])
+
     for code in blocks(page, "python"):
+        namespace["print"] = record
         exec(compile(code, page.name, "exec"), namespace)
+    wrong = [f"{line}\n{output}" for line, output in printed.items() if not says_what_is_printed(line, output)]
+    assert not wrong, "\n\n".join(wrong)
     for line in "".join(blocks(page, "console")).splitlines():
         if line.startswith("$ bepjax "):
             assert main(shlex.split(line, comments=True)[2:]) == 0
@@ -169,8 +196,8 @@ def test_results_and_plots_import_no_particular_equations():
 
 
 def test_names_of_schemes_and_vertices_are_compared_only_where_they_are_parsed():
-    """The other two compare with "exact" as the name of a start, and of a model's default."""
-    names = {*scheme_names(), "perturbative", "dmft", "custom", "impurity", "exact"}
+    """The others take "exact" as the name of a start or of a model's default. FLEX and RPA name forms of Σ too."""
+    names = {*scheme_names(), "perturbative", "dmft", "custom", "impurity", "exact"} - {*SELF_ENERGY_FORMS}
     found = {
         name
         for name, tree in trees("equations", "models", "problems", "results", "solving", "studies", "plot").items()
@@ -178,3 +205,17 @@ def test_names_of_schemes_and_vertices_are_compared_only_where_they_are_parsed()
         if isinstance(node, ast.Compare) and names & {getattr(part, "value", None) for part in ast.walk(node)}
     }
     assert found == {"problems/names.py", "problems/vertices.py", "solving/starts.py"}
+
+
+def test_equations_and_results_never_ask_whether_they_are_traced():
+    for name, tree in trees("equations", "results").items():
+        used = {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
+        assert not used & {"is_traced", "on_host", "array_module", "known"}, name
+
+
+def test_no_modules_import_each_other():
+    imports = {
+        "bepjax." + name.removesuffix(".py").replace("/", "."): imported_modules(name, tree)
+        for name, tree in trees(".").items()
+    }
+    assert len([*graphlib.TopologicalSorter(imports).static_order()]) > len(imports) > 100

@@ -65,6 +65,9 @@ SIGNATURES += [
 ]
 
 
+CHOSEN_BY_THE_INPUT = {("Problem", "self_energy"), ("fixedpoint.solve", "tol")}  # their default is None
+
+
 @pytest.mark.parametrize("released", SIGNATURES)
 def test_signature(released):
     """Each released argument keeps its name, its place and any default, and every later one is optional."""
@@ -75,7 +78,7 @@ def test_signature(released):
     for position, old in enumerate(then.values()):
         new = now[old.name]
         assert new.kind == old.kind
-        assert old.default in (old.empty, new.default) or (name, old.name) == ("Problem", "self_energy")
+        assert old.default in (old.empty, new.default) or (name, old.name) in CHOSEN_BY_THE_INPUT
         assert old.kind != old.POSITIONAL_OR_KEYWORD or list(now).index(old.name) == position
     later = (new for new in now.values() if new.name not in then and new.kind != new.VAR_KEYWORD)
     assert all(new.default is not new.empty for new in later)

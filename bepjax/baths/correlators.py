@@ -19,15 +19,14 @@ from functools import cache
 
 import numpy as np
 
-from ..fixedpoint.machine import Threads
+from ..runtime import Threads, one_blas_thread
 from .basis import CIRCLE, Basis, basis_of, real_poles
 from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
-from .threads import one_blas_thread
 
 # An ordering cut in two at the state k: the one or two operators before it, and the adjoints of those after it.
 Halves = tuple[tuple[str, ...], tuple[str, ...]]
 
-_ACCURACY, _ROUGH_ACCURACY = 1e-15, 1e-9  # the second on a complex detour, and for derivatives
+FULL_ACCURACY, _ROUGH_ACCURACY = 1e-15, 1e-9  # the second on a complex detour, and for derivatives
 _LEAST_GAP = 1e-3  # between two chunks of states, so that a small change of the Hamiltonian does not mix them
 _HIGHEST = 2.5  # of Im y. It must stay below the first Matsubara frequency
 _MOST_SITES_FOR_ONE_THREAD = 4
@@ -42,17 +41,20 @@ _ON_THE_CIRCLE = np.kron([[1, 1j], [1, -1j]], np.eye(3))
 class Correlators:
     """The correlators ∫ dτ₁ … exp(i Σ ω τ) ⟨T A(τ₁) … Z(0)⟩ at β = 1. `direction` is β/|β|.
 
-    Call it with the operators A … Z and the frequencies of all but the last, in units of πT.
+    Call it with the operators A … Z and the frequencies of all but the last, in units of πT. Terms below the
+    relative `accuracy` are dropped.
 
     Given the states `truncated_like`, it keeps fewer terms, and exactly those that it would keep for these states.
     Its error then varies smoothly with the Hamiltonian, and cancels in a difference.
     """
 
     @one_blas_thread()
-    def __init__(self, states: Eigenstates, direction: complex, truncated_like: Eigenstates | None = None) -> None:
+    def __init__(
+        self, states: Eigenstates, direction: complex, truncated_like: Eigenstates | None, accuracy: float
+    ) -> None:
         self.states, self._cores, self._model = states, dict[Halves, np.ndarray](), truncated_like or states
         energies = np.concatenate(list(self._model.energies.values()))
-        self._accuracy = _ACCURACY if np.isrealobj(energies) and truncated_like is None else _ROUGH_ACCURACY
+        self._accuracy = max(accuracy, 0 if np.isrealobj(energies) and truncated_like is None else _ROUGH_ACCURACY)
         self._dtype, along = energies.dtype, energies / direction
         reach = 2 ** (math.ceil(2 * math.log2(np.ptp(along.real) + 4)) / 2)
         height = min(math.ceil(4 * np.ptp(along.imag) - 1e-6) / 4, _HIGHEST)

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 
-from .threads import one_blas_thread
+from ..runtime import one_blas_thread
 
 MOST_SITES = 6  # of the bath
 
@@ -53,6 +53,7 @@ class Eigenstates:
         lowest = min(values.real.min() for values in energies.values())
         self.energies = {sector: values - lowest for sector, values in energies.items()}
         self.Z = sum(np.exp(-values).sum() for values in self.energies.values())
+        self.log_Z = np.log(self.Z) - lowest  # with the energies counted from the empty state
 
     def matrix(self, word: str, sector: Sector, states: slice = slice(None)) -> np.ndarray:
         """Return ⟨i|word|j⟩, for these states i of the sector and all j of the word's source."""

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..fixedpoint.types import Scalar
 from ..matsubara.channels import BARE
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import Index, fermionic
-from .correlators import Correlators
+from ..runtime import Scalar
+from .correlators import FULL_ACCURACY, Correlators
 from .eigenstates import Eigenstates
 
 Number = Scalar | complex
@@ -66,17 +66,18 @@ class ExactSolution:
     With `truncated_like`, a site very near this one, the sums are rough, as `Correlators` describes.
     """
 
-    def __init__(self, site: Site, truncated_like: Site | None = None) -> None:
+    def __init__(self, site: Site, truncated_like: Site | None = None, accuracy: float = FULL_ACCURACY) -> None:
         self.site, self.U, self.beta, self.truncated_like = site, site.U, site.beta, truncated_like
+        self.accuracy = accuracy
 
     @cached_property
     def _states(self) -> Eigenstates:
-        return self.site.eigenstates()
+        return _eigenstates(self.site)
 
     @cached_property
     def _correlators(self) -> Correlators:
-        model = None if self.truncated_like is None else solution_of(self.truncated_like)._states
-        return Correlators(self._states, self.beta / abs(self.beta), model)
+        model = None if self.truncated_like is None else _eigenstates(self.truncated_like)
+        return Correlators(self._states, self.beta / abs(self.beta), model, self.accuracy)
 
     def _correlator(self, operators: tuple[str, ...], *frequencies: Index) -> np.ndarray:
         return self.beta ** len(frequencies) * self._correlators(operators, *frequencies)
@@ -88,6 +89,11 @@ class ExactSolution:
     @cached_property
     def double_occupancy(self) -> complex:
         return self._states.mean(_UP + _DOWN)
+
+    @property
+    def log_Z(self) -> float:
+        """ln Z, less that of the bath alone."""
+        return self._states.log_Z - 2 * np.logaddexp(0, -self.beta.real * np.array(self.site.levels)).sum()
 
     def G(self, k: Index) -> np.ndarray:
         return -self._correlator(("u", "U"), 2 * k + 1)
@@ -120,4 +126,5 @@ class ExactSolution:
         return (full - self.beta * G1 * G2 * (k2 == k3)) / (G1 * G2 * G3 * G4)
 
 
+_eigenstates = lru_cache(maxsize=4)(Site.eigenstates)
 solution_of = lru_cache(maxsize=4)(ExactSolution)

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import InputError
-from ..fixedpoint.anderson import History
+from ..fixedpoint.steps.anderson import History
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import fermionic
+from ..runtime import InputError, one_blas_thread
 from .exact import ExactSolution, Site, solution_of
 from .fit import INDICES, Target
-from .threads import one_blas_thread
 
 STARTS = ("metal", "insulator")
 TOLERANCE, MAX_STEPS = 1e-9, 200

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..runtime import one_blas_thread
 from .exact import ExactSolution, Site
 from .fit import INDICES, hybridisation_slopes
 from .loop import Medium, in_the_gap, self_energy
 from .slopes import STEP, as_site, as_vector
-from .threads import one_blas_thread
 
 # At a high T some changes of the bath hardly alter Δ. A spring holds those whose effect is below this relative size.
 _SPRING = 1e-5
@@ -46,7 +46,7 @@ class Response:
         moved = (as_site(as_vector(site) + STEP * self._scale * unknown) for unknown in self._unknowns)
         columns = [self._difference(medium, each, STEP * self._scale) for each in moved]
         self._by_unknown = _Terms(*map(np.array, zip(*columns, strict=True)))
-        self._spring = np.diag([0, *[(_SPRING * sizes[0]) ** 2] * len(modes)])
+        self._spring = np.diag([0, *[(_SPRING * (sizes[0] or 1)) ** 2] * len(modes)])
 
         # dAᵀr is sensitive to the r that the solution has. Newton's method finds that r in the linearised equations.
         stretch = self._spring @ self._unknowns @ (as_vector(site) - as_vector(anchor))

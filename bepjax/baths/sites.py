@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from ..checks import InputError, require_integer
+from ..runtime import InputError, require_integer
 from .eigenstates import MOST_SITES
 
 LARGE_ERROR = 1e-2

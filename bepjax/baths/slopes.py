@@ -8,8 +8,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..fixedpoint.machine import Threads
-from ..fixedpoint.types import PyTree
+from ..runtime import PyTree, Threads
 from .exact import ExactSolution, Site
 
 STEP = 1e-6  # of a forward difference, in each parameter's unit. The relative error is about as large

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,9 @@ _USUAL_PATHS: dict[tuple[int, int], list[tuple[str, tuple[float, ...]]]] = {
     (2, 4): [("Γ", (0, 0)), ("X", (1, 0)), ("M", (1, 1)), ("Γ", (0, 0))],
     (3, 6): [("Γ", (0, 0, 0)), ("X", (1, 0, 0)), ("M", (1, 1, 0)), ("Γ", (0, 0, 0)), ("R", (1, 1, 1))],
 }
-_ANY_PATH: dict[int, list[tuple[str, tuple[float, ...]]]] = {
-    1: [("Γ", (0,)), ("X", (0.5,))],
-    2: [("Γ", (0, 0)), ("X", (0.5, 0)), ("S", (0.5, 0.5)), ("Y", (0, 0.5)), ("Γ", (0, 0))],
-    3: [("Γ", (0, 0, 0)), ("X", (0.5, 0, 0)), ("M", (0.5, 0.5, 0)), ("Γ", (0, 0, 0)), ("Z", (0, 0, 0.5))],
+_RECTANGULAR_PATHS: dict[int, MomentumPath] = {
+    1: (("Γ", (0,)), ("X", (0.5,))),
+    2: (("Γ", (0, 0)), ("X", (0.5, 0)), ("S", (0.5, 0.5)), ("Y", (0, 0.5)), ("Γ", (0, 0))),
 }
 
 
@@ -117,13 +116,13 @@ class Geometry:
 
         By default the primitive vectors are as symmetric as the hoppings, and the first hop has length 1.
         """
-        shells = shells_of(hops, group)
+        shells, is_assumed = shells_of(hops, group), vectors is None
         if vectors is None:
             vectors = np.linalg.cholesky(np.mean(group.swapaxes(1, 2) @ group, axis=0))
             if not np.allclose(vectors, np.eye(len(vectors))):
                 vectors = _along_x(vectors, shells[0])
         geometry = cls(tuple(shells), nested(group), nested(np.asarray(vectors, float)), ())
-        return cls(geometry.shells, geometry.group, geometry.vectors, path or geometry._usual_path())
+        return cls(geometry.shells, geometry.group, geometry.vectors, path or geometry._usual_path(is_assumed))
 
     @property
     def dimension(self) -> int:
@@ -160,13 +159,44 @@ class Geometry:
         """Return Σ_R |h_R|, which bounds |ε_k|."""
         return float(self.counts @ np.abs(amplitudes))
 
-    def _usual_path(self) -> MomentumPath:
+    def _vectors_by_strength(self) -> tuple[tuple[float, ...], ...]:
+        """Return vectors for which the first shells are the shortest, and which have no symmetry by accident."""
+        spread = sum(np.exp(-rank) * np.cov(np.transpose(shell), ddof=0) for rank, shell in enumerate(self.shells))
+        regular = np.linalg.inv(np.array(self.vectors) @ np.transpose(self.vectors))
+        return nested(np.linalg.cholesky(np.linalg.inv(spread + 0.01 * regular)))
+
+    def _usual_path(self, is_assumed: bool) -> MomentumPath:
         usual, units = _USUAL_PATHS.get((self.dimension, len(self.nearest))), self.nearest / self.spacing
         on_axes = np.isclose(np.abs(units).max(axis=1), 1, atol=1e-4)
         hexagon_on_x = units.shape == (6, 2) and np.isclose(units[:, 0], 1, atol=1e-4).any()
         if usual is None or not (on_axes.all() or hexagon_on_x):
-            return tuple(_ANY_PATH[self.dimension])
+            return _standard_path(self._vectors_by_strength() if is_assumed else self.vectors, is_assumed)
         return tuple((name, nested((self.reduced(point) / 2).round(12) + 0.0)) for name, point in usual)
+
+
+@cache
+def _standard_path(vectors: tuple[tuple[float, ...], ...], is_assumed: bool) -> MomentumPath:
+    """Return the path of Setyawan and Curtarolo, Comput. Mater. Sci. 49, 299, with its breaks joined.
+
+    If the lengths and angles of the vectors are only assumed, a point whose place depends on them gets no name.
+    """
+    dimension, unit = len(vectors), np.array(vectors) / np.linalg.norm(vectors[0])
+    if dimension == 1 or (dimension == 2 and abs(unit[0] @ unit[1]) < 1e-6 and not np.isclose(unit[1] @ unit[1], 1)):
+        return _RECTANGULAR_PATHS[dimension]
+    from ase.cell import Cell  # slow to import
+    from ase.dft.kpoints import parse_path_string
+
+    cell = Cell(np.pad(unit, (0, 3 - dimension)))
+    found, greek = (
+        cell.bandpath(npoints=0),
+        {"G": "Γ"} | ({"S": "Σ"} if cell.get_bravais_lattice().name == "BCT" else {}),
+    )
+    path = []
+    for name in itertools.chain(*parse_path_string(found.path)):
+        k = found.special_points[name][:dimension].round(12) + 0.0
+        is_certain = not is_assumed or np.allclose(12 * k, (12 * k).round())
+        path.append((name.translate(str.maketrans(greek)) * is_certain, nested(k)))
+    return tuple(point for point, _ in itertools.groupby(path))
 
 
 def _along_x(vectors: np.ndarray, shell: tuple[Vector, ...]) -> np.ndarray:

@@ -35,3 +35,13 @@ def peak_of(zone: Zone, chi: np.ndarray) -> tuple[float, np.ndarray]:
     if not values.max() > chi.max() + _NOTICEABLE * abs(chi.max()):
         return float(chi.max()), start
     return float(values.max()), np.where(q > np.pi, 2 * np.pi - q, np.abs(q)) if zone.has_mirrors else q
+
+
+def crossings(energy: np.ndarray) -> np.ndarray:
+    """Return where a function on the whole mesh changes sign along the mesh's edges, with each k·a between −π and π."""
+    found = []
+    for axis, step in enumerate(np.eye(energy.ndim)):
+        following = np.roll(energy, -1, axis)
+        crosses = (energy < 0) != (following < 0)
+        found.append(np.argwhere(crosses) + np.outer(energy[crosses] / (energy - following)[crosses], step))
+    return (2 * np.pi * np.concatenate(found) / energy.shape + np.pi) % (2 * np.pi) - np.pi

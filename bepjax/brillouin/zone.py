@@ -8,9 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..checks import array_module
-from ..fixedpoint.tracing import with_real_products
-from ..fixedpoint.types import AnyArray, ArrayT
+from ..runtime import AnyArray, ArrayT, array_module, with_real_products
 from .geometry import Geometry, small_vectors
 
 _LARGEST_DENSE = 200  # points; beyond that a transform goes along each axis in turn, or by FFT

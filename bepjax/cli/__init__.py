@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..checks import InputError
+from ..runtime import InputError
 from ..storage.signals import Terminated, unwinding_on_signals
 from ..warning import SolutionWarning
 from .arguments import parse

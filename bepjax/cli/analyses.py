@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
 from ..fixedpoint.loop import progress_bar
-from ..results import fermi_surface as surfaces
-from ..results import fluctuations as causes
-from ..results import real_axis as continuation
 from ..results.solution import Solution
+from ..results.spectroscopy import fermi_surface as surfaces
+from ..results.spectroscopy import fluctuations as causes
+from ..results.spectroscopy import real_axis as continuation
+from ..runtime import InputError
 from ..storage.atomic import atomic_write, require_writable
 from ..studies import ordering as orders
-from ..studies.sweeps import Sweep
+from ..studies.sweeps.sweep import Sweep
 from .commands import report, saving
 from .problems import saved
 
@@ -39,7 +39,7 @@ def _dimension(solution: Solution) -> int:
 def fluctuations(options: Namespace) -> int:
     if (options.k is None) == (options.symmetry is None):
         raise InputError("give one of --k and --symmetry")
-    subject = options.symmetry or np.pi * np.array(options.k)
+    subject = options.symmetry if options.k is None else np.pi * np.array(options.k)
     return _analyse(
         options, lambda: causes.fluctuations(saved(options.file, Solution, "fluctuations"), subject), ["fluctuations"]
     )

@@ -17,6 +17,17 @@ from ..reproduce.presets import PRESETS
 from . import analyses, commands, showcase
 
 _MOST_VALUES = 100_000
+_OF_A_CELL = {
+    "electrons": "hold the electrons in a cell, in place of --dmu",
+    "mu": "the chemical potential, in place of --dmu; also for data that hold a hybridisation",
+    "J": "Hund's coupling",
+    "V": "the interaction between neighbours",
+    "t_perp": "the bilayer's hopping between its layers (default 1)",
+    "t_pd": "the Emery lattice's hopping between d and p (default 1.3)",
+    "t_pp": "its hopping between p and p (default 0.65)",
+    "delta": "its charge-transfer energy (default 3.6)",
+    "U_p": "its interaction on p (default 0)",
+}
 
 
 def number(text: str) -> float | complex:
@@ -63,7 +74,6 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{key}", metavar="FILE", help=f"read {key} from this file, or from ARCHIVE.h5:NAME")
     group.add_argument("--columns", type=columns, metavar="NU,RE,IM", help="those of a text file, counted from 1")
     group.add_argument("--impurity", type=int, metavar="N", help="which of several to read, numbered as in the file")
-    group.add_argument("--mu", type=float, help="μ, if the data hold a hybridisation")
     group.add_argument("--basis", choices=("spin", "channels"), help="the first axis of F or G2: (↑↑, ↑↓) or (c, m)")
     group.add_argument("--half-U-absorbed", choices=("yes", "no"), help="whether G0 is built on μ − U/2")
     group.add_argument("--positive-omega", action="store_true", default=None, help="the data hold only ω ≥ 0")
@@ -89,12 +99,18 @@ def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) 
     lattice.add_argument("--tp", type=float, help="the hopping to the next ones (default 0)")
     lattice.add_argument("--tpp", type=float, help="the square's hopping over two sites (default 0)")
     lattice.add_argument("--hoppings", metavar="FILE", help="Wannier90's _hr.dat, in place of --model")
+    lattice.add_argument("--atoms", type=columns, metavar="0,0,1", help="the atom of each of its orbitals")
+    lattice.add_argument("--no-spinors", dest="spinors", action="store_false", default=None, help="they have no spin")
+    lattice.add_argument("--hartree-fock", action=argparse.BooleanOptionalAction, help="whether the mean field acts")
+    for name, words in _OF_A_CELL.items():
+        shape = "START:STOP:STEP" if name in ranges else None
+        lattice.add_argument(f"--{name.replace('_', '-')}", type=values if shape else float, metavar=shape, help=words)
     lattice.add_argument("--orbital", type=int, metavar="N", help="which of its orbitals, counted from 1")
 
 
 def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> None:
     parser.add_argument("--model", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
-    parser.add_argument("--scheme", default="sbe", choices=scheme_names(), help="default: sbe")
+    parser.add_argument("--scheme", choices=scheme_names(), help="default: sbe, or flex with several orbitals or V")
     parser.add_argument(
         "--vertex",
         metavar="|".join([*VERTICES, "FILE"]),
@@ -136,17 +152,16 @@ def build_parser() -> argparse.ArgumentParser:
 
     solve = command("solve", commands.solve, "find the solution of one problem")
     spectrum = command("spectrum", commands.spectrum, "eigenvalues of the Jacobian at the physical solution")
-    sweep = command("sweep", commands.sweep, "follow the solution in U, dmu or beta")
+    sweep = command("sweep", commands.sweep, "follow the solution in U, dmu, beta or the density")
     scan = command("scan", commands.scan, "map the stability over two of U, beta, dmu and the density")
     heat = command("thermodynamics", commands.thermodynamics, "entropy, specific heat and compressibility")
-    ranges = {solve: (), spectrum: (), sweep: commands.SWEPT, scan: commands.SCANNED, heat: commands.SWEPT}
-    for sub, names in ranges.items():
-        _problem_flags(sub, names)
+    for sub in (solve, spectrum, sweep, scan, heat):
+        _problem_flags(sub, () if sub in (solve, spectrum) else commands.RANGES)
+        _output_flags(sub)
     for sub in (solve, sweep):
         _method_flags(sub)
         sub.add_argument("--pairing", action="store_true", help="also find a lattice's pairing eigenvalues")
     for sub in (solve, sweep, scan):
-        _output_flags(sub)
         sub.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep progress here (default: beside --out)")
     for sub in (spectrum, scan):
         sub.add_argument("--reduced", action="store_true", help="use the paper's reduced Jacobian")
@@ -156,7 +171,6 @@ def build_parser() -> argparse.ArgumentParser:
     spectrum.add_argument("--modes", action="store_true", help="describe the unstable and the next few directions")
     sweep.add_argument("--no-stability", action="store_true", help="skip the spectra and the search for crossings")
     heat.add_argument("--tol", type=float, default=1e-4, help="on the entropy's error from integration (default 1e-4)")
-    _output_flags(heat)
     scan.add_argument("--refine", type=int, default=0, metavar="N", help="halve cells N times, and locate Re j = 1")
     scan.add_argument("--workers", type=int, help="use this many processes (default: threads)")
     scan.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")
@@ -185,11 +199,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     check = command("check", commands.check, "test impurity data against the equations")
     check.add_argument("model", metavar="FILE")
-    for key in ("U", "beta", "dmu"):
+    for key in ("U", "beta", "dmu", "mu"):
         check.add_argument(f"--{key}", type=float, help="if the file lacks it")
     check.add_argument("--scheme", choices=PAPERS_SCHEMES, help="whose stability to report (default: trilex and sbe)")
     check.add_argument("--json", action="store_true", help="print one JSON object")
     _data_flags(check)
+    _output_flags(check)
 
     demo = command("demo", showcase.demo, "show misleading convergence and its cure")
     demo.add_argument("--out", type=Path, metavar="FILE", help="the figure (default: bepjax-demo.png)")

@@ -1,6 +1,7 @@
 """The verbs that compute: from flags to a call, and from its result to text or JSON."""
 
 import contextlib
+import dataclasses
 import json
 import sys
 from argparse import Namespace
@@ -11,25 +12,25 @@ from typing import Any, cast
 import numpy as np
 
 from .. import api
-from ..checks import InputError, require_integer
 from ..data.checking import report as checking
 from ..fixedpoint import Spectrum
 from ..problems.problem import Problem
 from ..results import stability
 from ..results.momenta import require_a_lattice
-from ..results.pairing import pairing_of, pairing_warnings
 from ..results.summary import columns, pretty
+from ..results.superconductivity.pairing import pairing_of, pairing_warnings
+from ..runtime import InputError, require_integer
 from ..storage.atomic import require_writable
-from ..storage.results import Saved, save
-from ..studies import thermodynamics as thermal
+from ..storage.results import save
 from ..studies.critical_temperature import PairingSweep, pairing
-from ..studies.scans import Scan
-from ..studies.sweeps import Sweep
-from ..studies.workers import Workers
+from ..studies.entropy import thermodynamics as thermal
+from ..studies.scans.scan import Scan
+from ..studies.scans.workers import Workers
+from ..studies.sweeps.sweep import Sweep
 from .problems import data_keywords, dmft_of, method_of, problem_of, settled_problem_of, start_of
 
-SWEPT = ("U", "dmu", "beta")
-SCANNED = ("U", "beta", "dmu", "density")
+RANGES = ("U", "beta", "dmu", "density", "electrons", "J", "V", "t_perp", "delta")
+Keep = Callable[..., None]  # takes a result, and any further parts by name
 _OF_A_MODE = ("eigenvalue", "weights", "channel", "q", "omega", "nu")
 
 
@@ -42,7 +43,7 @@ def solve(options: Namespace) -> int:
         keep(solution)
         fields, lines = solution.summary() | ({"pairing": None} if options.pairing else {}), [repr(solution)]
         if options.pairing and solution.converged:
-            found = pairing_of(solution)
+            keep(solution, pairing=(found := pairing_of(solution)))
             reasons = pairing_warnings(solution, found)
             fields |= {"pairing": found.summary(), "warnings": solution.warnings + reasons}
             lines += [repr(found), *(f"warning: {reason}" for reason in reasons)]
@@ -58,6 +59,11 @@ def _pairable(problem: Problem, options: Namespace) -> Problem:
 
 
 def spectrum(options: Namespace) -> int:
+    with saving(options) as (_, keep):
+        return _spectrum(options, keep)
+
+
+def _spectrum(options: Namespace, keep: Keep) -> int:
     problem = settled_problem_of(options)
     if problem.settings.vertex.is_models_own:
         state = problem.exact_state()
@@ -70,6 +76,7 @@ def spectrum(options: Namespace) -> int:
             report(options, failure, f"there is no solution to take the spectrum at: {solution.message}")
             return 1
     found = stability.spectrum(problem, state, reduced=options.reduced, dense=options.dense)
+    keep(found if options.modes else dataclasses.replace(found, modes=()))
     modes, fields = found.modes if options.modes else (), _spectrum_fields(found) | {"warnings": warnings}
     if options.modes:
         fields["modes"] = [{name: getattr(mode, name) for name in _OF_A_MODE} for mode in modes]
@@ -80,26 +87,26 @@ def spectrum(options: Namespace) -> int:
 
 def sweep(options: Namespace) -> int:
     if len(ranges := _swept(options)) != 1:
-        raise InputError("give a range START:STOP:STEP for one of --U, --dmu and --beta")
+        raise InputError("give a range START:STOP:STEP for one of --U, --dmu, --beta and --density")
     with saving(options) as (checkpoint, keep):
         settings = {"method": method_of(options), "start": start_of(options) or "continuation", "tol": options.tol}
         problem = _pairable(settled_problem_of(options), options)
         result = api.sweep(problem, stability=not options.no_stability, checkpoint=checkpoint, **ranges, **settings)
         keep(result)
-        _report_sweep(options, result)
+        _report_sweep(options, result, keep)
     return 0 if result.complete else 1
 
 
 def _swept(options: Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in SWEPT if np.ndim(getattr(options, name))}
+    return {name: getattr(options, name) for name in RANGES if np.ndim(getattr(options, name))}
 
 
-def _report_sweep(options: Namespace, result: Sweep) -> None:
+def _report_sweep(options: Namespace, result: Sweep, keep: Keep) -> None:
     headings = columns(result.problem, result[0].summary()) if result else {}
     points, lines = [], [f"{result.parameter:>9}{''.join(f'{heading:>25}' for heading in headings)}  unstable"]
     for solution, value, count, physical in zip(result, result.values, result.n_unstable, result.physical, strict=True):
         point = {
-            "U": float(solution.problem.model.U),
+            "U": np.asarray(solution.problem.model.U).tolist(),
             result.parameter: value,
             "n_unstable": count,
             "physical": physical,
@@ -115,6 +122,7 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
     lines.append(repr(result))
     if options.pairing and result.usable_points():
         found = cast(PairingSweep, pairing(result))
+        keep(result, pairing=found)
         by_value = {value: point.summary() for value, point in zip(found.values, found.points, strict=True)}
         points = [point | {"pairing": by_value.get(point[result.parameter])} for point in points]
         events += [{"U": U, result.parameter: found.crossing, "kind": "pairing"}] if found.crossing is not None else []
@@ -126,7 +134,7 @@ def _report_sweep(options: Namespace, result: Sweep) -> None:
 def scan(options: Namespace) -> int:
     with saving(options) as (checkpoint, keep):
         problem = settled_problem_of(options)
-        axes = {name: getattr(options, name) for name in SCANNED if np.ndim(getattr(options, name))}
+        axes = _swept(options)
         for name in ("U", "dmu" if options.density is None else "density"):  # an axis may be a single value
             if len(axes) < 2 and name not in axes:
                 axes[name] = getattr(options, name) or float(problem.model.value(name))
@@ -161,7 +169,7 @@ def _report_scan(options: Namespace, result: Scan) -> None:
 
 def thermodynamics(options: Namespace) -> int:
     if len(ranges := _swept(options)) > 1:
-        raise InputError("give a range START:STOP:STEP for at most one of --U, --dmu and --beta")
+        raise InputError("give a range START:STOP:STEP for at most one of --U, --dmu, --beta and --density")
     with saving(options) as (_, keep):
         problem = settled_problem_of(options)
         swept = api.sweep(problem, stability=False, **ranges) if ranges else None
@@ -184,37 +192,42 @@ def dmft(options: Namespace) -> int:
 
 def check(options: Namespace) -> int:
     schemes: dict[str, Any] = {} if options.scheme is None else {"schemes": (options.scheme,)}
-    checked = checking.check(options.model, **schemes, **data_keywords(options))
-    fields = {
+    with saving(options) as (_, keep):
+        keep(checked := checking.check(options.model, **schemes, **data_keywords(options)))
+        report(options, _check_fields(checked), repr(checked))
+    return 0 if checked.ok else 2
+
+
+def _check_fields(checked: checking.Report) -> dict[str, Any]:
+    return {
         "ok": checked.ok,
         "causes": checked.causes,
         "notes": checked.notes,
         "measures": [m._asdict() | {"status": s} for m, s in zip(checked.measures, checked.statuses, strict=True)],
         "stability": {scheme: _spectrum_fields(found) for scheme, found in checked.stability.items()},
     }
-    report(options, fields, repr(checked))
-    return 0 if checked.ok else 2
 
 
 @contextlib.contextmanager
-def saving(options: Namespace) -> Iterator[tuple[Path | None, Callable[[Saved], None]]]:
+def saving(options: Namespace) -> Iterator[tuple[Path | None, Keep]]:
     """Yield the checkpoint, and a function that saves the result and then removes a checkpoint that --out implied.
 
     If saving fails, the error is raised at the end, so that the result is still printed.
     """
     named = getattr(options, "checkpoint", None)
     if options.out is None:
-        yield named, lambda result: None
+        yield named, lambda result, **parts: None
         return
     require_writable(options.out, options.overwrite)
     checkpoint = named or options.out.with_name(options.out.name + ".checkpoint")
     if checkpoint.resolve() == options.out.resolve():
         raise InputError("--out and --checkpoint must be different files")
-    failures = []
+    failures: list[Exception] = []
 
-    def keep(result: Saved) -> None:
+    def keep(result: object, **parts: object) -> None:
+        """A call with parts replaces the file of the call before."""
         try:
-            save(result, options.out, overwrite=options.overwrite)
+            save(result, options.out, overwrite=options.overwrite or (bool(parts) and not failures), **parts)
         except (OSError, InputError) as error:
             failures.append(error)
         else:

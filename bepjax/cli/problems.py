@@ -10,24 +10,25 @@ import numpy as np
 
 from ..api import solve
 from ..baths.loop import STARTS as DMFT_STARTS
-from ..checks import InputError
 from ..data.cleaning.layout import CONVENTIONS, to_plain
 from ..data.loading import impurity_from_arrays, load_impurity
 from ..data.readers.files import MAX_BYTES
 from ..data.readers.gathering import gather
 from ..fixedpoint.methods import METHODS, Method
-from ..fixedpoint.types import T
 from ..matsubara.box import Box
 from ..models.base import Model
-from ..models.fitted import fit_bath
-from ..models.impurity import Impurity
+from ..models.impurities.base import Impurity
+from ..models.impurities.fitted_bath import fit_bath
+from ..models.lattices.cells import FILLINGS
 from ..models.registry import command_models, name_of
 from ..problems.names import VERTICES
 from ..problems.problem import Problem
-from ..results.dmft import DMFT, dmft
+from ..results.dmft import DMFT
 from ..results.solution import Solution
+from ..runtime import InputError, T
 from ..solving.starts import STARTS
 from ..storage.results import is_saved, load
+from ..studies.dmft import dmft
 
 _FILE_ONLY = ("G", "G0", "G2", "hybridisation", "mu", *CONVENTIONS, "columns", "impurity", "cut", "max_bytes")
 
@@ -59,7 +60,7 @@ def problem_of(options: Namespace) -> Problem:
 
     def problem(model: Model, vertex: str | Impurity | DMFT | None) -> Problem:
         box = None if options.n in (None, "auto") or not model.has_box else Box(options.n)
-        return Problem(model, options.scheme, vertex, box, **forms)
+        return Problem(model, options.scheme or ("flex" if model.is_cell else "sbe"), vertex, box, **forms)
 
     if options.vertex == "dmft":
         model = _model(options)
@@ -82,6 +83,7 @@ def problem_of(options: Namespace) -> Problem:
         return problem(_named_model(options, **_flags_of(local.lattice, options)), _fitted(local.impurity, options))
     arrays = _vertex_file(options)
     plain = to_plain(arrays)
+    options = Namespace(**vars(options) | {"mu": None})  # it belongs to the file
     model = _named_model(options, U=plain.U, beta=plain.beta)
     problem(model, "dmft").require_memory()  # refuses a bad model before the slow cleaning of the data
     # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
@@ -116,8 +118,8 @@ def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
     """Return the flags that describe this lattice. A filling on the command line replaces the lattice's own."""
     if type(lattice) is not command_models()[options.model]:
         raise InputError(f"{options.vertex} belongs to {lattice!r}; give --model {name_of(lattice)}")
-    refilled = options.dmu is not None or options.density is not None
-    flags = {f: getattr(lattice, f, None) for f in lattice.flags if not (refilled and f in ("dmu", "density"))}
+    refilled = any(getattr(options, name) is not None for name in FILLINGS)
+    flags = {f: getattr(lattice, f, None) for f in lattice.flags if not (refilled and f in FILLINGS)}
     return {flag: value for flag, value in flags.items() if value is not None}
 
 
@@ -139,12 +141,14 @@ def _vertex_file(options: Namespace) -> dict[str, Any]:
 def _model(options: Namespace) -> Model:
     named = command_models()
     if options.model in named:
-        if stray := [key for key in _FILE_ONLY if getattr(options, key) is not None]:
+        if stray := [
+            key for key in _FILE_ONLY if key not in named[options.model].flags and getattr(options, key) is not None
+        ]:
             raise InputError(f"--{stray[0].replace('_', '-')} goes with --model FILE or --vertex FILE")
         return _named_model(options)
     if not Path(options.model).exists():
         raise InputError(f"unknown model {options.model!r}: it is not {' or '.join(named)}, and there is no such file")
-    _refuse_other_flags(options, ("U", "dmu", "beta"))
+    _refuse_other_flags(options, ("U", "dmu", "mu", "beta"))
     impurity: Impurity
     if is_saved(Path(options.model)):
         impurity = saved(options.model, DMFT, "--model").impurity.replace(**data_keywords(options))
@@ -178,7 +182,9 @@ def _refuse_other_flags(options: Namespace, own: tuple[str, ...]) -> None:
     for name, kind in command_models().items():
         for flag in (flag for flag in kind.flags if flag not in (*own, "density")):
             if getattr(options, flag) is not None:
-                raise InputError(f"--{flag} does not go with --model {options.model}; --model {name} takes it")
+                raise InputError(
+                    f"--{flag.replace('_', '-')} does not go with --model {options.model}; --model {name} takes it"
+                )
 
 
 def _note(*notes: str) -> None:

@@ -11,19 +11,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..api import solve
-from ..checks import InputError, require_choice
 from ..fixedpoint import Damped, Stabilized
-from ..fixedpoint.machine import available_memory, usable_cores
 from ..matsubara.axes import Axis
 from ..matsubara.box import Box
-from ..models.atom import HubbardAtom
+from ..models.impurities.atom import HubbardAtom
 from ..problems.problem import Problem
 from ..reproduce.presets import PRESETS
 from ..results.observables import lowest_frequency_values_of
 from ..results.stability import spectrum
 from ..results.summary import pretty
+from ..runtime import InputError, available_memory, require_choice, usable_cores
 from ..storage.atomic import atomic_write, require_writable
-from ..studies.workers import Workers
+from ..studies.scans.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

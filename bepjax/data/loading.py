@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..checks import InputError
-from ..models.measured import MeasuredImpurity
+from ..models.impurities.measured import MeasuredImpurity
+from ..runtime import InputError
 from .checking.examining import examine
 from .readers.files import MAX_BYTES
 from .readers.gathering import gather

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, array_module, require_x64
 from ..fixedpoint.flat import FlatMap, flat_map, flatten, unflatten
-from ..fixedpoint.module import Module
 from ..fixedpoint.traits import Map
-from ..fixedpoint.types import PyTree, Scalar
+from ..runtime import InputError, Module, PyTree, Scalar, namespace, require_x64, without_compiling
 from .view import View
 
 
@@ -118,7 +116,7 @@ class Equations(Map[StateT]):
         return self.with_fields(**{name: value})
 
     def preconditioned(self) -> Self:
-        """Return the same equations, with any preconditioner that is built once for many Newton steps."""
+        """Return the equations as a search takes them, with any preconditioner that serves many Newton steps."""
         return self
 
     def to_smooth(self, state: StateT) -> StateT:
@@ -133,19 +131,15 @@ class Equations(Map[StateT]):
         return self.checked(state)
 
     def at_fixed_dmu(self, state: Unknowns) -> tuple["Equations", Unknowns]:
-        """Return a site's equations with δμ given and not unknown, and their form of the state."""
+        """Return the equations with δμ given and not unknown, and their form of the state."""
         return self, state
 
-    def complexified(self, state: StateT) -> StateT:
-        """Return a start for the complex branch that lies past the end of a real one."""
-        return jax.tree.map(lambda leaf: leaf * (1 + 0.1j), state)
+    def reporting_dmu(self, state: Unknowns) -> tuple["Equations", Unknowns]:
+        """Return the equations and the state with δμ as its last entry, for a scheme that searches for δμ."""
+        raise NotImplementedError
 
-    def nearby_pole(self, state: StateT) -> str | None:
-        """Describe the pole of the map that a state lies beside, if there is one. It explains why a path has ended."""
-        return None
-
-    def pole_ahead(self, state: StateT) -> str | None:
-        """Describe a pole that is further off, if there is one. It is named if nothing else explains a path's end."""
+    def nearby_pole(self, state: StateT, further: bool = False) -> str | None:
+        """Describe the pole of the map that a state lies beside, or a little `further` from. There a path can end."""
         return None
 
     def sign_of_another_solution(self, state: StateT) -> str | None:
@@ -153,8 +147,9 @@ class Equations(Map[StateT]):
         return None
 
 
+@without_compiling
 def relative_distance(first: PyTree, second: PyTree, least_scale: Scalar) -> Scalar:
     """Return the largest max |a − b| / max(max |b|, least_scale) among the leaves a of `first` and b of `second`."""
-    xp = array_module(first, second, least_scale)
+    xp = namespace(first, second, least_scale)
     pairs = zip(*([xp.asarray(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)), strict=True)
     return xp.max(xp.stack([xp.abs(a - b).max() / xp.maximum(xp.abs(b).max(), least_scale) for a, b in pairs]))

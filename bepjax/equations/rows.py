@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..fixedpoint.machine import on_a_cpu
-from ..fixedpoint.types import PyTree
 from ..matsubara.axes import Axis, Plane
+from ..runtime import PyTree, on_a_cpu
 
 
 def row_by_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array
 
 from ..brillouin.zone import Zone
-from ..checks import array_module
-from ..fixedpoint.tracing import on_host
-from ..fixedpoint.types import AnyArray, Scalar
 from ..matsubara.axes import Axis
 from ..matsubara.channels import bare, mix_crossed
 from ..matsubara.filling import find_dmu
 from ..matsubara.grid import Crossing, Grid
 from ..matsubara.indices import take
+from ..runtime import Scalar, namespace, without_compiling
 
 # The weight of each channel's exchanged boson in each form of the self-energy.
 _WEIGHTS = {"cm": {0: 0.5, 1: 0.5}, "c": {0: 1.0}, "m": {1: 1.0}, "s": {2: -0.5}, "flex": {0: 0.5, 1: 1.5}}
+_WEIGHTS["rpa"] = {1: 0.0}
 
 
 def dmu_correction(missing: Array, beta: Array, bandwidth: Array | float) -> Array:
@@ -27,15 +26,15 @@ def dmu_correction(missing: Array, beta: Array, bandwidth: Array | float) -> Arr
     return missing * (4 / beta + bandwidth / 4)
 
 
+@without_compiling
 def dmu_shift_for(density: Array, G_inverse: Array, average: Callable[[Array], Array], beta: Array) -> Array:
     """Find the shift of δμ with which the average of 1/(G_inverse + shift) has this density."""
-    xp = np if on_host(density, G_inverse, beta) else jnp
-    density, G_inverse, beta = xp.asarray(density).real, xp.asarray(G_inverse), xp.asarray(beta).real
+    density, beta = density.real, beta.real
 
     def excess(shift: Array) -> Array:
         return 0.5 + Axis.of(G_inverse).sum(average(1 / (G_inverse + shift)), beta).real - density
 
-    return xp.asarray(find_dmu(excess, 0.0, beta), complex)
+    return namespace(density, G_inverse).asarray(find_dmu(excess, 0.0, beta), complex)
 
 
 def bubbles(G: Array, m: np.ndarray, k: np.ndarray, grid: Grid) -> Array:
@@ -122,12 +121,13 @@ def gathered_exchange(leg_hedin: Array, W: Array, U: Array, crossings: list[Cros
     ]
 
 
-def thermal_energy(beta: Scalar) -> Array:
+@without_compiling
+def thermal_energy(beta: Array) -> Array:
     """Return T, also for a complex β."""
-    return 1 / abs(array_module(beta).asarray(beta))
+    return 1 / abs(beta)
 
 
-def band_energy(hoppings: AnyArray, beta: Scalar) -> Array:
+@without_compiling
+def band_energy(hoppings: Array, beta: Scalar) -> Array:
     """Return a lattice's unit of energy: the largest of the |h_R| and T."""
-    xp = array_module(hoppings, beta)
-    return xp.maximum(xp.abs(xp.asarray(hoppings)).max(), thermal_energy(beta))
+    return namespace(hoppings, beta).maximum(abs(hoppings).max(), thermal_energy(beta))

@@ -12,12 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..brillouin.cell_mesh import CellMesh
 from ..brillouin.zone import Zone
-from ..fixedpoint.types import Scalar
 from ..matsubara.axes import Axis, Plane, at_indices
 from ..matsubara.channels import bare
+from ..matsubara.compact import CompactBasis
 from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, take
+from ..runtime import Scalar
+
+_WEAK = 1e-4  # |βU| below which Σ̃/U is lost in rounding, and second order is exact enough
+_RESOLUTION = 5e-6  # the usual absolute error of a sum over frequencies that gives a density or ⟨n↑n↓⟩
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,15 @@ class DualView(NamedTuple):
     leg: Function  # L = 1 / (1 + g Σ̃). With L on each of its legs, their F is the lattice's
 
 
+class Averages(NamedTuple):
+    """A lattice's thermodynamics per site, where it follows from ln Z and not from G and Σ."""
+
+    density: Array
+    double_occupancy: Array
+    kinetic_energy: Array
+    log_Z: Array
+
+
 class SelfEnergyTerms(NamedTuple):
     """Σ at one momentum is `local`, plus the terms of the channels that are summed, over all q and ω."""
 
@@ -89,6 +103,8 @@ class View:
     impurity: ImpurityView | None = None
     dual: DualView | None = None  # if the vertices scatter dual fermions, and not the lattice's
     excess_double_occupancy: Array | None = None  # ⟨n↑n↓⟩ − n², if the equations know better than to divide Σ̃ by U
+    averages: Averages | None = None
+    z: Array | None = None  # the factor on the static χ that has restored the local moment
     self_energy_terms: Callable[[Array], SelfEnergyTerms] | None = None  # of a lattice, at the indices of a mesh point
 
     @property
@@ -132,7 +148,68 @@ class View:
         return jnp.broadcast_to(values, (self.zone.size, *values.shape[1:]))[self.zone.representative]
 
 
+@dataclass(frozen=True)
+class CellView:
+    """The view of a cell with several orbitals, or with V. Its matrices are at the irreducible momenta.
+
+    Frequencies are the samples of the compact `basis`, and stand before the momenta. The channels are r = c, m.
+    """
+
+    mesh: CellMesh
+    grid: Grid
+    basis: CompactBasis
+    beta: Array
+    mu: Array
+    half_U: Array | None  # if δμ = μ − U/2 has a meaning
+    band: Array  # H(k)
+    static: Array  # the static Σ
+    sigma: Array  # Σ̃
+    G: Array
+    susceptibility: Array  # χ_r between the densities of two orbitals
+    exchanged: Array  # W_r − U_r = U_r χ_r U_r, over pairs
+    instantaneous: Array  # D + V(q), over pairs
+    stoner_matrices: Array  # χ⁰U_r at ω = 0
+    densities: Array  # these two for each orbital
+    double_occupancies: Array
+    energy: Array  # these two for one cell
+    grand_potential: Array
+
+
 HEDIN_AXES, VERTEX_AXES = ("q", "r", "omega", "nu"), ("q", "r", "omega", "nu", "nu_prime")
+
+
+def equal_time_sum_rules(n: Array, D: Array) -> Array:
+    """Return the exact (1/β) Σ_ω ⟨χ_r⟩ over r = c, m, s, for the density n and the double occupancy D."""
+    return jnp.stack([n + D - 2 * n**2, n - D, (1 - 2 * n + 2 * D) / 4])
+
+
+def resolved_share(size: Array) -> Array:
+    """Return 1 for a density or a ⟨n↑n↓⟩ that a sum over frequencies can resolve, falling smoothly to 0 below that."""
+    return size**2 / (size**2 + _RESOLUTION**2)
+
+
+def double_occupancy_of(view: View, density: Array) -> Array:
+    """⟨n↑n↓⟩ = n² + (1/β) Σ_ν ⟨G Σ̃⟩ / U, by Galitskii and Migdal. Near U = 0 the sum is −(U/β) Σ_ω ⟨P_m²⟩.
+
+    With very few particles or holes their pairs are too rare for the sum. A repulsion then makes them rarer than by
+    chance by the square of the local T-matrix, (W_s/U_s)².
+    """
+    if view.excess_double_occupancy is not None:
+        return density**2 + view.excess_double_occupancy
+    grid, U, beta = view.grid, view.U, view.beta
+    weak = jnp.abs(beta * U) < _WEAK
+    chi = view.susceptibility(grid.transfer)[:, 1]
+    second_order = -U * grid.transfer.sum(view.local((chi / (1 + U * chi)) ** 2), beta)
+    G_times_sigma = grid.G.sum(view.local(view.G(grid.G) * view.sigma(grid.G)), beta)
+    excess = jnp.where(weak, second_order, G_times_sigma / jnp.where(weak, 1, U))
+    by_chance = jnp.minimum(density.real, 1 - density.real) ** 2
+    dilute = by_chance * ((1 - 2 * U * view.local(view.susceptibility(0))[2]) ** 2 - 1)
+    return density**2 + dilute + jnp.where(U.real > 0, resolved_share(by_chance), 1) * (excess - dilute)
+
+
+def kinetic_energy(zone: Zone, dispersion: Array, G: Array, beta: Array) -> Array:
+    """⟨ε⟩ + (2/β) Σ_ν ⟨ε G⟩, for G over (k, ν). The first term is not zero where hoppings fold back onto the site."""
+    return zone.average(dispersion) + 2 * Axis.of(G).sum(zone.average(dispersion[:, None] * G), beta).real
 
 
 def on_plane(vertex: Array, plane: Plane, m: Index, *legs: Index) -> Array:

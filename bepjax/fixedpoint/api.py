@@ -1,19 +1,19 @@
 """The fixed-point methods for a user's own map."""
 
+import dataclasses
 from collections.abc import Callable
 
 from jax import Array
 
-from .eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
-from .errors import InputError
+from ..runtime import InputError, PyTree, array_module, constant
 from .failures import differentiable_where
-from .flat import checked_flat_map
+from .flat import checked_flat_map, conformed
 from .implicit import with_derivative
-from .linearise import dense_jacobian
 from .methods import Method, Newton, checked_search, newton_for
 from .result import Result
-from .tracing import constant
-from .types import PyTree
+from .stability.dense import dense_jacobian
+from .stability.eigenvalues import MAX_DIMENSION, Spectrum, flat_spectrum
+from .tolerance import RelativeTolerance
 from .untraced.mixer import Mixer, checked_noise
 from .untraced.spectra import spectrum_by_differences
 
@@ -23,7 +23,7 @@ def solve(
     start: PyTree,
     method: Method | None = None,
     *,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_steps: int | None = None,
     jacobian_at: PyTree = None,
     holomorphic: bool = False,
@@ -34,7 +34,7 @@ def solve(
     """Find x = f(x) for a function `f` of any pytree, from `start`.
 
     method: Newton() by default.
-    tol: on max |f(x) − x|.
+    tol: on max |f(x) − x|. The default is relative to the state: at most 1e-8 of its largest entry.
     max_steps: the method's own limit by default.
     jacobian_at: where Stabilized() takes the Jacobian; by default at the start, and again near the solution.
     holomorphic: promise that f uses no conj, real, imag or abs of its state, which halves the number of unknowns.
@@ -52,10 +52,15 @@ def solve(
             raise InputError("jacobian_at needs a map that JAX can trace; otherwise J is taken along the way")
         return Mixer(method, tol, noise, max_steps=max_steps, holomorphic=holomorphic).run(f, start, progress)
     method = Newton() if method is None else method
-    search = checked_search(method, tol, max_steps, progress=progress)
-    flat = checked_flat_map(f, start, holomorphic)
-    points = flat.to_vector(start), None if jacobian_at is None else flat.to_vector(jacobian_at)
-    result = method.search(constant(flat), *constant(points), search)
+    search = checked_search(method, 1.0 if tol is None else tol, max_steps, progress=progress, bounded=True)
+    flat, start, precision = checked_flat_map(f, start, holomorphic)
+    x = constant(flat.to_vector(start))
+    point = None if jacobian_at is None else constant(flat.to_vector(conformed(jacobian_at, flat.template)))
+    if tol is None:
+        search = dataclasses.replace(search, tol=RelativeTolerance(array_module(x).abs(x).max(), precision))
+    result = method.search(constant(flat), x, point, search)
+    if isinstance(method, Newton) and max_steps is None:
+        result = method.after_damping(constant(flat), x, result, search)
     precondition = newton_for(method).precondition
     x = differentiable_where(
         result.converged, lambda f: with_derivative(f, result.state, precondition=precondition), flat
@@ -71,7 +76,7 @@ def jacobian(f: Callable[[PyTree], PyTree], x: PyTree, *, holomorphic: bool = Fa
     >>> bj.fixedpoint.jacobian(lambda x: x**2, np.array([1.0, 3.0])).tolist()
     [[2.0, 0.0], [0.0, 6.0]]
     """
-    flat = checked_flat_map(f, x, holomorphic)
+    flat, x, _ = checked_flat_map(f, x, holomorphic)
     return dense_jacobian(flat, flat.to_vector(x))
 
 
@@ -97,7 +102,7 @@ def spectrum(
     """
     if not _checked_traceable(traceable, noise):
         return spectrum_by_differences(f, x, noise, holomorphic, bool(dense), max_dimension)
-    flat = checked_flat_map(f, x, holomorphic)
+    flat, x, _ = checked_flat_map(f, x, holomorphic)
     return flat_spectrum(flat, flat.to_vector(x), dense, max_dimension, with_modes=True)
 
 

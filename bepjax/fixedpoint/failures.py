@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .compiling import rarely_run
-from .tracing import is_traced, known
-from .types import Flag, PyTree, T
+from ..runtime import Flag, PyTree, T, is_traced, known, rarely_run
 
 
 def differentiable_where(succeeded: Flag, function: Callable[[PyTree], T], inputs: PyTree) -> T:

@@ -12,14 +12,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from .arguments import require_x64
-from .compiling import make_room_for_code
-from .errors import InputError
-from .module import Module
+from ..runtime import (
+    AnyArray,
+    InputError,
+    Module,
+    PyTree,
+    Scalar,
+    array_module,
+    make_room_for_code,
+    on_host,
+    require_x64,
+)
 from .parts import Parts
-from .tracing import array_module, on_host
+from .tolerance import precision_of
 from .traits import Map, UsersMap
-from .types import AnyArray, PyTree, Scalar
 
 _LARGE = 3000  # natural units; below this, rounding leaves a residual under 10⁻⁹
 
@@ -55,6 +61,10 @@ class Flattening(Module):
         dtypes = (jnp.complex128 if holomorphic or jnp.iscomplexobj(leaf) else jnp.float64 for leaf in leaves)
         return cls(tuple(map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes)), structure, holomorphic)
 
+    @property
+    def template(self) -> PyTree:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
     def joined(self, parts: list[AnyArray], xp: ModuleType = jnp) -> Array:
         """Join a state's leaves into a vector."""
         parts = [xp.asarray(part, like.dtype) for part, like in zip(parts, self.leaves, strict=True)]
@@ -70,6 +80,11 @@ class Flattening(Module):
             for like, pair in zip(self.leaves, paired, strict=True)
         ]
         return [p[0] + 1j * p[1] if pair else p for p, pair in zip(unflatten(shapes, x), paired, strict=True)]
+
+    def magnitudes(self, x: AnyArray) -> Array:
+        """Return the absolute value of each of the state's entries, of which a complex one may be two entries of x."""
+        xp = array_module(x)
+        return xp.abs(x if self.holomorphic else xp.concatenate([xp.ravel(part) for part in self.split(x)]))
 
     def mismatch(self, image: PyTree) -> str | None:
         """Say how a map's output differs from its input in structure, shapes or kinds of numbers, if it does."""
@@ -127,12 +142,13 @@ class FlatMap(Flattening):
         Beside a pole an array grows large, and its rounding error grows as the square. So in natural units the
         residual of an array whose largest entry is m > 3000 is divided by (m/3000)², and at most by m.
         """
-        sizes = jnp.where(jnp.isfinite(residual), jnp.abs(residual), jnp.inf)  # XLA's own maximum may drop a NaN
+        xp, sizes = array_module(x, residual), self.magnitudes(residual)
+        sizes = xp.where(xp.isfinite(sizes), sizes, np.inf)  # XLA's own maximum may drop a NaN
         if self.scaled:
-            parts = unflatten(self.leaves, sizes) + unflatten(self.leaves, jnp.abs(x))
-            sizes, m = jnp.stack([part.max() for part in parts]).reshape(2, -1)
-            sizes = jnp.where(m > _LARGE, sizes / jnp.minimum((m / _LARGE) ** 2, m), sizes)
-        return jnp.where(jnp.all(sizes < jnp.inf), sizes.max(), jnp.nan)
+            parts = unflatten(self.leaves, sizes) + unflatten(self.leaves, xp.abs(x))
+            sizes, m = xp.stack([part.max() for part in parts]).reshape(2, -1)
+            sizes = sizes / xp.clip((m / _LARGE) ** 2, 1, xp.maximum(m, 1))
+        return xp.where(xp.all(sizes < np.inf), sizes.max(), np.nan)
 
     @property
     def reduced(self) -> "FlatMap | None":
@@ -151,10 +167,10 @@ class FlatMap(Flattening):
     def admissible(self, x: Array) -> Array:
         return jnp.asarray(self.function.admissible(self.to_tree(x)), bool)
 
-    def preconditioner(self, x: Array) -> Callable[[Array], Array]:
-        """Return the map's approximation to v ↦ (1 − J)⁻¹ v, or the identity if it has none."""
+    def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
+        """Return the map's approximation to v ↦ (1 − J)⁻¹ v, if it has one."""
         apply = self.function.preconditioner(self.to_tree(x))
-        return (lambda v: v) if apply is None else (lambda v: self.to_vector(apply(self.to_tree(v))))
+        return None if apply is None else (lambda v: self.to_vector(apply(self.to_tree(v))))
 
 
 def flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
@@ -169,21 +185,46 @@ def flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
     )
 
 
-def checked_flat_map(function: Callable, example: PyTree, holomorphic: bool) -> FlatMap:
-    """Wrap a user's map, and check that JAX can trace it and that its output is like its input."""
+def checked_flat_map(function: Callable, start: PyTree, holomorphic: bool) -> tuple[FlatMap, PyTree, float]:
+    """Wrap a user's map, and check that JAX can trace it and that its output is like its input.
+
+    Also return the start in the form of that output, and the output's precision.
+    """
     make_room_for_code()
-    try:
-        flat = flat_map(function, example, holomorphic)
-        image = eqx.filter_eval_shape(_call, flat.function, jax.tree.unflatten(flat.structure, flat.leaves))
-    except (TypeError, IndexError, AttributeError) as error:  # JAX's own errors of tracing are of the first two kinds
-        first_line = str(error).partition("\n")[0]
-        raise InputError(
-            f"JAX cannot trace the map ({type(error).__name__}: {first_line}). If it uses NumPy or calls another "
-            "program, pass traceable=False to `solve` or `spectrum`"
-        ) from error
+
+    def traced(state: PyTree) -> tuple[FlatMap, PyTree]:
+        try:
+            flat = flat_map(function, state, holomorphic)
+            return flat, eqx.filter_eval_shape(_call, flat.function, flat.template)
+        except (TypeError, IndexError, AttributeError) as error:  # JAX's errors of tracing are of the first two kinds
+            first_line = str(error).partition("\n")[0]
+            raise InputError(
+                f"JAX cannot trace the map ({type(error).__name__}: {first_line}). If it uses NumPy or calls another "
+                "program, pass traceable=False to `solve` or `spectrum`"
+            ) from error
+
+    flat, image = traced(start)
+    if flat.mismatch(image):
+        flat, image = traced(start := conformed(start, image))
     if mismatch := flat.mismatch(image):
         raise InputError(mismatch)
-    return flat
+    return flat, start, precision_of(image)
+
+
+def conformed(state: PyTree, like: PyTree) -> PyTree:
+    """Return the state with the structure, the shapes and the complex leaves of `like`, as p·like + state would have.
+
+    If that is not possible, return it as it is.
+    """
+
+    def leaf(wanted: AnyArray, own: PyTree) -> AnyArray:
+        xp = array_module(own)
+        return xp.broadcast_to(xp.asarray(own) + (0j if wanted.dtype.kind == "c" else 0), wanted.shape)
+
+    try:
+        return jax.tree.map(leaf, like, state)
+    except (ValueError, TypeError):
+        return state
 
 
 @eqx.filter_jit  # caches the trace

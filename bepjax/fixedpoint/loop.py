@@ -1,11 +1,11 @@
-"""The one loop that drives every method: a jitted while_loop, run in chunks from the host."""
+"""The one loop that drives every method. It runs in Python, or compiled in chunks, or under jit as a whole."""
 
 import abc
 import dataclasses
 import sys
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,23 @@ from jax import Array
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
-from .compiling import quick_below
+from ..runtime import (
+    AnyArray,
+    Flag,
+    Module,
+    PyTree,
+    Scalar,
+    array_module,
+    either,
+    on_a_cpu,
+    on_host,
+    one_blas_thread,
+    quick_when,
+)
 from .flat import FlatMap
-from .module import Module
 from .result import Result, Status
-from .tracing import array_module, is_traced, on_host
-from .types import Flag, PyTree, Scalar
+from .tolerance import RelativeTolerance, tolerance_at
+from .traits import UsersMap
 
 _HISTORY = 256
 _CHUNK_SECONDS = 0.25
@@ -49,6 +60,8 @@ class Step(NamedTuple):
 class Stepper(Module):
     """One update rule on vectors. From a zero residual it must evaluate f, and not move."""
 
+    can_run_in_python: ClassVar[bool] = False  # on NumPy vectors, so that only the map and its products are compiled
+
     def first_memory(self, x: Array) -> PyTree:
         return None
 
@@ -72,9 +85,10 @@ class Carry(NamedTuple):
     stall_test: StallTest
 
 
-def divergence_ceiling(first_norm: Scalar) -> Array:
+def divergence_ceiling(first_norm: Scalar, start: AnyArray) -> Array:
     """Return the residual above which a search has diverged."""
-    return _DIVERGENCE_FACTOR * array_module(first_norm).maximum(first_norm, 1)
+    xp = array_module(first_norm, start)
+    return _DIVERGENCE_FACTOR * xp.maximum(first_norm, xp.abs(start).max(initial=1))
 
 
 def status_code(norm: Scalar, tol: Scalar, ceiling: Scalar, stalled: Flag) -> Array:
@@ -107,46 +121,66 @@ def placeholder_result(size: int) -> Result:
     return Result(np.zeros(size, complex), code, np.asarray(np.nan), zero, zero, np.full(_HISTORY, np.nan))  # type: ignore[arg-type]
 
 
-@quick_below(100)
-def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array, until: ArrayLike) -> Carry:
-    """Step until the iteration ends or has made `until` steps."""
+def _stepped(f: FlatMap, stepper: Stepper, tol: Any, carry: Carry, workspace: PyTree) -> tuple[Carry, PyTree]:
+    xp = array_module(carry.x)
+    new = stepper.step(f, carry.x, carry.residual, carry.memory, xp.asarray(tolerance_at(tol, carry.x)), workspace)
+    norm, first = new.residual_norm, carry.steps < 0
+    finite = xp.isfinite(norm)
+    kept = finite | first
+    steps = carry.steps + kept
+    too_slow = (steps >= carry.stall_test.steps) & (norm > carry.stall_test.residual)
+    return Carry(
+        either(finite, new.x, carry.x),
+        either(kept, new.residual, carry.residual),
+        either(first, carry.memory, new.memory),
+        status_code(norm, tolerance_at(tol, new.x), carry.ceiling, new.stalled | too_slow),
+        steps,
+        carry.evaluations + xp.where(first, 1, new.evaluations),
+        xp.where(kept & (xp.arange(_HISTORY) == steps % _HISTORY), norm, carry.history),
+        either(first, divergence_ceiling(norm, carry.x), carry.ceiling),
+        carry.stall_test,
+    ), new.workspace
 
-    def body(pair: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
-        carry, workspace = pair
-        new = stepper.step(f, carry.x, carry.residual, carry.memory, tol, workspace)
-        norm, first = new.residual_norm, carry.steps < 0
-        finite = jnp.isfinite(norm)
-        kept = finite | first
-        steps = carry.steps + kept
-        too_slow = (steps >= carry.stall_test.steps) & (norm > carry.stall_test.residual)
-        return Carry(
-            jnp.where(finite, new.x, carry.x),
-            jnp.where(kept, new.residual, carry.residual),
-            jax.tree.map(lambda old, changed: jnp.where(first, old, changed), carry.memory, new.memory),
-            status_code(norm, tol, carry.ceiling, new.stalled | too_slow),
-            steps,
-            carry.evaluations + jnp.where(first, 1, new.evaluations),
-            jnp.where(kept, carry.history.at[steps % _HISTORY].set(norm), carry.history),
-            jnp.where(first, divergence_ceiling(norm), carry.ceiling),
-            carry.stall_test,
-        ), new.workspace
+
+@quick_when(lambda f, _, carry, *__: len(carry.x) < 20 and not isinstance(f.function, UsersMap))
+def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array | RelativeTolerance, until: ArrayLike) -> Carry:
+    """Step in one compiled loop, until the iteration ends or has made `until` steps."""
 
     def running(pair: tuple[Carry, PyTree]) -> Array:
         return (pair[0].code == Status.STEP_LIMIT.value) & (pair[0].steps < until)
 
-    return jax.lax.while_loop(running, body, (carry, stepper.workspace(f, carry.x)))[0]
+    start = carry, stepper.workspace(f, carry.x)
+    return jax.lax.while_loop(running, lambda pair: _stepped(f, stepper, tol, *pair), start)[0]
+
+
+def _in_chunks(f: FlatMap, stepper: Stepper, carry: Carry, tol: Any, max_steps: int) -> Iterator[Carry]:
+    """Yield the carry often enough to report progress, and to answer Ctrl-C."""
+    if in_python := stepper.can_run_in_python and on_a_cpu():
+        carry = jax.tree.map(np.asarray, carry)
+        workspace = stepper.workspace(f, carry.x)
+    chunk = 2
+    while int(carry.code) == Status.STEP_LIMIT and (done := int(carry.steps)) < max_steps:
+        began = time.perf_counter()
+        if in_python:
+            with one_blas_thread(), np.errstate(all="ignore"):
+                carry, workspace = _stepped(f, stepper, tol, carry, workspace)
+        else:
+            carry = advance(f, stepper, carry, tol, np.asarray(min(done + chunk, max_steps)))
+        chunk = min(2 * chunk, _HISTORY) if time.perf_counter() - began < _CHUNK_SECONDS / 2 else chunk
+        yield carry
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
     """The settings of one search. `indices` are the entries that a reduced Jacobian keeps."""
 
-    tol: Any  # these two are Python numbers on the host, and may be traced under jit
+    tol: Any  # a number or a RelativeTolerance. Like max_steps, it may be traced under jit
     max_steps: Any
     progress: bool | None = False
     indices: np.ndarray | None = None
     on_chunk: Callable[[Callable[[], Array]], None] | None = None  # called with a function that returns the state
     stall_test: StallTest = NEVER_STALLED
+    bounded: bool = False  # whether Newton's steps keep within a trust radius, as they must from an arbitrary start
 
     def limited(self, max_steps: Scalar) -> "Search":
         return dataclasses.replace(self, max_steps=max_steps)
@@ -158,7 +192,7 @@ class Search:
 
     def run(self, f: FlatMap, stepper: Stepper, x: Array) -> Result:
         """Iterate from x. The result's state is a vector."""
-        tol = self.tol if is_traced(self.tol) else np.asarray(self.tol, float)
+        tol = jax.tree.map(lambda part: array_module(part).asarray(part, float), self.tol)
         carry = first_carry(stepper, x, self.stall_test)
         if not on_host(f, x, tol, stepper, self.max_steps, self.stall_test):
             carry = advance(f, stepper, carry, tol, jnp.asarray(self.max_steps, int))
@@ -168,20 +202,17 @@ class Search:
             )
 
         norms: list[float] = []
-        chunk = 2
         with progress_bar(self.progress, unit="step") as bar:
-            while int(carry.code) == Status.STEP_LIMIT and (done := int(carry.steps)) < self.max_steps:
-                began = time.perf_counter()
-                carry = advance(f, stepper, carry, tol, np.asarray(min(done + chunk, self.max_steps)))
-                norms.extend(np.asarray(carry.history)[np.arange(done + 1, int(carry.steps) + 1) % _HISTORY])
-                if time.perf_counter() - began < _CHUNK_SECONDS / 2:
-                    chunk = min(2 * chunk, _HISTORY)
+            for carry in _in_chunks(f, stepper, carry, tol, self.max_steps):  # noqa: B020
+                steps = np.arange(len(norms), int(carry.steps) + 1)
+                norms.extend(np.asarray(carry.history)[steps % _HISTORY])
                 bar.set_postfix_str(f"residual {norms[-1]:.1e}", refresh=False)
-                bar.update(int(carry.steps) - max(done, 0))
+                bar.update(np.count_nonzero(steps))
                 if self.on_chunk is not None and len(norms) > 1:
-                    self.on_chunk(lambda x=carry.x: x)  # type: ignore[misc]
-        residual, history = jax.device_put((norms[-1], np.array(norms)))
-        return Result(carry.x, carry.code, residual, carry.steps, carry.evaluations, history)
+                    self.on_chunk(lambda x=carry.x: jax.device_put(x))  # type: ignore[misc]
+        return Result(
+            *jax.device_put((carry.x, carry.code, norms[-1], carry.steps, carry.evaluations, np.array(norms)))
+        )
 
 
 def progress_bar(progress: bool | None, **options: Any) -> tqdm:

@@ -9,21 +9,31 @@ import jax
 import numpy as np
 from jax import Array
 
-from .anderson import AndersonStepper
-from .arguments import require_choice, require_integer, require_positive
-from .eigenvalues import MAX_DIMENSION
-from .errors import InputError
+from ..runtime import (
+    InputError,
+    Scalar,
+    array_module,
+    either,
+    is_traced,
+    require_choice,
+    require_integer,
+    require_positive,
+    times,
+)
 from .flat import FlatMap
 from .loop import Search
-from .mixing import Mixing, Stabilizer, build_stabilizer
-from .newton import NewtonStepper
-from .reduction import lifted, reduced_search
 from .result import Result, Status
-from .schur import Recipe
-from .tracing import array_module, is_traced, times
-from .types import Scalar
+from .stability.eigenvalues import MAX_DIMENSION
+from .stability.schur import Recipe
+from .steps.anderson import AndersonStepper
+from .steps.mixing import Mixing, Stabilizer, build_stabilizer
+from .steps.newton import NewtonStepper
+from .steps.reduction import lifted, reduced_search
+from .steps.trust import FLOW_STEPS, FlowStepper
+from .tolerance import RelativeTolerance, tolerance_at
 
 _MARGINAL = 1e-9
+_ROUGH = 1e-4  # the tolerance of the first pass
 _UNIFORM_STEPS, _FIRST_SCALE = 60, 0.03
 
 
@@ -112,10 +122,19 @@ class Newton(Method):
         def on_fewer_unknowns(y: Array, tol: Scalar, steps: Scalar) -> Result:
             return self.search(smaller, y, None, dataclasses.replace(search, tol=tol, max_steps=steps))
 
-        return reduced_search(f, x, search.tol, search.max_steps, on_fewer_unknowns)
+        return reduced_search(f, x, tolerance_at(search.tol, x), search.max_steps, on_fewer_unknowns)
 
     def _search(self, f: FlatMap, x: Array, jacobian_at: Array | None, search: Search) -> Result:
-        return search.run(f, NewtonStepper(self.krylov, self.symmetric, self.precondition), x)
+        return search.run(f, NewtonStepper(self.krylov, self.symmetric, self.precondition, search.bounded), x)
+
+    def after_damping(self, f: FlatMap, x: Array, failed: Result, search: Search) -> Result:
+        """Where a search from x has `failed`, follow the damped flow from x, and search again from where that ends."""
+        if not is_traced(failed) and failed.converged:
+            return failed
+        flow = search.limited(either(failed.converged, 0, FLOW_STEPS)).run(f, FlowStepper(), x)
+        again = self.search(f, flow.state, None, search.limited(either(failed.converged, 0, search.max_steps)))
+        spent = failed.amended(False, 0, (1 - failed.converged) * (flow.evaluations + again.evaluations))
+        return either(again.converged > failed.converged, failed.then(flow).then(again), spent)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,7 +187,9 @@ class Stabilized(Method):
         unmoved = Damped().search(f, x, None, dataclasses.replace(search, max_steps=0, on_chunk=None))
         if idle or (not is_traced(unmoved) and unmoved.status != Status.STEP_LIMIT):
             return unmoved
-        rough = dataclasses.replace(search, tol=max(search.tol, 1e-4), max_steps=(search.max_steps + 1) // 2)
+        tol = search.tol
+        loose = tol._replace(precision=_ROUGH / 16) if isinstance(tol, RelativeTolerance) else max(tol, _ROUGH)
+        rough = dataclasses.replace(search, tol=loose, max_steps=(search.max_steps + 1) // 2)
         first = self._one_pass(f, x, x, rough)
         if not is_traced(first) and first.status not in (Status.CONVERGED, Status.STEP_LIMIT):
             return first

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-_ALIGNMENT = 64  # bytes; JAX takes such an array over without a copy
-
 
 class Block(NamedTuple):
     row: int
@@ -25,9 +23,7 @@ class Parts(NamedTuple):
 
     def matrix(self, indices: np.ndarray) -> np.ndarray:
         """Return the rows and columns `indices`, which must be sorted, as a dense matrix."""
-        size, whole = len(indices), len(indices) == self.rest.shape[0]
-        memory = np.zeros(16 * size**2 + _ALIGNMENT, np.uint8)
-        matrix = memory[-memory.ctypes.data % _ALIGNMENT :][: 16 * size**2].view(complex).reshape(size, size)
+        matrix, whole = np.zeros((len(indices),) * 2, complex), len(indices) == self.rest.shape[0]
         rest = (self.rest if whole else self.rest[indices][:, indices]).tocoo()
         matrix[rest.row, rest.col] = rest.data
         for block in self.blocks:

@@ -9,9 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .module import Module
-from .tracing import array_module, is_traced
-from .types import Flag, PyTree, Scalar
+from ..runtime import Flag, Module, PyTree, Scalar, array_module, is_traced
 
 
 class Status(enum.IntEnum):
@@ -30,6 +28,7 @@ class Status(enum.IntEnum):
     BRANCH_ENDED = 6
     INCOMPLETE = 7
     NOISE_LIMIT = 8
+    BOX_TOO_SMALL = 9
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -55,6 +54,8 @@ _MESSAGES = {
     "raise max_dimension, call Stabilized() outside jit and vmap, or use Newton()",
     Status.NOISE_LIMIT: "the residual has fallen to the level of the noise, and the state is as good as that allows; "
     "only a tol of about five times the noise can be met",
+    Status.BOX_TOO_SMALL: "the default box is too small for these parameters, and cannot grow under jit or vmap, so "
+    "the results are NaN; pass a larger Box",
 }
 
 

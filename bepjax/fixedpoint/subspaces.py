@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .types import AnyArray, ArrayT
+from ..runtime import AnyArray, ArrayT
 
 # x ↦ sign x[partner], as (partner, sign). Applied twice it is the identity.
 Symmetry = tuple[np.ndarray, Any]

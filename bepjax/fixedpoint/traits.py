@@ -1,21 +1,14 @@
 """What a map may say about itself, beyond being callable."""
 
 import abc
-import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic
 
 import numpy as np
 
-from .module import Module
+from ..runtime import Flag, Module, PyTree, T
 from .parts import Parts
 from .subspaces import Sector, Subspace
-from .types import Flag, PyTree, T
-
-
-class Costs(NamedTuple):
-    work: float = math.inf  # the size of the arrays that the map handles; a small map is not worth optimising
-    krylov: int | None = None  # the most GMRES iterations that a linear solve is expected to need
 
 
 class Map(Module, Generic[T]):
@@ -32,8 +25,9 @@ class Map(Module, Generic[T]):
         """Return False beyond a pole of the map that the wanted solution never crosses. No step goes there."""
         return True
 
-    def expected_costs(self) -> Costs:
-        return Costs()
+    def longest_krylov_space(self) -> int:
+        """Return the most GMRES iterations that a linear solve is expected to need."""
+        return 1000
 
     # Only a holomorphic map may override what follows.
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from ..fixedpoint.types import AnyArray, ArrayT, Scalar
+from ..runtime import AnyArray, ArrayT, Scalar
 from . import tails
 from .indices import Frequencies, Index, bosonic, fermionic, take
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import InputError, require_integer
+from ..runtime import InputError, require_integer
 
 SMALLEST_N = 4
 

@@ -1,12 +1,13 @@
 """The channels c, m, s and t, and the crossing relations that lead from one to another."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
-from ..checks import require_choice
-from ..fixedpoint.types import Scalar
+from ..runtime import InputError, Scalar, require_choice
 from .indices import Index
 
 CHANNELS = ("c", "m", "s", "t")
@@ -70,3 +71,12 @@ def bare(U: Scalar, ndim: int = 0) -> Array:
 def by_channel(pair: Array, channels: int) -> Array:
     """Spread an array over (ph or pp, ω, ν) over the first `channels` of c, m, s and t."""
     return jnp.where(BUBBLE_OF[:channels, None, None] == 1, pair[..., 1:, :, :], pair[..., :1, :, :])
+
+
+def in_the_channel(values: Any, channel: str) -> Any:
+    """Return the values of one channel, which is their first axis."""
+    if (index := channel_index(channel)) >= len(values):
+        raise InputError(
+            "with several orbitals or V only the channels 'c' and 'm' are computed; see bj.pairing for pairs"
+        )
+    return values[index]

@@ -29,6 +29,7 @@ class Sampling(NamedTuple):
     from_times: np.ndarray
     to_box: np.ndarray
     from_box: np.ndarray  # beyond the box it follows the fitted tail
+    sum_weights: np.ndarray  # with which the sampled frequencies give the sum over all
 
     @property
     def through_box(self) -> np.ndarray:
@@ -39,12 +40,14 @@ class Sampling(NamedTuple):
 class CompactBasis(NamedTuple):
     fermions: Sampling
     bosons: Sampling
-    sum_weights: np.ndarray  # with which the sampled fermionic frequencies give the sum over all
 
 
 @lru_cache(maxsize=16)
-def compact_basis(fermions: Axis, bosons: Axis) -> CompactBasis:
-    """Return the basis for these axes of a box. Its cutoff is twice the largest fermionic frequency of the box."""
+def compact_basis(fermions: Axis, bosons: Axis, is_stored: bool = False) -> CompactBasis:
+    """Return the basis for these axes of a box. Its cutoff is twice the largest fermionic frequency of the box.
+
+    The best samples depend on rounding. Those of a state that `is_stored` follow a fixed rule, and are a third more.
+    """
     cutoff = 2 * np.pi * fermions.size
     x = np.sinh(np.arcsinh(cutoff) * np.cos(np.linspace(0, np.pi, _ENERGIES)))
     early = np.sinh(np.arcsinh(cutoff) * np.linspace(0, 1, _TIMES, endpoint=False)) / (2 * cutoff)
@@ -65,8 +68,7 @@ def compact_basis(fermions: Axis, bosons: Axis) -> CompactBasis:
     at_times = kernel(np.r_[times, 1 - times[::-1]]) @ spectra[:, :rank]
     candidates = np.unique(np.geomspace(1, 2 * cutoff, _FREQUENCIES).round().astype(int)) - 1
 
-    def sampling(box: Axis) -> tuple[Sampling, np.ndarray]:
-        """Return also the matrix that fits the basis to the samples."""
+    def sampling(box: Axis) -> Sampling:
         is_fermionic = box.size % 2 == 0
 
         def at(indices: np.ndarray) -> np.ndarray:
@@ -77,11 +79,13 @@ def compact_basis(fermions: Axis, bosons: Axis) -> CompactBasis:
             return np.sqrt(1 + np.abs(2 * indices + is_fermionic))
 
         positive = np.union1d(0, candidates[chosen(at(candidates) * weights(candidates)[:, None])])
+        positive = _thinning_out(8 * box.size) if is_stored and is_fermionic else positive
         indices = np.union1d(positive, -positive - is_fermionic)
         sampled = at(indices)[:, :rank]
         fit = np.linalg.pinv(sampled * weights(indices)[:, None]) * weights(indices)
         to_times, from_times = (at_times @ fit).T, (sampled @ np.linalg.pinv(at_times)).T
         to_box = (at(box.indices)[:, :rank] @ fit).T
+        summed = np.array([0.5, 0.5 - is_fermionic]) @ kernel(np.array([0.0, 1.0])) @ spectra[:, :rank] @ fit
         # These means keep X(−ν) = X(ν)* free of rounding errors.
         return Sampling(
             indices,
@@ -89,8 +93,15 @@ def compact_basis(fermions: Axis, bosons: Axis) -> CompactBasis:
             (from_times + from_times[:, ::-1].conj()) / 2,
             (to_box + to_box[::-1, ::-1].conj()) / 2,
             box.reading_at(indices),
-        ), fit
+            (summed + summed[::-1].conj()) / 2,
+        )
 
-    (of_fermions, fit), (of_bosons, _) = sampling(fermions), sampling(bosons)
-    summed = np.array([0.5, -0.5]) @ kernel(np.array([0.0, 1.0])) @ spectra[:, :rank] @ fit
-    return CompactBasis(of_fermions, of_bosons, (summed + summed[::-1].conj()) / 2)
+    return CompactBasis(sampling(fermions), sampling(bosons))
+
+
+def _thinning_out(largest: int) -> np.ndarray:
+    """Return 0 … 9, and then indices that grow by a fifth up to `largest`. Saved files rest on this rule."""
+    indices = [0]
+    while indices[-1] < largest:
+        indices.append(indices[-1] + max(indices[-1] // 5, 1))
+    return np.array(indices)

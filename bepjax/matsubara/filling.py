@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import on_host
-from ..fixedpoint.tracing import while_loop
-from ..fixedpoint.types import Flag, Scalar
+from ..runtime import Flag, Scalar, on_host, while_loop
 
 _BISECTIONS = 48
 _LARGEST_STEP = 1e12  # in units of T

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..checks import array_module
-from ..fixedpoint.types import Scalar
+from ..runtime import Scalar, array_module
 from .axes import Axis, Plane
 from .box import Box
 from .channels import CROSSINGS

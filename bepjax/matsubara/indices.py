@@ -5,8 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax import Array
 
-from ..checks import InputError
-from ..fixedpoint.types import Scalar
+from ..runtime import InputError, Scalar
 
 Index: TypeAlias = Any  # an integer, or a NumPy array of integers
 Frequencies: TypeAlias = Any  # a number or an array, from the library that the indices and β come from

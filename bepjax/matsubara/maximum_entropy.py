@@ -5,6 +5,7 @@ those of largest entropy are w = m exp(Kᵀu), where m is a default model and u 
 Σ w − u·d + α|u|²/2. It has as many unknowns as the data have independent numbers, which is about twenty.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,33 @@ def fermionic_poles(values: np.ndarray, prior: Prior) -> Poles:
     """Fit f(iν) = ∫ dx ρ(x) / (iν − x) to `values` over (function, ν > 0)."""
     x, nu = prior.energies, fermionic(np.arange(values.shape[1]), prior.beta)
     return _fitted(triangles(x, 1j * nu), values, 0.0, prior)
+
+
+def matrix_poles(values: np.ndarray, prior: Prior) -> Poles:
+    """Fit matrices over (function, ν > 0, a, b). The weights are over (function, a, b, energy), and positive matrices.
+
+    Each v†fv is an ordinary function, and those of v = e_a, e_a + e_b and e_a + i e_b determine the matrix.
+    """
+    unit = np.eye(values.shape[-1])
+    probes = [*unit, *(a + phase * b for a, b in itertools.combinations(unit, 2) for phase in (1, 1j))]
+    forms = np.array([np.outer(v.conj(), v).ravel() for v in probes])
+    rows = (values.reshape(*values.shape[:2], -1) @ forms.T).swapaxes(1, 2)
+    sizes = np.linalg.norm(rows, axis=-1)
+    counts = sizes > _LEAST_NOISE * sizes.max()  # an orbital without an interaction has no Σ
+    found = fermionic_poles(rows[counts] if counts.any() else rows[0, :1], prior)
+
+    def as_matrices(weights: np.ndarray) -> np.ndarray:
+        whole = np.zeros((*counts.shape, len(found.energies)))
+        whole[counts] = weights
+        return (np.linalg.inv(forms) @ whole).reshape(len(values), *unit.shape, -1)
+
+    levels, vectors = np.linalg.eigh(np.moveaxis(as_matrices(found.weights), -1, 1))
+    weights = np.moveaxis(vectors * np.maximum(levels, 0)[..., None, :] @ vectors.conj().mT, 1, -1)
+    fitted = np.moveaxis(
+        weights @ triangles(found.energies, 1j * fermionic(np.arange(values.shape[1]), prior.beta)), -1, 1
+    )
+    misfit = float(np.linalg.norm(fitted - values) / (np.linalg.norm(values) or 1))
+    return Poles(found.energies, weights, np.array([*map(as_matrices, found.changes)]), misfit)
 
 
 def bosonic_poles(values: np.ndarray, prior: Prior) -> Poles:

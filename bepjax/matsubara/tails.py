@@ -8,6 +8,7 @@ from jax import Array
 from scipy.special import zeta
 
 POWERS = 1, 2, 3, 4  # of 1/frequency, in the tail of Σ̃ or W̃
+BUBBLE_POWERS = 1, 2, 3, 4, 5, 6  # a bubble has no noise from a vertex, so it bears a closer fit
 
 
 def _coordinates(size: int) -> np.ndarray:

@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import InputError, array_module, is_traced, parameter, require_choice
-from ..fixedpoint.module import Module
-from ..fixedpoint.types import Scalar
 from ..matsubara.grid import Grid
+from ..runtime import InputError, Module, Scalar, array_module, is_traced, parameter, require_choice
 
 Stored = dict[str, Any]  # nested dictionaries of arrays, numbers and text
 
@@ -19,7 +17,7 @@ Stored = dict[str, Any]  # nested dictionaries of arrays, numbers and text
 class Model(Module):
     """A Hamiltonian and a temperature.
 
-    The constructor of a subclass takes each of `parameters` by keyword, and passes it through `checks.parameter`.
+    The constructor of a subclass takes each of `parameters` by keyword, and passes it through `runtime.parameter`.
     """
 
     U: Array
@@ -31,6 +29,7 @@ class Model(Module):
     # The command's flags that `from_flags` takes. A model without any cannot be named by --model.
     flags: ClassVar[tuple[str, ...]] = ("U", "dmu", "beta")
     has_box: ClassVar[bool] = True  # False for a model without frequencies
+    is_cell: ClassVar[bool] = False  # True for a lattice with several orbitals, complex hoppings or V
     default_self_energy: ClassVar[str] = "cm"
     vmap_is_a_loop: ClassVar[bool] = False  # True if a solve is so large that a vectorised batch of them is slower
 
@@ -76,6 +75,11 @@ class Model(Module):
         if name == "density":
             return np.asarray(0.05)
         return beta / 4 if name == "beta" else 1 / beta
+
+    def largest_energy(self) -> Scalar:
+        """Return the energy past which a frequency box must reach, which for a site is |U|/2 + |δμ|."""
+        xp = array_module(self.U, self.dmu)
+        return xp.abs(xp.asarray(self.U)) / 2 + xp.abs(xp.asarray(self.dmu))
 
     def value(self, name: str) -> Array:
         """Return a parameter as the real number that `replace` takes."""

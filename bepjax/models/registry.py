@@ -1,13 +1,15 @@
 """The models by name, for saved files and for the command."""
 
-from ..checks import InputError, require_choice
 from ..matsubara.grid import Grid
-from .anderson import AndersonImpurity
-from .atom import HubbardAtom
+from ..runtime import InputError, require_choice
 from .base import Model, Stored
+from .impurities.anderson import AndersonImpurity
+from .impurities.atom import HubbardAtom
+from .impurities.measured import MeasuredImpurity
+from .impurities.zero_point import ZeroPoint
+from .lattices.cells import Cell
 from .lattices.kinds import Chain, CubicLattice, Lattice, SquareLattice, TriangularLattice
-from .measured import MeasuredImpurity
-from .zero_point import ZeroPoint
+from .lattices.named_cells import Bilayer, Emery, Honeycomb, Kagome, Lieb
 
 # Saved files hold these names, so they never change.
 MODELS: dict[str, type[Model]] = {
@@ -20,6 +22,12 @@ MODELS: dict[str, type[Model]] = {
     "cubic": CubicLattice,
     "chain": Chain,
     "lattice": Lattice,
+    "cell": Cell,
+    "honeycomb": Honeycomb,
+    "bilayer": Bilayer,
+    "lieb": Lieb,
+    "kagome": Kagome,
+    "emery": Emery,
 }
 
 

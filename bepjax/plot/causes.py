@@ -5,9 +5,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..brillouin.zone import in_pi
-from ..checks import InputError
 from ..matsubara.channels import CHANNEL_NAMES
-from ..results.fluctuations import Fluctuations
+from ..results.spectroscopy.fluctuations import Fluctuations
+from ..runtime import InputError
 from ..studies.ordering import Ordering
 from .lattice import over_the_zone
 from .style import BLUE, STYLES, axes_or_new, legend_below

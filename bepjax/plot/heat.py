@@ -4,8 +4,8 @@ import math
 
 from matplotlib.axes import Axes
 
-from ..checks import InputError, require_choice
-from ..studies.thermodynamics import QUANTITIES, Thermodynamics
+from ..runtime import InputError, require_choice
+from ..studies.entropy.thermodynamics import QUANTITIES, Thermodynamics
 from .style import BLUE, axes_or_new, legend_below, temperature_axis
 
 

@@ -5,22 +5,31 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.patches import Polygon
 
 from ..brillouin.geometry import Geometry, small_vectors
-from ..checks import InputError, require_choice, require_integer
 from ..matsubara.axes import lowest, positive
+from ..matsubara.channels import channel_index
 from ..models.lattices.base import LatticeModel
+from ..models.lattices.cells import Cell
+from ..results.cells.bands import eigenvectors_at, fermi_sheets
+from ..results.cells.observables import as_one_band, at_the_lowest
 from ..results.momenta import require_a_lattice
-from ..results.pairing import Pairing
 from ..results.solution import Solution
+from ..results.superconductivity.pairing import Pairing
+from ..runtime import InputError, require_choice, require_integer, require_positive
 from ..studies.critical_temperature import PairingSweep
 from .style import BLUE, GREEN, ORANGE, PINK, RED, SKY, axes_or_new, legend_below, temperature_axis
 
+_FINE_L = 160
 _LABELS = {
     "chi_m": r"$\chi_m(\mathbf{q}, 0)$",
     "chi_c": r"$\chi_c(\mathbf{q}, 0)$",
     "chi_s": r"$\chi_s(\mathbf{q}, 0)$",
+    "S_m": r"$S_m(\mathbf{q})$",
+    "S_c": r"$S_c(\mathbf{q})$",
+    "S_s": r"$S_s(\mathbf{q})$",
     "sigma": r"Im $\Sigma(\mathbf{k}, \pi T)$",
     "real_sigma": r"Re $\Sigma(\mathbf{k}, \pi T)$",
     "G": r"$-$Im $G(\mathbf{k}, \pi T)$",
@@ -33,12 +42,13 @@ def _lattice(solution: Solution) -> LatticeModel:
 
 def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:
     require_choice("quantity", quantity, _LABELS)
-    if quantity.startswith("chi"):
-        values = np.real(solution.susceptibility(quantity[-1]))
-    else:
-        sigma = solution.self_energy
-        values = {"sigma": sigma.imag, "real_sigma": sigma.real, "G": -solution.G.imag}[quantity]
-    return lowest(np.asarray(values))
+    values = as_one_band(solution.observables)
+    if quantity.startswith(("S_", "chi")):
+        solution.structure_factor(quantity[-1])  # refuses a channel that was not computed
+        found = values["structure_factor" if quantity[0] == "S" else "susceptibility"][channel_index(quantity[-1])].real
+        return found if quantity[0] == "S" else lowest(found)
+    sigma = values["self_energy"]
+    return lowest({"sigma": sigma.imag, "real_sigma": sigma.real, "G": -values["G"].imag}[quantity])
 
 
 def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) -> Axes:
@@ -46,7 +56,9 @@ def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) ->
 
     In three dimensions it shows the plane of the first two reciprocal vectors that holds the largest value.
 
-    quantity: the static "chi_m", "chi_c" or "chi_s"; or at ν = πT "sigma" (Im Σ), "real_sigma" or "G" (−Im G).
+    quantity: the static "chi_m", "chi_c" or "chi_s"; or at ν = πT "sigma" (Im Σ), "real_sigma" or "G" (−Im G);
+        or the structure factor "S_m", "S_c" or "S_s" at equal times. With several orbitals Σ and G are their means,
+        and χ and S the largest eigenvalue.
 
     Draws on `ax`, or on new axes. Returns the axes.
 
@@ -54,10 +66,46 @@ def zone(solution: Solution, quantity: str = "chi_m", ax: Axes | None = None) ->
     >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
     >>> ax = bj.plot.zone(solution, "sigma")
     """
-    lattice, letter = _lattice(solution), "q" if quantity.startswith("chi") else "k"
+    lattice, letter = _lattice(solution), "q" if quantity.startswith(("chi", "S_")) else "k"
     return over_the_zone(
         lattice.geometry, _lowest_frequency(solution, quantity), letter, _LABELS[quantity], axes_or_new(ax)
     )
+
+
+def correlation(solution: Solution, channel: str = "m", ax: Axes | None = None, *, reach: float = 4.0) -> Axes:
+    """Draw the correlation at equal times of a lattice's `solution` on the sites around the origin.
+
+    The colours are scaled to the other sites, so the origin's own value is written out. A chain gets a curve, and
+    three dimensions show the plane of the first two primitive vectors. Of several orbitals it shows the first.
+
+    channel: "m", "c" or "s".
+    reach: the largest distance, in lattice spacings.
+
+    Draws on `ax`, or on new axes. Returns the axes.
+
+    >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
+    >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
+    >>> ax = bj.plot.correlation(solution, "m")
+    """
+    require_positive("reach", reach)
+    lattice, ax, label = _lattice(solution), axes_or_new(ax), rf"$C_{channel}(\mathbf{{R}})$"
+    R, site, _ = lattice.zone.nearest_images
+    vectors = lattice.vectors[:2] / lattice.geometry.spacing
+    places = R[:, :2] @ (np.linalg.cholesky(vectors @ vectors.T) if vectors.shape[1] == 3 else vectors)
+    shown = (np.linalg.norm(places, axis=1) <= reach + 1e-9) & ~R[:, 2:].any(axis=1)
+    places, values = places[shown], np.reshape(solution.correlation(channel), (-1, lattice.orbitals**2))[site[shown], 0]
+    if places.shape[1] == 1:
+        ax.plot(*np.array(sorted(zip(places[:, 0], values, strict=True))).T, "o-", ms=4, color=BLUE)
+        ax.set(xlabel="$R$", ylabel=label)
+        return ax
+    others, width = places.any(axis=1), np.abs(places).max() + 0.6
+    largest = np.abs(values[others]).max(initial=1e-12)
+    style = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest, "edgecolors": "0.6", "linewidths": 0.5}
+    sites = ax.scatter(places[others, 0], places[others, 1], s=(70 / width) ** 2, c=values[others], **style)
+    ax.figure.colorbar(sites, ax=ax, label=label)
+    ax.text(0, 0, f"{values[~others][0]:.2f}", ha="center", va="center", fontsize="small")
+    ax.set(xlabel="$x$", ylabel="$y$", aspect="equal", xlim=(-width, width), ylim=(-width, width))
+    return ax
 
 
 def over_the_zone(geometry: Geometry, values: np.ndarray, letter: str, label: str, ax: Axes, **colours: Any) -> Axes:
@@ -146,7 +194,7 @@ def node_and_antinode(solution: Solution, ax: Axes | None = None, *, frequencies
     if not (mesh := _lattice(solution).zone).geometry.is_square:
         raise InputError("only a square lattice has a node and an antinode; plot.path shows Σ on any")
     require_integer("frequencies", frequencies, 1)
-    ax, sigma = axes_or_new(ax), np.moveaxis(np.asarray(solution.self_energy), -1, 0)
+    ax, sigma = axes_or_new(ax), np.moveaxis(as_one_band(solution.observables)["self_energy"], -1, 0)
     shown = positive(np.arange(len(sigma)))[:frequencies]
     nu = np.asarray(solution.problem.frequencies["sigma"][0])[shown]
     for name, k, colour, style in (
@@ -165,6 +213,9 @@ def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -
 
     symmetry: which one, such as "B1g"; by default the leading one.
 
+    With several orbitals or V it draws the gap of each band on its sheet of the Fermi surface, in three dimensions in
+    the plane k₃ = 0. For complex hoppings, whose bands have no natural phase, it draws the magnitude.
+
     Draws on `ax`, or on new axes. Returns the axes.
 
     >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
@@ -174,9 +225,48 @@ def gap(pairing: Pairing, symmetry: str | None = None, ax: Axes | None = None) -
     if not isinstance(pairing, Pairing):
         raise InputError(f"this figure is of bj.pairing(solution), not of a {type(pairing).__name__}")
     mode = pairing[symmetry or 0]
-    label = rf"$\Delta(\mathbf{{k}}, \pi T)$ of {mode.symmetry}, with $\lambda$ = {float(mode.eigenvalue):.3f}"
+    label = rf"$\Delta(\mathbf{{k}}, \pi T)$ of {mode.label}, with $\lambda$ = {float(mode.eigenvalue):.3f}"
+    if isinstance(pairing.lattice, Cell):
+        return _gap_on_the_sheets(
+            pairing.lattice, np.asarray(pairing.shift), np.asarray(mode.gap), label, axes_or_new(ax)
+        )
     values = lowest(np.asarray(mode.gap))
     return over_the_zone(pairing.lattice.geometry, values, "k", label, axes_or_new(ax), cmap="RdBu_r", vmin=-1, vmax=1)
+
+
+def _gap_on_the_sheets(lattice: Cell, shift: np.ndarray, gap: np.ndarray, label: str, ax: Axes) -> Axes:
+    """The gap of a band with the eigenvector u is u(k)† Δ(k) u(−k)*, and with real hoppings u(−k)* = u(k)."""
+    k, band, u = fermi_sheets(lattice, shift, (_FINE_L, _FINE_L, 1)[: len(lattice.shape)])
+    if not len(k):
+        raise InputError("this lattice has no Fermi surface, in the plane that is shown, on which to draw a gap")
+    matrices = lattice.zone.interpolated(at_the_lowest(gap.reshape(*lattice.shape, -1, *[lattice.orbitals] * 2)), k)
+    is_real = not np.imag(lattice.matrices).any()
+    values = np.einsum(
+        "ka,kab,kb->k", u.conj(), matrices, u if is_real else eigenvectors_at(lattice, shift, -k, band).conj()
+    )
+    values = values / (values[np.abs(values).argmax()] or 1)
+    colours: dict[str, Any] = {
+        "c": values.real if is_real else np.abs(values),
+        "cmap": "coolwarm",
+        "vmin": -1,
+        "vmax": 1,
+    }
+    ax.figure.colorbar(scattered_in_the_zone(lattice.geometry, k, ax, **colours), ax=ax, label=label)
+    return ax
+
+
+def scattered_in_the_zone(geometry: Geometry, k: np.ndarray, ax: Axes, **colours: Any) -> PathCollection:
+    """Draw a dot at each momentum, in the first zone. In three dimensions they lie in the plane k₃ = 0."""
+    if geometry.dimension == 1:
+        ax.set(xlabel=r"$k / \pi$", yticks=[], xlim=(-1, 1))
+        return ax.scatter(k[:, 0] / np.pi, 0 * k[:, 0], **colours)
+    reciprocal = 2 * geometry.in_space(np.eye(geometry.dimension))[:2]
+    reciprocal = np.linalg.cholesky(reciprocal @ reciprocal.T) if reciprocal[:, 2:].any() else reciprocal[:, :2]
+    images = (k[:, None, :2] / (2 * np.pi) + small_vectors(2, 2)) @ reciprocal
+    x, y = images[np.arange(len(k)), np.linalg.norm(images, axis=-1).argmin(axis=1)].T
+    ax.add_patch(Polygon(_first_zone(reciprocal), fill=False, color="0.3", lw=0.8))
+    ax.set(xlabel=r"$k_x / \pi$", ylabel=r"$k_y / \pi$", aspect="equal")
+    return ax.scatter(x, y, s=12, **colours)
 
 
 def pairing_eigenvalues(pairing: PairingSweep, ax: Axes | None = None) -> Axes:

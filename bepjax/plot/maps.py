@@ -10,11 +10,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from scipy.optimize import linear_sum_assignment
 
-from ..checks import InputError, require_choice
-from ..studies.interpolation import interpolated
-from ..studies.poles import Divergence
-from ..studies.refining import chains, halved
-from ..studies.scans import Scan
+from ..runtime import InputError, require_choice
+from ..studies.divergences import Divergence
+from ..studies.scans.interpolation import interpolated
+from ..studies.scans.refining import chains, halved
+from ..studies.scans.scan import Scan
 from .style import GREEN, ORANGE, PARAMETERS, RED, STYLES, axes_or_new, legend_below
 
 Lines = Mapping[float, Sequence[Divergence]]

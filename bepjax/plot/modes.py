@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..checks import InputError
-from ..fixedpoint.modes import Mode
+from ..fixedpoint.stability.modes import Mode
 from ..matsubara.axes import Axis
 from ..results.modes import Part, ProblemMode
+from ..runtime import InputError
 from .lattice import over_the_zone
 from .style import BLUE, STYLES
 

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..checks import InputError, require_choice
 from ..fixedpoint.result import Result
 from ..matsubara.axes import Axis
-from ..models.anderson import AndersonImpurity
+from ..models.impurities.anderson import AndersonImpurity
 from ..problems.problem import Problem
 from ..results.observables import Observables, lowest_frequency_values, read_off
 from ..results.solution import Solution
+from ..runtime import InputError, require_choice
 from .style import BLUE, GREEN, ORANGE, PARAMETERS, RED, STYLES, axes_or_new, legend_below
 
 _MARKERS = ("o", "+", "x", "s", "^")

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import SymmetricalLogLocator
 
-from ..checks import InputError, require_choice
-from ..fixedpoint.eigenvalues import Spectrum
+from ..fixedpoint.stability.eigenvalues import Spectrum
+from ..runtime import InputError, require_choice
 from .style import BLUE, GREEN, ORANGE, PARAMETERS, RED, SKY, axes_or_new, legend_below
 
 

@@ -1,16 +1,18 @@
 """Figures of what an experiment would see."""
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 
-from ..checks import InputError
 from ..models.lattices.base import LatticeModel
-from ..results.fermi_surface import FermiSurface
-from ..results.real_axis import RealAxis
-from .lattice import mark_the_path, over_the_zone
-from .style import BLUE, axes_or_new
+from ..results.spectroscopy.fermi_surface import FermiSurface
+from ..results.spectroscopy.real_axis import RealAxis
+from ..runtime import InputError
+from .lattice import mark_the_path, over_the_zone, scattered_in_the_zone
+from .style import BLUE, axes_or_new, legend_below
 
 _ON_EACH_LINE = 48  # momenta between two corners of the path
 _FINE_L = 128
@@ -63,6 +65,12 @@ def density_of_states(real: RealAxis, ax: Axes | None = None) -> Axes:
     spread = real.spread.reshape(-1, len(values)).mean(axis=0)
     ax.fill_between(real.omega, np.maximum(values - spread, 0), values + spread, color=BLUE, alpha=0.2, lw=0)
     ax.plot(real.omega, values, color=BLUE)
+    if real.by_orbital is not None and (orbitals := real.by_orbital.shape[-1]) > 1:
+        for orbital, own in enumerate(real.by_orbital.reshape(-1, len(values), orbitals).mean(axis=0).T):
+            ax.plot(
+                real.omega, own, ("--", ":", "-.")[orbital % 3], color=f"C{orbital + 1}", label=f"orbital {orbital}"
+            )
+        legend_below(ax)
     ax.set(xlabel=r"$\omega$", ylabel="density of states", xlim=real.omega[[0, -1]], ylim=(0, None))
     return ax
 
@@ -88,7 +96,7 @@ def fermi_surface(result: RealAxis | FermiSurface, ax: Axes | None = None) -> Ax
     """Draw the Fermi surface. In three dimensions it shows the plane k₃ = 0.
 
     result: what `real_axis` has returned, for A(k, ω = 0) as photoemission sees it; or what `bj.fermi_surface` has
-        returned, for the surface coloured by its scattering rate.
+        returned, for the surface coloured by its scattering rate, or with several orbitals by their weights.
 
     Draws on `ax`, or on new axes. Returns the axes.
 
@@ -102,13 +110,21 @@ def fermi_surface(result: RealAxis | FermiSurface, ax: Axes | None = None) -> Ax
     ax = axes_or_new(ax)
     if isinstance(result, FermiSurface):
         shown = ~result.k[:, 2:].any(axis=1)
-        x, y = lattice.geometry.in_space(result.k[shown]).T[:2] / np.pi
-        dots = ax.scatter(x, y, c=result.scattering_rate[shown], s=12)
+        if lattice.orbitals > 1:
+            weights = cast(np.ndarray, result.orbital_weights)[shown]
+            palette = to_rgba_array([f"C{orbital}" for orbital in range(lattice.orbitals)])
+            scattered_in_the_zone(lattice.geometry, result.k[shown], ax, c=(weights @ palette).clip(0, 1))
+            for orbital, colour in enumerate(palette):
+                ax.plot([], [], "o", color=colour, label=f"orbital {orbital}")
+            legend_below(ax)
+            return ax
+        dots = scattered_in_the_zone(lattice.geometry, result.k[shown], ax, c=result.scattering_rate[shown])
         ax.figure.colorbar(dots, ax=ax, label=r"$-$Im $\Sigma(\mathbf{k}, \nu \to 0)$")
-        ax.set(xlabel=r"$k_x / \pi$", ylabel=r"$k_y / \pi$", aspect="equal")
         return ax
     at = np.abs(result.omega).argmin()
-    one_frequency = dataclasses.replace(result, omega=result.omega[[at]], self_energy=result.self_energy[..., [at]])
+    one_frequency = dataclasses.replace(
+        result, omega=result.omega[[at]], self_energy=result.self_energy.take([at], len(lattice.shape))
+    )
     k = 2 * np.pi * np.moveaxis(np.indices((_FINE_L, _FINE_L, 1)[: len(lattice.shape)]), 0, -1) / _FINE_L
     A = np.array([one_frequency.spectral_function_at(row)[..., 0] for row in k])
     label = rf"$A(\mathbf{{k}}, \omega = {result.omega[at]:.2g})$".replace("-0)", "0)")

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import cast
 
-from ..checks import InputError, known
+from ..equations.base import Equations
 from ..equations.dual.equations import DualEquations, peak_bytes
+from ..equations.dual.map import ImpurityThermodynamics
 from ..equations.lattice.meshes import vertex_meshes
 from ..equations.local.state import SBE
 from ..matsubara.box import Box, with_vertex_boxes
+from ..models.impurities.solved import SolvedModel
 from ..models.lattices.base import LatticeModel
-from ..models.solved import SolvedModel
+from ..runtime import InputError, known
 from .lattice_schemes import (
     arrays_of,
     lattice_box,
@@ -18,6 +20,7 @@ from .lattice_schemes import (
     parameters_of,
     resolving_the_temperature,
 )
+from .lattice_vertices import Dmft
 from .scheme import Scheme, Settings
 from .vertices import Perturbative, Vertex
 
@@ -33,6 +36,16 @@ class DualScheme(Scheme[LatticeModel]):
     model_type = LatticeModel
 
     def equations(self, model: LatticeModel, settings: Settings) -> DualEquations:
+        """If δμ is yet to be searched for, the equations are those at DMFT's own δμ for the density."""
+        equations = self.plain_equations(model, settings).with_fields(is_plain=False)
+        return (
+            equations.with_fields(density=None, reports_dmu=True)
+            if self.searches_for_dmu(model, settings)
+            else equations
+        )
+
+    def plain_equations(self, model: LatticeModel, settings: Settings) -> DualEquations:
+        """Return the equations by which files without sum rules are read. At a held density the impurity has it too."""
         impurity, U = cast(SolvedModel, settings.vertex.impurity(model, settings.grid, SBE)), known(model.U)
         return DualEquations(
             **parameters_of(model, impurity, settings.grid),
@@ -40,7 +53,21 @@ class DualScheme(Scheme[LatticeModel]):
             impurity=arrays_of(impurity, settings.grid, SBE),
             is_parquet=self.is_parquet,
             may_attract=not self.is_parquet and (U is None or bool(U.real < 0)),
+            is_plain=True,
         )
+
+    def completed(self, equations: Equations, model: LatticeModel, settings: Settings) -> Equations:
+        if not isinstance(settings.vertex, Dmft):
+            return equations
+        (log_Z, n, D), neighbours = settings.vertex.neighbours(model, settings.grid, SBE)
+        arrays = [arrays_of(each, settings.grid, SBE) for each in neighbours]
+        return equations.with_fields(thermodynamics=ImpurityThermodynamics(log_Z, n, D, arrays))
+
+    def sweeps_by_single_solves(self, settings: Settings) -> bool:
+        return isinstance(settings.vertex, Dmft)
+
+    def searches_for_dmu(self, model: LatticeModel, settings: Settings) -> bool:
+        return isinstance(settings.vertex, Dmft) and model.density is not None
 
     def default_vertex(self, model: LatticeModel) -> str:
         return "dmft"

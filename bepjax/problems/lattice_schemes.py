@@ -1,12 +1,13 @@
 """TRILEX, SBE and MBE on a lattice. With a perturbative vertex they are GW, SBE and the parquet approximation."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import InputError, known
 from ..equations.lattice.compact import CompactEquations
 from ..equations.lattice.equations import LatticeEquations
 from ..equations.lattice.impurity import ImpurityArrays, impurity_arrays
@@ -14,14 +15,14 @@ from ..equations.lattice.meshes import one_mesh, share_of_the_work, vertex_meshe
 from ..equations.lattice.state import entries_at_one_momentum, peak_bytes
 from ..equations.local.map import LocalMap, inverted_bethe_salpeter
 from ..equations.local.state import MBE, SBE, TRILEX, Iterated
-from ..fixedpoint.compiling import rarely_run
 from ..matsubara.axes import middle
 from ..matsubara.box import Box, with_vertex_boxes
 from ..matsubara.channels import bare
 from ..matsubara.grid import Grid
+from ..matsubara.tails import BUBBLE_POWERS
+from ..models.impurities.solved import SolvedModel, T_and_bubble, exact_state, exact_vertex
 from ..models.lattices.base import LatticeModel
-from ..models.reference import T_and_bubble, exact_state, exact_vertex
-from ..models.solved import SolvedModel
+from ..runtime import InputError, known, rarely_run
 from .scheme import BosonExchange, Scheme, Settings
 from .vertices import Perturbative, Vertex
 
@@ -75,6 +76,27 @@ class LatticeScheme(BosonExchange[LatticeModel]):
         return f"The scheme 'dual-ladder'{needed} may succeed"
 
 
+@dataclass(frozen=True)
+class OneBandExchange(LatticeScheme):
+    """GW, FLEX or RPA for one band: TRILEX with λ = 1. The last two have their own `form` of the self-energy."""
+
+    form: str | None = None
+
+    @property
+    def measured_as(self) -> str:
+        return "trilex"
+
+    def default_self_energy(self, model: LatticeModel) -> str:
+        return self.form or model.default_self_energy
+
+    def check(self, model: LatticeModel, settings: Settings) -> None:
+        if not isinstance(settings.vertex, Perturbative):
+            raise InputError(f"{self.name} builds on the bare interaction; with another vertex the scheme is 'trilex'")
+        if self.form not in (None, settings.self_energy):
+            raise InputError(f"{self.name} has one form of its self-energy, so it takes no self_energy")
+        super().check(model, settings)
+
+
 def resolving_the_temperature(lattice: LatticeModel) -> tuple[int, ...]:
     """Return a mesh for a path that is at most half as fine as the lattice's, or else the lattice's own."""
     L = max(_COARSE_L[-1], 4 * math.ceil(float(lattice.beta) * np.abs(lattice.amplitudes).max() / 5))
@@ -92,25 +114,27 @@ def momenta_and_share(model: LatticeModel, grid: Grid) -> tuple[int, float]:
 def lattice_size_and_remedy(model: LatticeModel, settings: Settings) -> tuple[str, str]:
     """Name the mesh and the box, and say so if it is the temperature that has chosen the box."""
     cause, beta = f"n = {cast(Box, settings.box).n}", known(model.beta)
-    has_default = beta is not None and model.hopping_scale() is not None
-    if has_default and settings.box == settings.scheme.default_box(model, settings.vertex):
+    if settings.box_follows and beta is not None:
         cause = f"beta = {beta:g} has led to {cause}"
     return "on this lattice", f"It has L = {model.L}, and {cause}. Use a smaller L or n."
 
 
 def lattice_box(lattice: LatticeModel, iterated: Iterated) -> Box:
-    """Return the default box: n ≈ 2βt, with which Σ̃ reaches three times as far as the band, or βU/2 if that is more.
+    """Return the default box: n ≈ 2βt, or more if U or δμ asks for that. It reaches twice as far as the band's edge.
 
     TRILEX has twice that. The vertices settle sooner than Σ̃ and cost more, so beyond n = 16 their boxes lag behind.
     """
-    U, beta, hopping = known(lattice.U), known(lattice.beta), lattice.hopping_scale()
-    if beta is None or hopping is None:
+    if known(lattice.beta) is None or known(lattice.shell_amplitudes()[0]) is None:
         raise InputError(
             "under jit or vmap the default box cannot follow beta or t: pass a Box, or use problem.replace"
         )
-    energies = hopping, 0 if U is None else abs(float(U)) / 4, hopping / 2
-    for_the_band, for_U, half = (2 * math.ceil(float(beta) * energy - 0.1) for energy in energies)
-    n = max(for_the_band, for_U)
+    # What else jit hides counts as zero, or as half filling.
+    hidden = jax.tree.map_with_path(lambda path, _: np.asarray(0.5 * (path[0].name == "density")), lattice)
+    lattice = jax.tree.map(lambda own, zero: zero if known(own) is None else known(own), lattice, hidden)
+    beta, hopping = float(lattice.beta), lattice.hopping_scale()
+    energies = hopping, abs(float(lattice.U)) / 4, hopping / 2, lattice.largest_energy() / (2 * np.pi) + 0.25 / beta
+    for_the_band, for_U, half, for_the_edge = (2 * math.ceil(beta * energy - 0.1) for energy in energies)
+    n = max(for_the_band, for_U, for_the_edge)
     if not iterated.hedin:
         return Box(max(2 * n, 18))
     return Box(max(n, 8)) if n <= 16 else with_vertex_boxes(n, max(16, min(for_U, 28), min(half, 40)))
@@ -161,7 +185,8 @@ def arrays_of(impurity: SolvedModel, grid: Grid, iterated: Iterated) -> Impurity
     state = exact_state(impurity, grid, TRILEX)
     U_r = bare(impurity.U, 1)
     extended = site.extended(state)
-    P = jnp.where(U_r == 0, grid.transfer.resampled(extended.polarization), (extended.W - U_r) / (U_r * extended.W))
+    free = grid.transfer.resampled(extended.polarization, BUBBLE_POWERS)
+    P = jnp.where(U_r == 0, free, (extended.W - U_r) / (U_r * extended.W))
     arrays = impurity_arrays(site, state, P)
     if not iterated.hedin:
         return arrays

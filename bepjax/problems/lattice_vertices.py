@@ -7,15 +7,19 @@ import numpy as np
 from jax import Array
 
 from ..baths import loop
-from ..checks import InputError, array_module, is_traced, known
+from ..baths.exact import ExactSolution
+from ..equations.dual.map import NEIGHBOUR_STEP, NEIGHBOURS
 from ..equations.local.state import Iterated
 from ..matsubara.grid import Grid
 from ..models.base import Model, Stored
-from ..models.embedding import Bath, Embedding
+from ..models.dmft_bath import Bath, Embedding
+from ..models.impurities.anderson import AndersonImpurity
+from ..models.impurities.solved import SolvedModel
+from ..models.impurities.tabulated import TableSizes, Tabulated, tables_around, tables_of
 from ..models.lattices.base import LatticeModel
 from ..models.registry import model_from, model_tree
-from ..models.solved import SolvedModel
-from ..models.tabulated import TableSizes, Tabulated, tables_of
+from ..runtime import InputError, array_module, constant, is_traced, known
+from ..runtime.callbacks import shape_of
 from .vertices import Vertex
 
 
@@ -92,48 +96,80 @@ def _refuse_the_lattice_alone(primals: tuple, tangents: tuple) -> tuple[Array, A
 class Dmft(_FromAnImpurity):
     """The impurity of the built-in DMFT, which follows the lattice's parameters.
 
-    `start` fixes the number of bath sites and the choice between metal and insulator. It is the Bath from which the
-    loop starts. In a new problem it is still the Embedding of the lattice, whose converged bath then serves as start.
+    origin: the bath from which the loop starts, which chooses between metal and insulator. None is the metal.
+    bath: if it is not None, the loop starts here and keeps this number of sites. `prepared` sets it.
+    keeps_its_sites: whether the user has chosen the number of sites.
     """
 
-    start: Bath | Embedding
+    origin: Bath | None = None
+    bath: Bath | None = None
+    keeps_its_sites: bool = eqx.field(static=True, default=False)
 
     name: ClassVar[str] = "dmft"
 
     def depends_on(self, parameter: str) -> bool:
         return parameter != self.path_parameter
 
-    def _first_bath(self) -> Bath:
-        if isinstance(self.start, Bath):
-            return self.start
-        bath = self.start.converged_bath(None)
-        if not is_traced(bath) and not bath.residual <= loop.TOLERANCE:
-            raise InputError(self.start.warnings(bath)[0])
-        return bath
+    def _first_bath(self, model: Model) -> Bath:
+        return Embedding.of(model).sufficient_bath(self.origin) if self.bath is None else self.bath
 
     def prepared(self, model: Model) -> Self:
-        return self.with_fields(start=Embedding.of(model).converged_bath(self._first_bath()))
+        return self.with_fields(bath=Embedding.of(model).converged_bath(self._first_bath(model)))
+
+    def unprepared(self) -> Self:
+        return self if self.keeps_its_sites else self.with_fields(bath=None)
+
+    def require_prepared(self, model: Model) -> None:
+        if not is_traced(constant(model), self) and not (bath := self._first_bath(model)).residual <= loop.TOLERANCE:
+            raise InputError(Embedding.of(model).warnings(bath)[0])
 
     def impurity(self, lattice: LatticeModel, grid: Grid, iterated: Iterated) -> SolvedModel:
-        sizes = TableSizes.of(grid, iterated, everywhere=True)
-        tables = Embedding.of(lattice).exactly(lambda each: tables_of(each, sizes), sizes.like(), self._first_bath())
+        sizes = TableSizes.of(grid, iterated, for_a_lattice=True)
+        tables = Embedding.of(lattice).exactly(
+            lambda each: tables_of(each, sizes), sizes.like(), self._first_bath(lattice)
+        )
         return Tabulated(lattice.U, lattice.beta, tables, is_input=True)
 
+    def fixed(self, model: Model) -> GivenImpurity:
+        U, dmu, beta, levels, couplings = self._first_bath(model).site(model.U, model.beta)
+        return GivenImpurity(AndersonImpurity.discrete(U, levels, couplings, dmu, beta))
+
+    def neighbours(self, lattice: LatticeModel, grid: Grid, iterated: Iterated) -> tuple[list[Array], list[Tabulated]]:
+        """Return the impurity's ln Z, n and ⟨n↑n↓⟩, and the impurities with its bath at the NEIGHBOURS in δμ and U."""
+        sizes = TableSizes.of(grid, iterated, for_a_lattice=True)
+
+        def read(own: ExactSolution) -> tuple[list, list[dict]]:
+            return [own.log_Z, own.density, own.double_occupancy], tables_around(own, sizes)
+
+        like = [shape_of(dtype=float)] * 3, [sizes.like()] * len(NEIGHBOURS)
+        numbers, tables = Embedding.of(lattice).exactly(read, like, self._first_bath(lattice))
+        xp = array_module(lattice)
+        U = (xp.asarray(lattice.U) + step * NEIGHBOUR_STEP / xp.asarray(lattice.beta) for _, step in NEIGHBOURS)
+        return numbers, [
+            Tabulated(xp.asarray(each), lattice.beta, own, True) for each, own in zip(U, tables, strict=True)
+        ]
+
     def warnings(self, model: Model) -> list[str]:
-        return Embedding.of(model).warnings(self._first_bath())
+        return Embedding.of(model).warnings(self._first_bath(model))
 
     def summary(self, model: Model) -> dict[str, Any]:
-        bath = self._first_bath()
+        bath = self._first_bath(model)
         phase = loop.phase_of(bath.site(model.U, model.beta))
         return {"baths": int(bath.sites), "bath_error": float(bath.error), "phase": phase}
 
     def stored(self, model: Model, grid: Grid) -> Stored:
         """Store the number of sites and the phase, which tell solutions apart, and the bath as a seed for the loop."""
-        summary, bath = self.summary(model), self._first_bath()
+        summary, bath = self.summary(model), self._first_bath(model)
         seed = {name: np.asarray(getattr(bath, name)) for name in ("sites", "levels", "couplings", "dmu")}
-        return {"fixed_vertex": {"sites": summary["baths"], "phase": summary["phase"], "seed": seed}}
+        stored = {"sites": summary["baths"], "phase": summary["phase"], "seed": seed}
+        origin = "metal" if self.origin is None else "seed"
+        return {"fixed_vertex": stored | ({} if self.keeps_its_sites else {"follows_from": origin})}
 
     @classmethod
     def from_stored(cls, stored: Stored) -> Self:
         seed = {name: np.asarray(values) for name, values in stored["fixed_vertex"]["seed"].items()}
-        return cls(Bath(**seed, error=np.zeros(()), residual=np.zeros(())))
+        bath, origin = (
+            Bath(**seed, error=np.zeros(()), residual=np.zeros(())),
+            stored["fixed_vertex"].get("follows_from"),
+        )
+        return cls(None if origin == "metal" else bath, bath, keeps_its_sites=origin is None)

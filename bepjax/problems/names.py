@@ -2,16 +2,17 @@
 
 from typing import Protocol, runtime_checkable
 
-from ..checks import InputError, constant, require_choice
 from ..equations.local.state import MBE, SBE, TRILEX
 from ..equations.local.vertex import FixedVertex
 from ..models.base import Model, Stored
-from ..models.embedding import Embedding
-from ..models.impurity import Impurity
+from ..models.dmft_bath import Embedding
+from ..models.impurities.base import Impurity
+from ..models.impurities.solved import SolvedModel
 from ..models.lattices.base import LatticeModel
-from ..models.solved import SolvedModel
+from ..runtime import InputError, require_choice
+from .cell_schemes import Bare, CellScheme
 from .dual_schemes import DualScheme
-from .lattice_schemes import LatticeScheme
+from .lattice_schemes import LatticeScheme, OneBandExchange
 from .lattice_vertices import Dmft, GivenImpurity
 from .scheme import ModelsOwnEquations, Scheme
 from .site_schemes import SiteScheme
@@ -25,6 +26,10 @@ SCHEMES: list[Scheme] = [
     *(LatticeScheme(name, iterated) for name, iterated in PAPERS_SCHEMES.items()),
     DualScheme("dual-ladder", is_parquet=False),
     DualScheme("dual-parquet", is_parquet=True),
+    OneBandExchange("gw", TRILEX),
+    *(OneBandExchange(name, TRILEX, form=name) for name in ("flex", "rpa")),
+    CellScheme("flex", is_flex=True),
+    CellScheme("rpa", is_flex=False),
 ]
 VERTICES = ("exact", "perturbative", "dmft")
 
@@ -46,10 +51,11 @@ def parse_scheme(name: str, model: Model) -> Scheme:
     if hasattr(model, "equations"):
         return ModelsOwnEquations(name)
     for scheme in SCHEMES:
-        if scheme.name == name and isinstance(model, scheme.model_type):
+        if scheme.name == name and scheme.suits(model):
             return scheme
-    suitable = ", ".join(scheme.name for scheme in SCHEMES if isinstance(model, scheme.model_type))
-    raise InputError(f"the scheme {name!r} does not apply to {type(model).__name__}; choose from {suitable}")
+    suitable = ", ".join(scheme.name for scheme in SCHEMES if scheme.suits(model))
+    kind = "several orbitals, complex hoppings or V" if model.is_cell else type(model).__name__
+    raise InputError(f"the scheme {name!r} does not apply to {kind}; choose from {suitable}")
 
 
 def parse_vertex(given: object, model: Model) -> Vertex:
@@ -72,9 +78,10 @@ def parse_vertex(given: object, model: Model) -> Vertex:
 def _named_vertex(name: str, model: Model) -> Vertex:
     require_choice("vertex", name, VERTICES)
     if name == "perturbative":
-        return Perturbative()
+        return Bare() if model.is_cell else Perturbative()
     if name == "dmft":
-        return Dmft(constant(Embedding.of(model)))
+        Embedding.of(model)  # it refuses a model that DMFT cannot take
+        return Dmft()
     if isinstance(model, LatticeModel):
         raise InputError("a lattice has no exact vertex; use 'dmft', 'perturbative', or an impurity")
     return Exact() if model.closed_form else Measured()

@@ -7,19 +7,18 @@ from typing import Any, ClassVar, Generic, TypeVar
 import equinox as eqx
 from jax import Array
 
-from ..checks import InputError
 from ..equations.base import Equations
 from ..equations.local.state import MBE, SBE, TRILEX, Iterated, State
-from ..fixedpoint.module import Module
 from ..matsubara.box import Box
 from ..matsubara.grid import Grid, grid_of
 from ..models.base import Model
+from ..runtime import InputError, Module
 from .vertices import Perturbative, Vertex
 
 ModelT = TypeVar("ModelT", bound=Model)
 
 DYSON_FORMS = ("inverse", "recursive")
-SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex", "strongest")
+SELF_ENERGY_FORMS = ("cm", "c", "m", "s", "flex", "rpa", "strongest")
 
 
 class Settings(Module):
@@ -28,6 +27,7 @@ class Settings(Module):
     scheme: "Scheme" = eqx.field(static=True)
     vertex: Vertex
     box: Box | None = eqx.field(static=True)
+    box_follows: bool = eqx.field(static=True)  # the user has left the box to the default
     dyson: str = eqx.field(static=True)
     self_energy: str = eqx.field(static=True)
     density: Array | None  # the density at which a site is held. A lattice has its density as a parameter instead
@@ -48,6 +48,29 @@ class Scheme(abc.ABC, Generic[ModelT]):
     @abc.abstractmethod
     def equations(self, model: ModelT, settings: Settings) -> Equations:
         """Build the map f[Ψ]. The parameters of the model may be traced, and along a path complex."""
+
+    def completed(self, equations: Equations, model: ModelT, settings: Settings) -> Equations:
+        """Add to the equations whatever the results need and the search does not."""
+        return equations
+
+    def sweeps_by_single_solves(self, settings: Settings) -> bool:
+        """Tell whether one step from a neighbouring point would cost as much as a whole solve."""
+        return False
+
+    def searches_for_dmu(self, model: ModelT, settings: Settings) -> bool:
+        """Tell whether the density is held by solving at one δμ after another, and not within the map."""
+        return False
+
+    def suits(self, model: Model) -> bool:
+        return isinstance(model, self.model_type) and model.is_cell == self.model_type.is_cell
+
+    @property
+    def measured_as(self) -> str:
+        """The name under which the comparison with Monte Carlo holds this scheme."""
+        return self.name
+
+    def default_self_energy(self, model: ModelT) -> str:
+        return model.default_self_energy
 
     def default_vertex(self, model: ModelT) -> str:
         return model.default_vertex
@@ -100,9 +123,11 @@ class BosonExchange(Scheme[ModelT]):
         return {TRILEX: 450, SBE: 150, MBE: 54}[self.iterated]
 
     def check(self, model: ModelT, settings: Settings) -> None:
-        if settings.self_energy == "flex" and (self.iterated.hedin or not isinstance(settings.vertex, Perturbative)):
+        is_gw = not self.iterated.hedin and isinstance(settings.vertex, Perturbative)
+        if settings.self_energy in ("flex", "rpa") and not is_gw:
             raise InputError(
-                "FLEX is GW with another self-energy, so it needs scheme='trilex' and vertex='perturbative'"
+                f"{settings.self_energy.upper()} is GW with another self-energy, so it needs scheme='trilex' and "
+                "vertex='perturbative'"
             )
         settings.vertex.check(model, settings.grid, self.iterated)
 

@@ -2,15 +2,15 @@
 
 import math
 
-from ..checks import InputError, is_traced
 from ..equations.base import Equations
 from ..equations.local.equations import ImpurityEquations, LocalEquations
 from ..equations.local.filling import AtDensity
 from ..equations.local.state import MBE, SBE, TRILEX, State, state_size
 from ..matsubara.box import Box
-from ..models.impurity import Impurity
-from ..models.measured import MeasuredImpurity
-from ..models.solved import SolvedModel
+from ..models.impurities.base import Impurity
+from ..models.impurities.measured import MeasuredImpurity
+from ..models.impurities.solved import SolvedModel
+from ..runtime import InputError, is_traced
 from .scheme import BosonExchange, Settings
 from .vertices import Perturbative, Vertex
 

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import InputError
 from ..equations.local.state import Iterated
 from ..equations.local.vertex import FixedVertex, Supplied, require_fitting_vertex
-from ..fixedpoint.module import Module
 from ..matsubara.grid import Grid
 from ..models.base import Model, Stored
-from ..models.impurity import Impurity
+from ..models.impurities.base import Impurity
+from ..models.impurities.solved import SolvedModel
 from ..models.lattices.base import LatticeModel
-from ..models.solved import SolvedModel
+from ..runtime import InputError, Module
 
 
 class Vertex(Module):
@@ -60,6 +59,10 @@ class Vertex(Module):
         """Return the vertex after the work that comes before a solve, which is the DMFT loop."""
         return self
 
+    def unprepared(self) -> Self:
+        """Return the vertex without those results of that work which other parameters would change."""
+        return self
+
     def on_a_site(
         self, model: Impurity, grid: Grid, iterated: Iterated, density: Array | None
     ) -> tuple[Impurity, FixedVertex]:
@@ -73,6 +76,9 @@ class Vertex(Module):
     def filled(self, lattice: LatticeModel) -> LatticeModel:
         """Give its default filling to a lattice that has neither a δμ nor a density."""
         return lattice.replace(dmu=0.0)
+
+    def require_prepared(self, model: Model) -> None:
+        """Raise an error if the work of `prepared` has failed."""
 
     def warnings(self, model: Model) -> list[str]:
         """List what is known to be wrong with the vertex. Like `summary`, this needs a vertex that is `prepared`."""

@@ -14,20 +14,20 @@ import numpy as np
 from ..api import scan, sweep
 from ..equations.local.state import MBE, SBE
 from ..fixedpoint import Damped, Spectrum, Stabilized
-from ..fixedpoint.types import AnyArray
 from ..matsubara.axes import middle
 from ..matsubara.box import Box
 from ..matsubara.grid import grid_of
-from ..models.atom import HubbardAtom
-from ..models.reference import exact_vertex
-from ..models.zero_point import ZeroPoint
+from ..models.impurities.atom import HubbardAtom
+from ..models.impurities.solved import exact_vertex
+from ..models.impurities.zero_point import ZeroPoint
 from ..problems.problem import Problem
 from ..results.solution import Solution
 from ..results.stability import spectrum
+from ..runtime import AnyArray
 from ..solving.solver import find_solution
-from ..studies.poles import Divergence, divergences
-from ..studies.scans import Scan
-from ..studies.sweeps import Sweep
+from ..studies.divergences import Divergence, divergences
+from ..studies.scans.scan import Scan
+from ..studies.sweeps.sweep import Sweep
 from ..warning import SolutionWarning
 from .presets import Preset
 

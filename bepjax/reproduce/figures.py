@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from .. import plot
 from ..fixedpoint import Spectrum
 from ..matsubara.box import Box
-from ..models.atom import HubbardAtom
-from ..models.zero_point import ZeroPoint
+from ..models.impurities.atom import HubbardAtom
+from ..models.impurities.zero_point import ZeroPoint
 from ..plot.maps import Lines, curves_of, draw_map
 from ..plot.style import legend_below
 from ..problems.names import PAPERS_SCHEMES
@@ -20,8 +20,8 @@ from ..problems.problem import Problem
 from ..results.observables import lowest_frequency_values
 from ..results.solution import Solution
 from ..results.stability import spectrum
-from ..studies.poles import divergences
-from ..studies.scans import Scan
+from ..studies.divergences import divergences
+from ..studies.scans.scan import Scan
 from .calculations import INSET_RANGE, WEAK_PATHS, ZERO_POINT_RANGE, Calculations, cell_centres, zero_point_spectra
 
 Drawn = tuple[Figure, dict[str, Any]]

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..fixedpoint import Spectrum
 from ..matsubara.box import Box
-from ..models.atom import HubbardAtom
-from ..models.zero_point import ZeroPoint
+from ..models.impurities.atom import HubbardAtom
+from ..models.impurities.zero_point import ZeroPoint
 from ..problems.problem import Problem
 from ..results.stability import spectrum
-from ..studies.events import Event, locate
-from ..studies.poles import divergences
+from ..studies.divergences import divergences
+from ..studies.sweeps.events import Event, locate
 from .calculations import WEAK_PATHS, Calculations
 from .figures import SBE_DIVERGENCE_DMU
 

@@ -1,32 +1,27 @@
-"""DMFT as users call it, and what it returns."""
+"""What `dmft` returns."""
 
 import dataclasses
 import math
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._config import follow_cache_settings
 from ..baths import loop
-from ..baths.exact import Site
-from ..baths.sites import require_sites
-from ..baths.slopes import as_vector
 from ..brillouin.interpolation import peak_of
 from ..brillouin.zone import in_pi
-from ..checks import InputError, constant, is_traced, known, require_choice, require_integer, require_plain
 from ..equations.lattice.dmft_susceptibility import dmft_susceptibility
 from ..equations.local.state import SBE
 from ..matsubara.axes import lowest
 from ..matsubara.channels import CHANNELS, channel_index
 from ..matsubara.grid import Grid, grid_of
-from ..models.anderson import AndersonImpurity
-from ..models.base import Model
-from ..models.embedding import Bath, Embedding, not_converged
+from ..models.dmft_bath import Bath, Embedding
+from ..models.impurities.anderson import AndersonImpurity
 from ..models.lattices.base import LatticeModel
 from ..problems.lattice_schemes import lattice_box, lattice_equations
 from ..problems.lattice_vertices import Dmft
+from ..runtime import InputError, if_readable, only_plain, require_plain
 from ..warning import warn
 from .summary import pretty
 
@@ -55,6 +50,7 @@ class DMFT:
     residual: float = dataclasses.field(metadata={"static": True})
     steps: int = dataclasses.field(metadata={"static": True})
     warning_texts: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    has_chosen_baths: bool = dataclasses.field(default=True, metadata={"static": True})  # the user gave their number
 
     @property
     def converged(self) -> bool:
@@ -115,13 +111,13 @@ class DMFT:
         """Return the vertex that follows a lattice's parameters from this bath."""
         if not self.converged:
             raise InputError(self.warnings[0])
-        return Dmft(Bath.of(self.impurity.site))
+        bath = Bath.of(self.impurity.site)
+        return Dmft(bath, bath, keeps_its_sites=self.has_chosen_baths)
 
     def susceptibility(self, channel: str) -> Array:
         """χ_r over the lattice's mesh and ω, for r = "c", "m" or "s". Past an instability it warns."""
         chi = self.susceptibilities()[channel_index(channel)]
-        if (readable := known(chi)) is not None:
-            warn(_instability(channel, np.asarray(readable)))
+        if_readable(lambda values: warn(_instability(channel, np.asarray(values))), chi)
         return chi
 
     def _local_summary(self) -> dict[str, Any]:
@@ -138,9 +134,8 @@ class DMFT:
         peak = math.nan if unstable["m"] else peak_of(self.lattice.zone, lowest(chi[1]).real)[0]
         return self._local_summary() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
 
+    @only_plain
     def __repr__(self) -> str:
-        if is_traced(self):
-            return "DMFT (traced)"
         values = self._local_summary()
         numbers = {name: pretty(values[name]) for name in ("sigma", "density", "dmu", "double_occupancy")}
         outcome = "converged" if self.converged else "not converged"
@@ -162,51 +157,3 @@ def _instability(channel: str, chi: np.ndarray) -> list[str]:
         f"T lies below DMFT's {_ORDERS[channel]} temperature: χ_{channel} has passed its pole and is negative at "
         f"q = {where}, so it means nothing there"
     ]
-
-
-def dmft(
-    lattice: Model,
-    baths: int | None = None,
-    *,
-    start: "str | DMFT" = "metal",
-    max_steps: int = loop.MAX_STEPS,
-    progress: bool | None = None,
-) -> DMFT:
-    """Paramagnetic DMFT by exact diagonalisation, at the dmu or the density of `lattice`; with neither, at dmu = 0.
-
-    baths: the number of bath sites, up to six. By default it is four, or more if `bath_error` asks for that.
-    start: "metal", "insulator", or an earlier result. It matters only where both solutions exist.
-    max_steps: of the loop.
-    progress: whether to show a bar; by default only on a terminal.
-
-    Returns a DMFT, converged or not. Each reason to distrust it is issued as a SolutionWarning.
-
-    >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0, density=0.4), baths=3)
-    >>> print(f"{local.dmu:.2f}")
-    -0.73
-    """
-    follow_cache_settings()
-    embedding = Embedding.of(lattice)
-    if baths is not None:
-        require_sites(baths)
-    if not isinstance(start, DMFT):
-        require_choice("start", start, loop.STARTS)
-    require_integer("max_steps", max_steps, 0)
-    if is_traced(constant(embedding)):
-        raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
-    origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
-    result = embedding.solve(baths, origin, max_steps, progress)
-    vector, density = cast(Array, as_vector(result.site)), cast(Array, np.float64(result.density))
-    if result.converged and is_traced(lattice):
-        vector, density = embedding.site_and_density(Bath.of(result.site))
-    elif is_traced(lattice):
-        raise InputError(f"there is no derivative, as {not_converged(result.steps, result.residual)}")
-    if result.converged:
-        warnings = embedding.warnings(Bath.of(result.site, result.bath_error))
-    else:
-        warnings = [not_converged(result.steps, result.residual)]
-    levels, couplings = vector[3:].reshape(2, -1)
-    impurity = AndersonImpurity.discrete(lattice.U, levels, couplings, vector[1], lattice.beta)
-    impurity = impurity.fitted_with(result.bath_error)
-    warn(warnings)
-    return DMFT(cast(LatticeModel, lattice), impurity, density, result.residual, result.steps, tuple(warnings))

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..brillouin.zone import Zone, in_pi
 from ..equations.base import Unknowns
-from ..fixedpoint.modes import Mode
+from ..fixedpoint.stability.modes import Mode
 from ..matsubara.axes import Axis
 from ..matsubara.channels import CHANNEL_NAMES, CHANNELS
+from ..models.lattices.base import LatticeModel
 
 _SYMBOLS = {"sigma": "Σ", "sigma_hartree": "Σ_H", "sigma_limit": "Σ(∞)", "W_tilde": "W", "hedin": "λ"}
 _SYMBOLS |= {"crossed": "Γ", "dmu_shift": "δμ"}
@@ -44,9 +45,13 @@ class ProblemMode(Mode):
     nu: its peak in |ν| at that ω, in units of πT.
     """
 
-    def __init__(self, mode: Mode, units: Unknowns | None, zone: Zone | None, has_frequencies: bool) -> None:
+    def __init__(self, mode: Mode, units: Unknowns | None, lattice: LatticeModel | None, has_frequencies: bool) -> None:
         super().__init__(mode.eigenvalue, lambda: mode.vector)
-        self.units, self.zone, self.has_frequencies = units, zone, has_frequencies
+        self.units, self.lattice, self.has_frequencies = units, lattice, has_frequencies
+
+    @property
+    def zone(self) -> Zone | None:
+        return None if self.lattice is None else self.lattice.zone
 
     @property
     def parts(self) -> list[Part]:

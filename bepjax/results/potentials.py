@@ -13,13 +13,12 @@ from jax import Array
 
 from ..equations.base import Equations, Unknowns
 from ..equations.view import View
-from ..fixedpoint.compiling import with_separate_tangent
-from ..fixedpoint.types import Scalar
 from ..matsubara.filling import find_dmu
 from ..matsubara.grid import Grid
-from ..models.impurity import Impurity
+from ..models.impurities.base import Impurity
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
+from ..runtime import Scalar, with_separate_tangent
 from .solution import Solution
 
 
@@ -31,27 +30,44 @@ class Averages(NamedTuple):
     density: Scalar
     dmu: Scalar
     mu_N: Scalar
+    mu: Scalar = np.nan
+    free_energy: Scalar = np.nan  # if the scheme has a ln Z
 
     @classmethod
     def of(cls, solution: Solution) -> "Averages":
         model, n, D = solution.problem.model, solution.density, solution.double_occupancy
+        if model.is_cell:  # its density counts all orbitals, and its μ stands for δμ
+            mu, n = solution.mu, solution.observables["electrons"] / 2
+            return cls(solution.energy, D, n, mu, 2 * mu * n, mu, solution.free_energy)
         if isinstance(model, Impurity):
             slope = _bath_slope(model, solution.problem.settings.grid)
             energy = model.U * D + _bath_energy(solution.equations, solution.state, slope)
         else:
             energy = solution.energy
-        return cls(energy, D, n, solution.dmu, (model.U + 2 * solution.dmu) * n)
+        return cls(
+            energy,
+            D,
+            n,
+            solution.dmu,
+            (model.U + 2 * solution.dmu) * n,
+            model.U / 2 + solution.dmu,
+            solution.observables.get("free_energy", np.nan),
+        )
+
+    def potential(self, at_fixed_density: bool) -> float:
+        """Return Φ, if the scheme has a ln Z."""
+        return float(self.free_energy - (0 if at_fixed_density else self.mu_N))
 
     def slope_of_potential(self, name: str, at_fixed_density: bool) -> float:
-        """Return ∂Φ/∂U, ∂Φ/∂δμ or ∂(βΦ)/∂β. At fixed δμ, U shifts μ = U/2 + δμ too."""
+        """Return ∂Φ/∂U, ∂Φ/∂δμ, ∂Φ/∂n or ∂(βΦ)/∂β. At fixed δμ, U shifts μ = U/2 + δμ too."""
         if at_fixed_density:
-            return float({"U": self.double_occupancy, "beta": self.energy}[name])
+            return float({"U": self.double_occupancy, "beta": self.energy, "density": 2 * self.mu}[name])
         slopes = {"U": self.double_occupancy - self.density, "beta": self.energy - self.mu_N, "dmu": -2 * self.density}
         return float(slopes[name])
 
 
 def held_density(problem: Problem) -> float | None:
-    density = problem.model.density if isinstance(problem.model, LatticeModel) else problem.settings.density
+    density = problem.model.held_density if isinstance(problem.model, LatticeModel) else problem.settings.density
     return None if density is None else float(density)
 
 

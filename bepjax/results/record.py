@@ -8,10 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import array_module, is_traced
 from ..fixedpoint.methods import Method, Newton
-from ..fixedpoint.module import Module
-from ..fixedpoint.types import AnyArray
+from ..runtime import AnyArray, Module, if_readable, namespace
 
 EXACT_STARTS = "nearby", "extrapolated", "exact"
 NO_END = np.full(2, np.nan)  # `Record.end` unless a path has ended short of its target
@@ -90,14 +88,14 @@ class Record(Module):
         cls, outcomes: Mapping[Strategy, int | AnyArray], jacobian_point: int | AnyArray = 0, end: AnyArray = NO_END
     ) -> Self:
         """Record these attempts. The others were not needed."""
-        xp = array_module(list(outcomes.values()), jacobian_point, end)
+        xp = namespace(list(outcomes.values()), jacobian_point, end)
         each = xp.stack([xp.asarray(outcomes.get(strategy, Outcome.NOT_NEEDED.value), int) for strategy in Strategy])
         return cls(*jax.device_put((each, xp.asarray(jacobian_point, int), end)))
 
     @property
     def fell_back(self) -> np.ndarray | None:
         """Whether exact values took the place of a path, or None where that cannot be read yet."""
-        return None if is_traced(self) else np.asarray(self.outcomes)[..., Strategy.EXACT_VALUES] >= Outcome.TAKEN
+        return if_readable(lambda own: np.asarray(own)[..., Strategy.EXACT_VALUES] >= Outcome.TAKEN, self.outcomes)
 
     @property
     def attempts(self) -> dict[Strategy, Outcome]:

@@ -4,41 +4,49 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..checks import InputError, constant, is_traced, require_plain
 from ..equations.base import Equations
 from ..fixedpoint.methods import Method
-from ..fixedpoint.module import cached
-from ..fixedpoint.result import Result, Status
-from ..fixedpoint.types import Scalar
-from ..matsubara.channels import channel_index
+from ..fixedpoint.result import Result
+from ..matsubara.channels import channel_index, in_the_channel
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
-from .accuracy import rough_errors
-from .approximation import nearest_benchmark
-from .evidence import Verdict, verdict_on, why_the_path_ended
+from ..runtime import InputError, cached, only_plain, readable, require_plain
+from .candidate import Candidate
+from .cells.observables import as_shown, is_of_a_cell
+from .judging.accuracy import rough_errors
+from .judging.approximation import nearest_benchmark
+from .judging.evidence import Verdict, message_of, verdict_on
 from .momenta import AtMomenta, at_momenta
-from .observables import Observables, full_vertex, read_off
-from .record import JacobianPoint, Record, fallback_start
-from .summary import columns, described, fermi_lines, main_numbers, on_the_fermi_surface
+from .observables import full_vertex, read_off
+from .record import JacobianPoint, Record
+from .summary import columns, described, fermi_lines, law_lines, laws, main_numbers, on_the_fermi_surface
 
 
-class Solution(Result):
+def _observable(name: str, meaning: str) -> Any:
+    return property(lambda solution: solution.observable(name), doc=meaning)
+
+
+class Solution(Candidate):
     """What `solve` returns: a state, how it was reached, and its observables.
 
     converged, status, message, residual, warnings, physical, evidence, deviation, reached: whether to trust it.
     density, dmu, double_occupancy, quasiparticle_weight, G, self_energy, susceptibility(r), full_vertex(r): the
-        observables, which are differentiable. A lattice also has energy and correlation_length.
+        observables, which are differentiable. A lattice also has energy, correlation_length, structure_factor(r)
+        and correlation(r). A dual scheme adds z, and on "dmft" free_energy and entropy.
     state, problem, method, start, attempts, jacobian_at, steps, evaluations, history: what was solved, and how.
     box_error: after solve(box="auto"), the estimated relative error from the finite box.
     mesh_error: after solve(L="auto"), the relative change from the mesh before.
     error_bars: on a lattice around a noisy impurity, the 95% error of each number in `summary()`.
 
+    mu, densities, double_occupancies: the plain chemical potential, and the values of each orbital.
+
+    With several orbitals G, Σ, χ and S have the last axes (a, b), and the energy and the entropy are those of a cell.
     Arrays run over `problem.frequencies`. On a lattice their first axes are the mesh, over `model.momenta`.
 
     >>> solution = bj.solve(bj.Problem(bj.HubbardAtom(U=5.0), "sbe", box=bj.Box(8)))
@@ -47,43 +55,9 @@ class Solution(Result):
     [] -1.989
     """
 
-    problem: Problem
-    equations: Equations  # with the fixed vertex, or the impurity, that the solve used
-    method: Method = eqx.field(static=True)
-    tol: float = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
-    first_start: str = eqx.field(static=True)  # `start`, unless a fallback took its place
-    record: Record
-    observables: Observables
-    box_error: float | None = eqx.field(static=True, default=None)  # these two after solve(box="auto")
-    box_tol: float | None = eqx.field(static=True, default=None)
-    mesh_error: float | None = eqx.field(static=True, default=None)
-    noise: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())  # `error_bars`, in a hashable form
-
-    @property
-    def error_bars(self) -> dict[str, float]:
-        return dict(self.noise)
-
-    @property
-    def start(self) -> str:
-        """Where the search began. If continuation did not arrive, this names the start that took its place."""
-        fell_back = self.record.fell_back  # after vmap, a flag for each solution
-        if fell_back is None or not fell_back.any():
-            return self.first_start
-        fallback = fallback_start(self.method)
-        return fallback if fell_back.all() else f"{self.first_start} or {fallback}"
-
-    @property
-    def reached(self) -> float | None:
-        """If the path has ended on the way: at which U, or at which s between the impurity and the lattice."""
-        value = float(np.asarray(self.record.end)[0])
-        return value if self.status == Status.BRANCH_ENDED and np.isfinite(value) else None
-
     @property
     def message(self) -> str:
-        if self.reached is None:
-            return self.status.message
-        return why_the_path_ended(self)
+        return message_of(self)
 
     @property
     def attempts(self) -> dict[str, str]:
@@ -97,52 +71,53 @@ class Solution(Result):
 
     def observable(self, name: str) -> Array:
         if name not in self.observables:
-            raise InputError(f"{type(self.problem.model).__name__} has no {name}; it has {', '.join(self.observables)}")
-        return self.observables[name]
+            owner = f"{type(self.problem.model).__name__} in {self.problem.scheme}"
+            raise InputError(f"{owner} has no {name}; it has {', '.join(self.observables)}")
+        return as_shown(self.observables, name)
+
+    density = _observable("density", "n per spin. In the zero-point model it is complex, as ⟨n↑n↓⟩ is.")
+    double_occupancy = _observable("double_occupancy", "⟨n↑n↓⟩, from ln Z or by Galitskii and Migdal.")
+    G = _observable("G", "G over ν.")
+    self_energy = _observable("self_energy", "Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀.")
+    quasiparticle_weight = _observable("quasiparticle_weight", "Z ≈ 1 / (1 − Im Σ(πT) / πT)")
+    dmu = _observable("dmu", "δμ = μ − U/2: the model's own, or the one that was found for a given density.")
+    energy = _observable("energy", "A lattice's kinetic and interaction energy per site.")
+    correlation_length = _observable("correlation_length", "A lattice's magnetic one, in lattice spacings.")
+    free_energy = _observable("free_energy", 'F per site, of a dual scheme on "dmft". See also `thermodynamics`.')
+    entropy = _observable("entropy", 'S per site, of a dual scheme on "dmft". See also `thermodynamics`.')
+    z = _observable("z", "The factor on a dual scheme's static χ_m that restores the moment; for U < 0 on χ_c and χ_s.")
 
     @property
-    def density(self) -> Array:
-        """n per spin. It is complex for the zero-point model, as the double occupancy is."""
-        return self.observable("density")
+    def mu(self) -> Array:
+        """The chemical potential, δμ + U/2."""
+        return self.observables["mu"] if is_of_a_cell(self.observables) else self.dmu + self.problem.model.U / 2
 
     @property
-    def double_occupancy(self) -> Array:
-        """⟨n↑n↓⟩, by the Galitskii-Migdal formula."""
-        return self.observable("double_occupancy")
+    def densities(self) -> Array:
+        """n of each orbital, per spin."""
+        return self.observables["densities"] if is_of_a_cell(self.observables) else self.density[..., None]
+
+    @property
+    def double_occupancies(self) -> Array:
+        """⟨n↑n↓⟩ of each orbital."""
+        return (
+            self.observables["double_occupancies"]
+            if is_of_a_cell(self.observables)
+            else self.double_occupancy[..., None]
+        )
 
     def susceptibility(self, channel: str) -> Array:
         """χ_r = (W_r − U_r)/U_r² over ω, for r = "c", "m" or "s"."""
-        return self.observable("susceptibility")[channel_index(channel)]
+        return in_the_channel(self.observable("susceptibility"), channel)
 
-    @property
-    def G(self) -> Array:
-        """G over ν."""
-        return self.observable("G")
+    def structure_factor(self, channel: str) -> Array:
+        """A lattice's S_r(q) = T Σ_ω χ_r(q, ω) at equal times, over the mesh, for r = "c", "m" or "s"."""
+        return in_the_channel(self.observable("structure_factor"), channel)
 
-    @property
-    def self_energy(self) -> Array:
-        """Σ = Σ_H + Σ̃ over ν, with U/2 absorbed in G₀."""
-        return self.observable("self_energy")
-
-    @property
-    def quasiparticle_weight(self) -> Array:
-        """Z ≈ 1 / (1 − Im Σ(πT) / πT)"""
-        return self.observable("quasiparticle_weight")
-
-    @property
-    def dmu(self) -> Array:
-        """δμ = μ − U/2: the model's own, or the one that was found for a given density."""
-        return self.observable("dmu")
-
-    @property
-    def energy(self) -> Array:
-        """A lattice's kinetic and interaction energy per site."""
-        return self.observable("energy")
-
-    @property
-    def correlation_length(self) -> Array:
-        """A lattice's magnetic one, in lattice spacings."""
-        return self.observable("correlation_length")
+    def correlation(self, channel: str) -> Array:
+        """The transform of `structure_factor`, over the sites R. For "m" it is 2⟨S^z_R S^z_0⟩."""
+        values, axes = self.structure_factor(channel), range(len(cast(LatticeModel, self.problem.model).shape))
+        return jnp.fft.fftn(values, axes=axes, norm="forward").real
 
     def full_vertex(self, channel: str) -> Array:
         """F_r over (ω, ν, ν′) on M's box, for r = "c", "m", "s" or "t". On a lattice the mesh of q comes first."""
@@ -150,29 +125,14 @@ class Solution(Result):
 
     def at(self, k: ArrayLike) -> AtMomenta:
         """A lattice's `self_energy`, `G` and `susceptibility(r)` at any momenta k·a, which are the last axis of `k`."""
-        return at_momenta(self, k)
-
-    @property
-    def deviation(self) -> Scalar | None:
-        """The distance from the model's exact or measured values, or None unless the vertex is the model's own.
-
-        It is the largest difference in any iterated quantity, relative to the largest entry of that quantity.
-        """
-        if not self.problem.settings.vertex.is_models_own:
-            return None
-        distance = self.equations.distance(self.state, self.problem.exact_state())
-        return distance if is_traced(distance) else float(distance)
-
-    @property
-    def has_meaningful_state(self) -> bool:
-        """False if the path has ended between the impurity and the lattice, where the state belongs to neither."""
-        return self.reached is None or self.problem.settings.vertex.path_parameter == "U"
+        return at_momenta(self.problem.model, self.observables, k)
 
     @cached
     def verdict(self) -> Verdict:
-        if is_traced(plain := constant(self)) or np.ndim(self.code):
-            raise InputError("a solution is judged one at a time, outside jit and vmap. `converged` works inside them")
-        return verdict_on(plain)
+        refusal = "a solution is judged one at a time, outside jit and vmap. `converged` works inside them"
+        if np.ndim(self.code):
+            raise InputError(refusal)
+        return verdict_on(readable(self, refusal))
 
     @property
     def evidence(self) -> list[str]:
@@ -193,7 +153,8 @@ class Solution(Result):
         """Return plain numbers: the status, and each quantity at ω = 0 and ν = πT.
 
         A lattice's solution has the relative `numerical_errors` from its box, mesh and bath. Apart from those it has
-        the `approximation_error` that the scheme showed at the nearest point of a benchmark against exact Monte Carlo.
+        the `approximation_error` that the scheme showed against exact Monte Carlo, if a comparable point was measured.
+        Its `sum_rules` say by how much each local correlation at equal times misses its exact value.
         """
         require_plain("summary", self)
         model = self.problem.model
@@ -209,6 +170,7 @@ class Solution(Result):
         status |= _without_none(error_bars=self.error_bars or None) | self._bath_summary()
         if self._is_a_lattices_solution:
             benchmark = nearest_benchmark(self.problem, self.observables)
+            status |= laws(self.problem, self.observables)
             status["numerical_errors"] = self._numerical_errors()
             status["approximation_error"] = None if benchmark is None else benchmark.summary()
             numbers |= on_the_fermi_surface(cast(LatticeModel, model), self.observables)
@@ -229,15 +191,17 @@ class Solution(Result):
         """Return the size and the error of a fitted bath, whether it is the model's or the vertex's."""
         return self.problem.model.summary() | self.problem.settings.vertex.summary(self.problem.model)
 
+    @only_plain
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.code):
-            return f"Solution of {self.problem.scheme} (traced or batched)"
+        if np.ndim(self.code):
+            return f"a batch of Solutions of {self.problem.scheme}"
         numbers = main_numbers(self.problem.model, self.observables)
         lines = [f"{self.problem!r} by {type(self.method).__name__}, from {self.start}", self.outcome()]
         if self.reached is None:
             lines += described(self.problem, numbers)
         if self._is_a_lattices_solution:
             lines += fermi_lines(on_the_fermi_surface(cast(LatticeModel, self.problem.model), self.observables))
+            lines += law_lines(laws(self.problem, self.observables))
         if bath := self._bath_summary():
             phase = f"DMFT: {bath['phase']}, " if "phase" in bath else ""
             error = "" if self._is_a_lattices_solution else f", bath error {bath['bath_error']:.1e}"
@@ -261,7 +225,8 @@ class Solution(Result):
         if self.noise:
             bars = (f"{name} ± {self.error_bars[key]:.2g}" for name, key in columns(self.problem, numbers).items())
             yield "from the noise of the impurity, at 95%: " + ", ".join(bars)
-        yield f"error of the approximation: {nearest_benchmark(self.problem, self.observables) or 'not measured'}"
+        benchmark = nearest_benchmark(self.problem, self.observables)
+        yield f"error of the approximation: {benchmark or 'no comparable point was measured'}"
 
 
 def require_a_result(name: str, solution: object) -> None:
@@ -292,10 +257,10 @@ def interpolation_error(solution: Solution) -> float:
 
 
 def as_solution(problem: Problem, result: Result, origin: Origin, equations: Equations | None = None) -> Solution:
-    """Make a Solution of a result whose state is a vector. `equations` are the problem's, if they are at hand."""
+    """Make a Solution of a result whose state is a vector. `equations` are the completed ones, if they are at hand."""
     if equations is None:
         problem = problem.prepared()
-        equations = problem.equations
+        equations = problem.equations_for(result.state, completed=True)
     state, observables = read_off(equations, result.state)
     fields = vars(result) | origin._asdict() | {"state": state}
     return Solution(**fields, problem=problem, equations=equations, observables=observables)

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from ..equations.base import Equations, Unknowns
-from ..fixedpoint.eigenvalues import MAX_DIMENSION, Spectrum, join_spectra, sector_spectra
-from ..fixedpoint.linearise import dense_jacobian
+from ..fixedpoint.stability.dense import dense_jacobian
+from ..fixedpoint.stability.eigenvalues import MAX_DIMENSION, Spectrum, join_spectra, sector_spectra
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..warning import warn
-from .accuracy import small_box
+from .judging.accuracy import small_box
 from .modes import ProblemMode
 
 
@@ -25,7 +25,7 @@ def jacobian(problem: Problem, state: Unknowns, *, reduced: bool = False) -> Arr
     >>> bj.jacobian(problem, problem.exact_state()).shape
     (7, 7)
     """
-    equations = problem.equations
+    equations = problem.equations_for(state)
     indices = equations.reduced_entries() if reduced else None
     return dense_jacobian(equations.flat, equations.checked(state).flatten(), indices)
 
@@ -58,12 +58,12 @@ def spectrum(
     found = join_spectra(spectra_by_sector(problem, state, reduced, dense, max_dimension, with_modes=True))
     warn(box_warnings(problem, state))
     model, units = problem.model, problem.equations.natural_units()
-    zone = model.zone if isinstance(model, LatticeModel) else None
-    return dataclasses.replace(found, modes=tuple(ProblemMode(m, units, zone, model.has_box) for m in found.modes))
+    lattice = model if isinstance(model, LatticeModel) else None
+    return dataclasses.replace(found, modes=tuple(ProblemMode(m, units, lattice, model.has_box) for m in found.modes))
 
 
 def box_warnings(problem: Problem, state: Unknowns) -> list[str]:
-    dmu = complex(problem.equations.chemical_potential(state))
+    dmu = complex(problem.equations_for(state).chemical_potential(state))
     return [str(warning) for warning in small_box(problem, dmu)]
 
 
@@ -76,6 +76,6 @@ def spectra_by_sector(
     with_modes: bool = False,
 ) -> list[Spectrum]:
     """Return the spectrum of each symmetry sector of the Jacobian. The arguments are those of `spectrum`."""
-    equations = problem.equations
+    equations = problem.equations_for(state)
     indices = equations.reduced_entries() if reduced else None
     return sector_spectra(equations.flat, equations.checked(state).flatten(), indices, dense, max_dimension, with_modes)

@@ -1,17 +1,20 @@
 """A solution's main results as plain numbers, and as lines of text."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..brillouin.interpolation import causal, peak_of, static_susceptibility
 from ..brillouin.zone import Zone, in_pi
 from ..matsubara.axes import lowest
+from ..matsubara.channels import CHANNELS
 from ..models.base import Model
 from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
+from .cells.observables import is_of_a_cell
+from .cells.summary import cell_lines, cell_numbers
 from .observables import Observables, lowest_frequency_values
-from .special_points import node_and_antinode
+from .spectroscopy.special_points import node_and_antinode
 
 _FERMI_POINTS = {"sigma_antinode": (np.pi, 0.0), "sigma_node": (np.pi / 2, np.pi / 2)}
 
@@ -20,7 +23,9 @@ def main_numbers(model: Model, observables: Observables) -> dict[str, Any]:
     """Return each quantity at ω = 0 and ν = πT. Equations without a view give every observable that is one number."""
     if "self_energy" not in observables:
         return {name: value.item() for name, value in observables.items() if value.ndim == 0}
-    names = "density", "double_occupancy", "dmu", "energy", "correlation_length"
+    if is_of_a_cell(observables):
+        return cell_numbers(cast(LatticeModel, model).zone, observables)
+    names = "density", "double_occupancy", "dmu", "energy", "correlation_length", "free_energy", "entropy", "z"
     values = lowest_frequency_values(observables, complex(model.U))
     values |= {name: observables[name].item() for name in names if name in observables}
     return values | _at_special_momenta(model.zone, observables) if isinstance(model, LatticeModel) else values
@@ -40,6 +45,8 @@ def _at_special_momenta(zone: Zone, observables: Observables) -> dict[str, Any]:
 
 def on_the_fermi_surface(lattice: LatticeModel, observables: Observables) -> dict[str, Any]:
     """Return the momenta of the true node and antinode, where those exist, and Σ̃(πT) at each."""
+    if lattice.is_cell:
+        return {}
     sigma = lowest(np.asarray(observables["self_energy"]))
     values: dict[str, Any] = {}
     for name, k in node_and_antinode(lattice, sigma.real - float(observables["dmu"])).items():
@@ -58,6 +65,31 @@ def fermi_lines(values: dict[str, Any]) -> list[str]:
     return ["Σ̃(πT) on the Fermi surface: " + ", ".join(points)] if points else []
 
 
+def laws(problem: Problem, observables: Observables) -> dict[str, Any]:
+    """Return how far a lattice is from the sum rules, and for a dual scheme the source of its density.
+
+    Each of c, m and s is T Σ_ω ⟨χ_r⟩ less its exact value at the solution's n and ⟨n↑n↓⟩. "hartree" is Σ_H − U (n − ½).
+    """
+    missed = dict(zip(CHANNELS, np.asarray(observables["sum_rules"]).tolist(), strict=False))
+    if is_of_a_cell(observables):
+        return {"sum_rules": missed}
+    hartree = observables["sigma_hartree"].item().real - float(problem.model.U) * (float(observables["density"]) - 0.5)
+    found: dict[str, Any] = {"sum_rules": missed | {"hartree": hartree}}
+    if "z" in observables:
+        found["density_from"] = "ln Z" if "entropy" in observables else "G and the Hartree term"
+    return found
+
+
+def law_lines(values: dict[str, Any]) -> list[str]:
+    """Write the result of `laws`."""
+    source = f"; n is from {values['density_from']}" if "density_from" in values else ""
+    missed = (
+        f"{'Σ_H' if name == 'hartree' else f'χ_{name}'} {round(x, 4) + 0.0:g}"
+        for name, x in values["sum_rules"].items()
+    )
+    return ["sum rules missed by: " + ", ".join(missed) + source]
+
+
 def columns(problem: Problem, numbers: dict[str, Any]) -> dict[str, str]:
     """Return the headings of a sweep's table, each with its key in `numbers`."""
     if "chi_m_pi_pi" in numbers:
@@ -72,6 +104,8 @@ def columns(problem: Problem, numbers: dict[str, Any]) -> dict[str, str]:
 
 def described(problem: Problem, numbers: dict[str, Any]) -> list[str]:
     """Write the result of `main_numbers` as lines of text."""
+    if "stoner" in numbers:
+        return cell_lines(numbers, pretty)
     texts = {name: pretty(value) for name, value in numbers.items() if not isinstance(value, dict | list)}
     if "sigma" not in numbers:
         return [", ".join(f"{name} = {text}" for name, text in texts.items())]
@@ -99,8 +133,9 @@ def _lattice_lines(texts: dict[str, str], q_max: str) -> list[str]:
     else:
         sigma = "local Σ̃(πT) = {sigma}"
         chi = "largest χ_m = {chi_m_max} at {q_max}"
-    chi += ", correlation length {correlation_length}"
+    chi += ", correlation length {correlation_length}" + ", z = {z}" * ("z" in texts)
     local = "n = {density}, δμ = {dmu}, Σ_H = {sigma_hartree}, ⟨n↑n↓⟩ = {double_occupancy}, energy {energy}"
+    local += ", entropy {entropy}" * ("entropy" in texts)
     return [line.format(**texts, q_max=q_max) for line in (sigma, chi, local)]
 
 

@@ -4,17 +4,16 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, is_traced, require_integer
 from ..equations.base import Equations, Unknowns
-from ..equations.view import View
-from ..fixedpoint.compiling import rarely_run
-from ..fixedpoint.types import AnyArray
+from ..equations.view import CellView, View
 from ..matsubara.axes import Axis
 from ..matsubara.channels import CHANNELS
 from ..models.lattices.base import LatticeModel
+from ..runtime import AnyArray, InputError, rarely_run, require_integer, require_plain
 from .solution import Solution
 
 
@@ -34,14 +33,15 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     n_iw: the positive fermionic frequencies. By default there are enough for TRIQS to fit the tail, as `density` does.
 
     Returns `self_energy`, `G`, `susceptibility` by channel, `dispersion` and `mu`. They follow TRIQS in building on the
-    bare μ = δμ + U/2, so this self-energy is `solution.self_energy` + U/2.
+    bare μ = δμ + U/2, so for one band without V this self-energy is `solution.self_energy` + U/2.
 
     >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)
     >>> solution = bj.solve(bj.Problem(lattice, "trilex", "perturbative", bj.Box(8)))
     >>> sigma_wk = bj.to_triqs(solution).self_energy  # doctest: +SKIP
     """
-    if not (isinstance(solution, Solution) and isinstance(solution.problem.model, LatticeModel)) or is_traced(solution):
-        raise InputError("to_triqs takes the Solution of a lattice, outside jit and grad")
+    if not (isinstance(solution, Solution) and isinstance(solution.problem.model, LatticeModel)):
+        raise InputError("to_triqs takes the Solution of a lattice")
+    require_plain("to_triqs", solution)
     if not solution.converged:
         raise InputError(f"there is no solution to hand over: {solution.message}")
     if n_iw is not None:
@@ -52,32 +52,35 @@ def to_triqs(solution: Solution, n_iw: int | None = None) -> ForTriqs:
     except ImportError as error:
         raise InputError(f"to_triqs needs TRIQS, which conda-forge has as triqs: {error}") from error
     model = solution.problem.model
-    U, beta = float(model.U), float(model.beta)
-    energies = np.asarray(model.dispersion)
-    n_iw = n_iw or max(256, int(8 * beta * (abs(U) + np.ptp(energies))))
-    units = np.pad(model.vectors, ((0, 0), (0, 3 - energies.ndim)))
-    sizes = np.pad(energies.shape, (0, 3 - energies.ndim), constant_values=1)
+    beta, orbitals, dimension = float(model.beta), model.orbitals, len(model.shape)
+    n_iw = n_iw or max(256, int(8 * beta * (np.abs(model.U).max() + np.ptp(np.asarray(model.dispersion)))))
+    units = np.pad(model.vectors, ((0, 0), (0, 3 - dimension)))
+    sizes = np.pad(model.shape, (0, 3 - dimension), constant_values=1)
     momenta = gf.MeshBrZone(BrillouinZone(BravaisLattice([tuple(unit) for unit in units])), sizes)
 
     def as_gf(values: AnyArray, statistic: str) -> Any:
-        table = np.reshape(values, (energies.size, -1)).T
-        result = gf.Gf(
-            mesh=gf.MeshProduct(gf.MeshImFreq(beta, statistic, (len(table) + 1) // 2), momenta), target_shape=[1, 1]
-        )
-        result.data[..., 0, 0] = table
+        table = np.reshape(values, (sizes.prod(), -1, orbitals, orbitals)).swapaxes(0, 1)
+        mesh = gf.MeshProduct(gf.MeshImFreq(beta, statistic, (len(table) + 1) // 2), momenta)
+        result = gf.Gf(mesh=mesh, target_shape=[orbitals, orbitals])
+        result.data[...] = table
         return result
 
-    axis = Axis(2 * n_iw)
-    sigma = np.asarray(_self_energy(solution.equations, solution.state, axis)) + U / 2
-    mu = float(solution.dmu) + U / 2
-    G = 1 / (1j * axis.nu(beta) + mu - energies[..., None] - sigma)
-    dispersion = gf.Gf(mesh=momenta, target_shape=[1, 1])
-    dispersion.data[:, 0, 0] = energies.ravel()
-    chi = {channel: as_gf(solution.susceptibility(channel), "Boson") for channel in CHANNELS[:3]}
+    axis, mu = Axis(2 * n_iw), float(solution.mu)
+    H, sigma = map(np.asarray, _band_and_self_energy(solution.equations, solution.state, axis))
+    G = np.linalg.inv((1j * axis.nu(beta) + mu)[:, None, None] * np.eye(orbitals) - H[..., None, :, :] - sigma)
+    dispersion = gf.Gf(mesh=momenta, target_shape=[orbitals, orbitals])
+    dispersion.data[...] = H.reshape(-1, orbitals, orbitals)
+    chi = {r: as_gf(each, "Boson") for r, each in zip(CHANNELS, solution.observables["susceptibility"], strict=False)}
     return ForTriqs(as_gf(sigma, "Fermion"), as_gf(G, "Fermion"), chi, dispersion, mu)
 
 
 @rarely_run
-def _self_energy(equations: Equations, state: Unknowns, axis: Axis) -> Array:
-    view = cast(View, equations.view(state))
-    return view.on_mesh(view.sigma_hartree + view.sigma(axis))
+def _band_and_self_energy(equations: Equations, state: Unknowns, axis: Axis) -> tuple[Array, Array]:
+    """Return H(k), and Σ with its whole Hartree term, as matrices on the mesh."""
+    view = cast(View | CellView, equations.view(state))
+    if isinstance(view, View):
+        sigma = view.U / 2 + view.sigma_hartree + view.sigma(axis)
+        return view.on_mesh(cast(Array, view.dispersion))[..., None, None], view.on_mesh(sigma)[..., None, None]
+    reading = view.basis.fermions.to_box @ view.grid.sigma.reading_at(axis.indices)
+    sigma = (jnp.tensordot(reading, view.sigma, (0, 0)) + view.static).swapaxes(0, 1)
+    return view.mesh.on_mesh(view.band, view.mesh.orbitals), view.mesh.on_mesh(sigma, view.mesh.orbitals)

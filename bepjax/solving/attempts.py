@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..checks import array_module
 from ..fixedpoint.loop import Search, StallTest
 from ..fixedpoint.methods import Method, Newton, Stabilized
 from ..fixedpoint.result import Result, Status
-from ..fixedpoint.tracing import either
-from ..fixedpoint.types import AnyArray, Flag
 from ..problems.problem import Problem
 from ..results.record import JacobianPoint, Outcome, Strategy, fallback_start
+from ..runtime import AnyArray, Flag, array_module, either
 from .continuation import STEPS_FROM_A_PATH, Branch, coarser
 from .paths import Path
 from .starts import Guess, OnStep, end_of_a_path, named_start
@@ -140,4 +138,4 @@ def search_from(guess: Guess, from_a_path: Flag, task: Task) -> Trial:
         outcome = xp.select([unfinished, left], [Outcome.PATH_UNFINISHED.value, Outcome.PATH_LEFT.value], outcome)
         if task.jacobian_at_expected:
             point = xp.where(from_a_path, JacobianPoint.END_OF_PATH.value, JacobianPoint.OWN_VALUES.value)
-    return Trial(result, xp.asarray(outcome, int), xp.asarray(point, int), guess.end, xp.asarray(is_final))
+    return Trial(result, xp.asarray(outcome, int), xp.asarray(point, int), xp.asarray(guess.end), xp.asarray(is_final))

@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from ..checks import array_module, constant, is_traced
-from ..fixedpoint.compiling import rarely_run
-from ..fixedpoint.types import PyTree, T
+from ..runtime import PyTree, T, array_module, constant, is_traced, rarely_run
 
 
 def member_by_member(function: Callable[..., T], *arguments: PyTree) -> T:

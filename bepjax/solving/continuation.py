@@ -10,19 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import constant, is_traced, on_host
 from ..equations.base import Equations
-from ..fixedpoint.compiling import rarely_run
 from ..fixedpoint.loop import Search
 from ..fixedpoint.methods import Method, Newton, Stabilized
-from ..fixedpoint.module import Module
 from ..fixedpoint.result import Result
-from ..fixedpoint.tracing import either, while_loop
-from ..fixedpoint.types import AnyArray, Flag, Scalar
 from ..problems.problem import Problem
+from ..runtime import AnyArray, Flag, Module, Scalar, constant, either, is_traced, on_host, rarely_run, while_loop
 from . import paths
 from .paths import Headway, Path, StepControl
 
+_FROM_0_TO_1 = "switch", "coupling"
 _CORRECTOR_STEPS = 5
 _STEPS_AT_ZERO = 40  # the free state may be only a rough start
 STEPS_FROM_A_PATH = 10  # Newton's method needs more only if the end of a coarse path is a poor start
@@ -31,7 +28,8 @@ STEPS_FROM_A_PATH = 10  # Newton's method needs more only if the end of a coarse
 class Branch(Module):
     """A problem's equations as a function of one `parameter`.
 
-    That is a parameter of the model, or "switch": the s that leads from an impurity (s = 0) to its lattice (s = 1).
+    That is a parameter of the model, or an s that runs from 0 to 1: the "switch" that leads from an impurity to its
+    lattice, or the "coupling" that multiplies a cell's interaction.
     """
 
     problem: Problem
@@ -53,11 +51,11 @@ class Branch(Module):
     @property
     def target(self) -> Array:
         """The problem's own value of the parameter."""
-        return cast(Array, np.ones(())) if self.parameter == "switch" else self.problem.model.value(self.parameter)
+        return cast(Array, np.ones(())) if self.parameter in _FROM_0_TO_1 else self.problem.model.value(self.parameter)
 
     @property
     def unit(self) -> Scalar:
-        return np.ones(()) if self.parameter == "switch" else self.problem.model.unit(self.parameter)
+        return np.ones(()) if self.parameter in _FROM_0_TO_1 else self.problem.model.unit(self.parameter)
 
     @property
     def control(self) -> StepControl:
@@ -71,7 +69,7 @@ class Branch(Module):
 
     def coarse(self, **farthest: Scalar) -> Self:
         """Return a coarse branch that serves as far as these values of the parameters, or else this branch."""
-        coarse = coarser(self.problem.replace(**farthest) if farthest else self.problem)
+        coarse = coarser(self.problem.at(**farthest) if farthest else self.problem)
         return self if coarse is None else self.of(coarse, self.parameter)
 
     def holds(self, path: Path | None) -> bool:

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import constant, on_host
 from ..equations.base import Equations, Unknowns
 from ..fixedpoint.failures import differentiable_where
 from ..fixedpoint.implicit import with_derivative
@@ -15,6 +14,7 @@ from ..fixedpoint.methods import newton_for
 from ..problems.problem import Problem
 from ..results.observables import Observables, read_off
 from ..results.solution import Solution
+from ..runtime import Scalar, constant, on_host
 
 Values = tuple[Equations, Unknowns, Observables]  # the parts of a Solution that have derivatives
 
@@ -56,11 +56,18 @@ def _tangents(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[V
 
     Either way costs one linear solve, and the forward program takes half as long to compile as its transpose.
     """
-    problem, (_, state, _) = primals
+    problem, (equations, state, _) = primals
     change = tangents[0]  # of the problem
 
     def function(problem: Problem) -> Values:
-        return _at_the_fixed_point(problem.equations, state, precondition)
+        if not problem.searches_for_dmu:
+            return _at_the_fixed_point(problem.completed_equations, state, precondition)
+        at_its_dmu, plain = equations.at_fixed_dmu(state)
+        dmu = _holding_the_density(
+            problem, constant((at_its_dmu.chemical_potential(plain), plain)), precondition=precondition
+        )
+        moved, plain, observables = _at_the_fixed_point(problem.at_dmu(dmu).completed_equations, plain, precondition)
+        return *moved.reporting_dmu(plain), observables
 
     steps = jax.tree.leaves(change)
     if len(steps) != 1 or np.ndim(steps[0]) or np.iscomplexobj(steps[0]):
@@ -69,6 +76,25 @@ def _tangents(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[V
     with jax.core.eval_context() if on_host(primals) else contextlib.nullcontext():
         values, slopes = eqx.filter_jvp(function, (problem,), (jax.tree.map(lambda _: np.ones(()), change),))
     return values, _scaled(slopes, steps[0])
+
+
+@eqx.filter_custom_jvp
+def _holding_the_density(problem: Problem, found: tuple[Scalar, Unknowns], *, precondition: bool) -> Scalar:
+    """Return the δμ that was `found` with its state, as a differentiable function of the problem."""
+    return found[0]
+
+
+@_holding_the_density.def_jvp
+def _change_of_dmu(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[Scalar, Scalar]:
+    """dδμ = −(the change of n − its target at a fixed δμ) / (∂n/∂δμ)"""
+    (problem, (_, state)), dmu = primals, _holding_the_density(*primals, precondition=precondition)
+
+    def excess(problem: Problem, dmu: Scalar) -> Array:
+        observables = _at_the_fixed_point(problem.at_dmu(dmu).completed_equations, state, precondition)[2]
+        return observables["density"] - problem.model.value("density")
+
+    change = eqx.filter_jvp(lambda problem: excess(problem, dmu), (problem,), tangents[:1])[1]
+    return dmu, -change / jax.jvp(lambda dmu: excess(problem, dmu), (dmu,), (np.ones(()),))[1]
 
 
 @jax.jit

@@ -11,11 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from ..checks import array_module
 from ..fixedpoint.result import Result
-from ..fixedpoint.tracing import either
-from ..fixedpoint.types import AnyArray, Scalar
 from ..results.record import NO_END
+from ..runtime import AnyArray, Scalar, array_module, either
 
 
 class StepControl(NamedTuple):

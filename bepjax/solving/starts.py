@@ -7,15 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..checks import InputError, array_module, is_traced, on_host, require_choice
 from ..equations.base import Equations, Unknowns
 from ..fixedpoint.loop import Search
 from ..fixedpoint.methods import Method, Newton, Stabilized, newton_for
-from ..fixedpoint.tracing import either, scan
-from ..fixedpoint.types import AnyArray, Flag, Scalar
 from ..problems.problem import Problem
 from ..results.record import NO_END, Outcome
 from ..results.solution import Solution
+from ..runtime import AnyArray, Flag, InputError, Scalar, array_module, either, is_traced, on_host, require_choice, scan
 from .continuation import STEPS_FROM_A_PATH, Branch, from_smooth, to_smooth
 from .paths import Path, polynomial
 

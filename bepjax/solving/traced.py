@@ -16,9 +16,8 @@ from jax import Array
 from ..fixedpoint.loop import placeholder_result
 from ..fixedpoint.methods import Stabilized
 from ..fixedpoint.result import Result
-from ..fixedpoint.tracing import either
-from ..fixedpoint.types import AnyArray
 from ..results.record import NO_END, Outcome, Record, Strategy
+from ..runtime import AnyArray, either
 from .attempts import Attempt, Task, Trial, search_from
 from .paths import Path
 from .starts import Guess

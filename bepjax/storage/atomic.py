@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from ..checks import InputError
+from ..runtime import InputError
 
 
 def require_writable(path: Path, overwrite: bool) -> None:

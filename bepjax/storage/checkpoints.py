@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..checks import InputError
+from ..runtime import InputError
 from .atomic import require_writable
-from .results import read, result_from, write
+from .results import is_plain, read, result_from, write
 from .signals import unwinding_on_signals
 from .trees import Tree, fingerprint, with_stored_rounding
 
@@ -18,12 +18,9 @@ _LEAST_INTERVAL = 1.0  # seconds
 
 
 class Checkpoint:
-    """A run's checkpoint file, or a no-op if there is no path. `stored` is what a run with the same settings left.
+    """A run's checkpoint file, or a no-op if there is no path. `stored` is what a run with the same settings left."""
 
-    `settings` returns this run's settings, and then any other form in which an earlier release wrote them.
-    """
-
-    def __init__(self, path: str | os.PathLike | None, settings: Callable[[], list[Tree]]) -> None:
+    def __init__(self, path: str | os.PathLike | None, settings: Callable[[], Tree]) -> None:
         self.path = None if path is None else Path(path)
         self.stored: Tree | None = None
         self._due, self._has_warned = 0.0, False
@@ -31,15 +28,17 @@ class Checkpoint:
         if self.path is None:
             return
         require_writable(self.path, overwrite=True)
-        accepted = settings()
-        arrays = {name: value for name, value in accepted[0].items() if getattr(value, "ndim", 0)}
-        self._identity: Tree = {"fingerprint": fingerprint(accepted[0]), "arguments": arrays}
+        own = settings()
+        arrays = {name: value for name, value in own.items() if getattr(value, "ndim", 0)}
+        self._identity: Tree = {"fingerprint": fingerprint(own), "arguments": arrays}
         if self.path.exists():
             self.stored = read(self.path)
             earlier = self.stored.get("arguments", {}) | {"problem": self.stored.get("problem", {})}
-            fingerprints = [fingerprint(with_stored_rounding(earlier, tree)) for tree in accepted]
-            if self.stored.get("fingerprint") not in fingerprints:
+            if self.stored.get("fingerprint") != fingerprint(with_stored_rounding(earlier, own)):
                 raise InputError(f"{self.path} is not a checkpoint of a run with these settings; choose another name")
+            if is_plain(self.stored):  # its numbers are not those that the run would give
+                self.stored = None
+                return
             self._identity = {"fingerprint": self.stored["fingerprint"], "arguments": self.stored.get("arguments")}
             self._identity["problem"] = self.stored["problem"]
 

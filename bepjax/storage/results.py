@@ -16,34 +16,34 @@ import numpy as np
 from jax import Array
 
 from .._version import __version__
-from ..checks import InputError, is_traced
 from ..data.readers.files import MAX_BYTES, file_kind, open_hdf5
-from ..equations.base import Unknowns
-from ..fixedpoint.eigenvalues import Spectrum
+from ..equations.base import Equations, Unknowns
 from ..fixedpoint.result import Result
+from ..fixedpoint.stability.eigenvalues import Spectrum
 from ..matsubara.grid import Grid
 from ..models.registry import model_from, model_tree
-from ..problems.problem import Problem
+from ..problems.problem import Problem, plain_equations
 from ..results.dmft import DMFT
-from ..results.fermi_surface import FermiSurface
-from ..results.fluctuations import Fluctuations
-from ..results.real_axis import RealAxis
 from ..results.record import Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
+from ..results.spectroscopy.fermi_surface import FermiSurface
+from ..results.spectroscopy.fluctuations import Fluctuations
+from ..results.spectroscopy.real_axis import RealAxis
+from ..runtime import InputError, is_traced
 from ..solving import paths
-from ..studies.events import Event
-from ..studies.interpolation import OuterEigenvalues
+from ..studies.entropy.thermodynamics import Thermodynamics
 from ..studies.ordering import Ordering
-from ..studies.points import Row
-from ..studies.scans import Scan
-from ..studies.sweeps import Point, Sweep
-from ..studies.thermodynamics import Thermodynamics
+from ..studies.scans.interpolation import OuterEigenvalues
+from ..studies.scans.points import Row
+from ..studies.scans.scan import Scan
+from ..studies.sweeps.events import Event
+from ..studies.sweeps.sweep import Point, Sweep
 from .atomic import atomic_write
 from .settings import fields_of, method_from, method_tree, problem_from, problem_tree
 from .trees import Tree, read_tree, write_tree
+from .values import KINDS, value_from, value_tree
 
 Analysis = RealAxis | FermiSurface | Fluctuations | Ordering  # each is plain fields, with a lattice among them
-Saved = Solution | Sweep | Scan | DMFT | Thermodynamics | Analysis
 _ANALYSES: dict[str, type] = {
     "real_axis": RealAxis,
     "fermi_surface": FermiSurface,
@@ -59,16 +59,17 @@ _SPECTRUM = ("eigenvalues", "complete", "evaluations")
 _SWEEP_FIELDS = ("parameter", "requested", "tol", "resolution", "start", "stop_reason")
 
 
-def save(result: Saved, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write `result` to `path` as HDF5, with every setting. Returns nothing.
+def save(result: Any, path: str | os.PathLike, *, overwrite: bool = False, **parts: Any) -> None:
+    """Write `result`, which any function here has returned, to `path` as HDF5, with every setting. Returns nothing.
 
-    result: a Solution, Sweep, Scan or DMFT; or what `thermodynamics`, `real_axis`, `fermi_surface`, `fluctuations`
-        or `ordering` has returned.
     overwrite: whether a file that is there may be replaced. The new one appears whole or not at all.
+    parts: further results to keep in the same file, by name, such as pairing=….
 
     >>> bj.save(bj.solve(bj.Problem(bj.ZeroPoint(U=3.0), "sbe")), "solution.h5", overwrite=True)
     """
-    tree = result_tree(result)
+    if is_traced(result, parts):
+        raise InputError("a result can be saved only outside jit, vmap and grad")
+    tree = result_tree(result) | {"parts": {name: result_tree(part) for name, part in parts.items()} or None}
     if isinstance(result, Solution):  # for readers without bepjax; `load` derives both anew
         tree |= {"observables": dict(result.observables), "summary": _lists_as_arrays(result.summary())}
     write(tree, Path(path), overwrite)
@@ -81,16 +82,20 @@ def _lists_as_arrays(value: object) -> object:
     return np.array(value) if isinstance(value, list) and value and not isinstance(value[0], str) else value
 
 
-def load(path: str | os.PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
+def load(path: str | os.PathLike, part: str | None = None, *, max_bytes: float = MAX_BYTES) -> Any:
     """Returns the result that `save` or a checkpoint wrote to `path`.
 
+    part: the name of a further result in that file, such as "pairing" after the command's --pairing.
     max_bytes: a larger array (2 GB) is refused before it is read.
 
     >>> bj.save(bj.solve(bj.Problem(bj.ZeroPoint(U=3.0), "sbe")), "solution.h5", overwrite=True)
     >>> bj.load("solution.h5").converged
     True
     """
-    return result_from(read(Path(path), max_bytes), Path(path))
+    tree = read(Path(path), max_bytes)
+    if part is not None and part not in tree.get("parts", {}):
+        raise InputError(f"{path} has no part {part!r}; its parts are {[*tree.get('parts', {})]}")
+    return result_from(tree if part is None else tree["parts"][part], Path(path))
 
 
 def write(tree: Tree, path: Path, overwrite: bool) -> None:
@@ -123,7 +128,9 @@ def read(path: Path, max_bytes: float = MAX_BYTES) -> Tree:
         return read_tree(file, max_bytes)
 
 
-def result_tree(result: Saved) -> Tree:
+def result_tree(result: Any) -> Tree:
+    if type(result) in KINDS.values():
+        return {"kind": "values", "value": value_tree(result, result_tree)}
     if isinstance(result, Analysis):
         fields = {name: dict(each) if isinstance(each, Mapping) else each for name, each in vars(result).items()}
         lattice = None if result.lattice is None else model_tree(result.lattice, Grid())
@@ -132,8 +139,6 @@ def result_tree(result: Saved) -> Tree:
             "lattice": lattice,
         }
     if isinstance(result, DMFT):
-        if is_traced(result):
-            raise InputError("a DMFT can be saved only outside grad")
         tree: Tree = {name: model_tree(getattr(result, name), Grid()) for name in ("lattice", "impurity")}
         return tree | {
             "kind": "dmft",
@@ -141,15 +146,17 @@ def result_tree(result: Saved) -> Tree:
             "steps": result.steps,
             "density": float(result.density),
             "doubts": result.warnings,
+            "has_chosen_baths": result.has_chosen_baths,
         }
     if isinstance(result, Solution):
-        if is_traced(result) or np.ndim(result.code):
-            raise InputError("a Solution can be saved only outside jit and grad, and one at a time")
+        if np.ndim(result.code):
+            raise InputError("Solutions can be saved only one at a time")
         settings = {"tol": result.tol, "max_steps": int(result.max_steps), "start": result.start}
         settings |= {name: getattr(result, name) for name in _BOX_AND_MESH} | {"record": fields_of(result.record)}
         settings["error_bars"] = result.error_bars or None
         tree = {"kind": "solution", "method": method_tree(result.method), **settings}
         tree |= _search_result_tree(result, result.state)
+        tree["obeys_sum_rules"] = not getattr(result.equations, "is_plain", False)
     elif isinstance(result, Sweep):
         tree = _sweep_tree(result)
     elif isinstance(result, Scan):
@@ -159,33 +166,45 @@ def result_tree(result: Saved) -> Tree:
         tree["refined"] = _refined_tree(result) if result.refine else None
         tree["eigenvalues"] = _eigenvalues_tree(result.eigenvalues)
     elif isinstance(result, Thermodynamics):
-        tree = {"kind": "thermodynamics", **vars(result)}
+        tree = {"kind": "thermodynamics", **result.fields()}
     else:
-        raise InputError(f"a {type(result).__name__} cannot be saved; a Solution, a Sweep, a Scan or a DMFT can")
+        raise InputError(
+            f"a {type(result).__name__} cannot be saved; the results of bepjax can, and arrays within them"
+        )
     return tree | {"problem": problem_tree(result.problem), "axes": result.problem.axes()}
 
 
 def result_from(tree: Tree, path: Path) -> Any:
     try:
+        if tree["kind"] == "values":
+            return value_from(tree["value"], lambda inner: result_from(inner, path))
         if tree["kind"] in _ANALYSES:
             lattice = {"lattice": model_from(tree["lattice"])} if "lattice" in tree else {}
             return _with_fields_from(_ANALYSES[tree["kind"]], tree | lattice)
         if tree["kind"] == "dmft":
             models: tuple[Any, Any] = model_from(tree["lattice"]), model_from(tree["impurity"])
             density = cast(Array, np.float64(tree["density"]))
-            return DMFT(*models, density, tree["residual"], tree["steps"], tuple(tree["doubts"]))
+            return DMFT(
+                *models,
+                density,
+                tree["residual"],
+                tree["steps"],
+                tuple(tree["doubts"]),
+                tree.get("has_chosen_baths", True),
+            )
         problem = problem_from(tree["problem"])
         if tree["kind"] == "solution":
             problem, record = problem.prepared(), _record_from(tree)
             start = "continuation" if record.fell_back else tree["start"]
             origin = Origin(method_from(tree["method"]), tree["tol"], tree["max_steps"], start, record)
-            solution = as_solution(problem, _search_result_from(tree, problem), origin, problem.equations)
+            plain = plain_equations(problem) if is_plain(tree) else None
+            solution = as_solution(problem, _search_result_from(tree, plain or problem.equations), origin, plain)
             box_and_mesh = {name: tree[name] for name in _BOX_AND_MESH if name in tree}
             return dataclasses.replace(solution, noise=tuple(tree.get("error_bars", {}).items()), **box_and_mesh)
         if tree["kind"] == "sweep":
             return _sweep_from(tree, problem)
         if tree["kind"] == "thermodynamics":
-            return _with_fields_from(Thermodynamics, tree | {"problem": problem})
+            return Thermodynamics.from_fields(problem, tree)
         if tree["kind"] != "scan":
             raise InputError(f"{path} holds a result of the unknown kind {tree['kind']!r}")
         errors = dict(zip(map(tuple, tree["errors"]["index"].tolist()), tree["errors"]["message"], strict=True))
@@ -198,6 +217,12 @@ def result_from(tree: Tree, path: Path) -> Any:
         raise InputError(f"{path} is incomplete: the key {error.args[0]!r} is missing") from error
     except (TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
+
+
+def is_plain(tree: Tree) -> bool:
+    """Tell whether a dual scheme's states were saved without the sum rules. They then open with their own numbers."""
+    is_dual = tree["problem"]["scheme"].startswith("dual-") and tree["kind"] in ("solution", "sweep")
+    return is_dual and not tree.get("obeys_sum_rules")
 
 
 def _with_fields_from(kind: type, tree: Tree) -> Any:
@@ -257,13 +282,13 @@ def _state_tree(state: Unknowns) -> Tree:
     return {name: _state_tree(part) if isinstance(part, Unknowns) else part for name, part in fields_of(state).items()}
 
 
-def _search_result_from(tree: Tree, problem: Problem) -> Result:
+def _search_result_from(tree: Tree, equations: Equations) -> Result:
     """Read a Result, with its state as a vector."""
 
     def stored(path: tuple, _: object) -> np.ndarray:
         return functools.reduce(lambda group, key: group[key.name], path, tree["state"])
 
-    state = problem.equations.checked(jax.tree.map_with_path(stored, problem.equations.template()))
+    state = equations.checked(jax.tree.map_with_path(stored, equations.template()))
     return Result(state.flatten(), *(jnp.asarray(tree[name]) for name in _RESULT_FIELDS))
 
 
@@ -276,7 +301,7 @@ def path_from(tree: Tree) -> paths.Path | None:
 
 
 def _sweep_tree(sweep: Sweep) -> Tree:
-    flat = sweep.problem.equations.flat
+    flat = (plain_equations(sweep.problem) if sweep.is_plain else sweep.problem.equations).flat
     points = {
         str(index): {
             "value": point.value,
@@ -290,6 +315,7 @@ def _sweep_tree(sweep: Sweep) -> Tree:
     }
     return {
         "kind": "sweep",
+        "obeys_sum_rules": not sweep.is_plain,
         **{name: getattr(sweep, name) for name in _SWEEP_FIELDS},
         "method": method_tree(sweep.method),
         "values": sweep.values,
@@ -301,10 +327,11 @@ def _sweep_tree(sweep: Sweep) -> Tree:
 
 
 def _sweep_from(tree: Tree, problem: Problem) -> Sweep:
+    equations = plain_equations(problem) if is_plain(tree) else problem.equations
     points = [
         Point(
             row["value"],
-            _search_result_from(row, problem),
+            _search_result_from(row, equations),
             Spectrum(**row["spectrum"]) if "spectrum" in row else None,
             row["past_fold"],
             row["physical"],
@@ -315,4 +342,5 @@ def _sweep_from(tree: Tree, problem: Problem) -> Sweep:
     events = [Event(*event) for event in zip(tree["events"]["value"].tolist(), tree["events"]["kind"], strict=True)]
     settings = method_from(tree["method"]), tree["tol"], tree.get("resolution"), tree["start"]
     progress = {"skipped": tree["skipped"].tolist(), "stop_reason": tree.get("stop_reason"), "path": path_from(tree)}
+    progress["is_plain"] = is_plain(tree)
     return Sweep(problem, tree["parameter"], tree["requested"], *settings, points=points, events=events, **progress)

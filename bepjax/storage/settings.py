@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import require_choice
 from ..fixedpoint.methods import METHODS, Method
 from ..matsubara.box import Box
 from ..models.registry import model_from, model_tree
 from ..problems.names import vertex_from_stored
 from ..problems.problem import Problem
+from ..runtime import require_choice
 from .trees import Tree
 
 
@@ -31,6 +31,8 @@ def problem_tree(problem: Problem) -> Tree:
     tree["model"] = model_tree(model, settings.grid)
     if settings.density is not None:
         tree["density"] = settings.density
+    if settings.box_follows:
+        tree["box_follows"] = True
     if settings.box is not None:
         tree["box"] = {name: np.asarray(size) for name, size in fields_of(settings.box).items()}
     return tree | settings.vertex.prepared(model).stored(model, settings.grid)
@@ -42,7 +44,7 @@ def box_from(problem: Tree) -> Box | None:
 
 
 def problem_from(tree: Tree) -> Problem:
-    return Problem(
+    problem = Problem(
         model_from(tree["model"]),
         tree["scheme"],
         vertex_from_stored(tree),
@@ -51,6 +53,7 @@ def problem_from(tree: Tree) -> Problem:
         self_energy="strongest" if tree.get("follows_the_sign") else tree["self_energy"],
         density=tree.get("density"),
     )
+    return problem.changed(box_follows=tree.get("box_follows", False))
 
 
 def method_tree(method: Method) -> Tree:

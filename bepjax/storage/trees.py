@@ -6,12 +6,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..checks import InputError
 from ..data.readers.files import read_dataset
+from ..runtime import InputError
 
 Tree = dict[str, Any]
 
-_METADATA = ("notes", "quality", "samples", "seed", "follows_the_sign")
+_METADATA = ("notes", "quality", "samples", "seed", "follows_the_sign", "box_follows", "follows_from", "path")
 _ROUNDING_TOLERANCE, _ITERATED_TOLERANCE = 1e-9, 1e-6  # relative; a complex array may come from an iteration
 
 

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from ..checks import InputError, is_traced
 from ..results.momenta import require_a_lattice
-from ..results.pairing import Pairing, pairing_of, pairing_warnings
 from ..results.solution import Solution
+from ..results.superconductivity.pairing import Pairing, pairing_of, pairing_warnings
+from ..runtime import InputError, is_traced
 from ..warning import warn
-from .sweeps import Sweep
+from .sweeps.sweep import Sweep
 
 _FARTHEST = 30  # the largest ratio of temperatures over which T_c is extrapolated
 
@@ -27,7 +27,8 @@ class PairingSweep:
     def eigenvalues(self) -> dict[str, np.ndarray]:
         """The eigenvalues by symmetry, ordered as at the point with the largest eigenvalue."""
         strongest = max(self.points, key=lambda point: float(point[0].eigenvalue))
-        return {m.symmetry: np.array([float(p[m.symmetry].eigenvalue) for p in self.points]) for m in strongest}
+        by_label = [{mode.label: float(mode.eigenvalue) for mode in point} for point in self.points]
+        return {mode.label: np.array([each.get(mode.label, np.nan) for each in by_label]) for mode in strongest}
 
     @property
     def symmetry(self) -> str:
@@ -75,7 +76,7 @@ class PairingSweep:
 
     def __repr__(self) -> str:
         columns = self.eigenvalues
-        lines = [f"{self.parameter:>9}" + "".join(f"{name:>9}" for name in columns)]
+        lines = [f"{self.parameter:>9}" + "".join(f" {name:>8}" for name in columns)]
         lines += ["".join(f"{x:9.4f}" for x in row) for row in zip(self.values, *columns.values(), strict=True)]
         return "\n".join([*lines, self.verdict()])
 
@@ -87,7 +88,8 @@ def pairing(solution: Solution | Sweep) -> Pairing | PairingSweep:
         is the pair on one site.
 
     Returns a sequence of modes, largest first, each with `eigenvalue`, `spin`, `symmetry`, `degeneracy` and `gap`. A
-    symmetry's name is an index too. Eigenvalues and gaps are differentiable.
+    symmetry's name is an index too, and so are "singlet" and "triplet". Eigenvalues and gaps are differentiable. With
+    several orbitals or V the gap is a matrix, and only the eigenvalues have derivatives.
     For a Sweep it returns `values`, `eigenvalues` by symmetry, `points`, `crossing`, `T_c` and `extrapolated`.
 
     >>> lattice = bj.SquareLattice(U=2.0, beta=1.0, L=4, tp=-0.2, density=0.3)

@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from ..checks import InputError, require_choice, require_integer, require_plain, require_positive
 from ..fixedpoint.loop import progress_bar
 from ..fixedpoint.methods import Method
-from ..fixedpoint.types import Scalar
 from ..problems.problem import Problem, require_problem
 from ..results.observables import observables_of
 from ..results.solution import Solution
+from ..runtime import InputError, Scalar, require_choice, require_integer, require_plain, require_positive
 from ..solving.solver import find_solution
 from ..warning import warn
 from .roots import search_root
@@ -87,17 +86,27 @@ def fit(
     if not names:
         raise InputError("vary names no parameter")
 
+    # An array that is given as a target belongs to the problem's own box.
+    moved = problem.at if any(np.ndim(value) for _, value in wanted) else problem.replace
+
     def compared(solution: Solution) -> list[Array]:
         return [observe(solution) - value for observe, value in wanted]
 
     def differences(parameters: Mapping[str, Scalar]) -> tuple[list[Array], Solution]:
-        solution = find_solution(problem.replace(**parameters), method, tol=min(1e-8, max(tol / 10, 1e-11)))
+        solution = find_solution(moved(**parameters), method, tol=min(1e-8, max(tol / 10, 1e-11)))
         return compared(solution), solution
+
+    def is_allowed(parameters: Mapping[str, Scalar]) -> bool:
+        try:
+            problem.model.replace(**parameters)
+        except InputError:
+            return False
+        return True
 
     start = {name: float(problem.model.value(name)) for name in names}
     units = {name: float(problem.model.unit(name)) for name in names}
     with progress_bar(progress, unit="step") as bar:
-        log = _FitLog(tol, max_steps, bar)
+        log = _FitLog(tol, max_steps, bar, is_allowed)
         if optimizer is None and len(names) == len(wanted) == 1:
             _fit_by_bracketing(differences, start, units[names[0]], log)
         message = _STEP_LIMIT if log.finished else _fit_by_descent(differences, start, units, optimizer, log)
@@ -116,6 +125,7 @@ class _FitLog:
     tol: float
     max_steps: int
     bar: tqdm
+    is_allowed: Callable[[Mapping[str, Scalar]], bool]  # whether the model takes these parameters
     history: list[float] = field(default_factory=list)
     best: tuple[float, dict[str, float], Solution] | None = None
 
@@ -130,17 +140,12 @@ class _FitLog:
         return self.best is not None and (self.best[0] <= self.tol or len(self.history) > self.max_steps)
 
 
-def _is_allowed(parameters: Mapping[str, Scalar]) -> bool:
-    finite = all(np.isfinite(value) for value in parameters.values())
-    return bool(finite and parameters.get("beta", 1) > 0 and 0 < parameters.get("density", 0.5) < 1)
-
-
 def _fit_by_bracketing(differences: Callable, start: dict[str, float], unit: float, log: _FitLog) -> None:
     """Find the root in one parameter. Do nothing unless the start has a solution and the target is one real number."""
     ((name, first),) = start.items()
 
     def difference(value: float) -> float | None:
-        if not _is_allowed({name: value}):
+        if not log.is_allowed({name: value}):
             return np.nan
         (found,), solution = differences({name: value})
         if not solution.converged or np.size(found) != 1 or np.iscomplexobj(found):
@@ -176,7 +181,7 @@ def _fit_by_descent(
         size = max(abs(float(update[name])) / units[name] for name in update)
         for halving in (count for count in range(_HALVINGS) if not count or size / 2**count > _SMALLEST_STEP):
             trial = {name: parameters[name] + update[name] / 2**halving for name in parameters}
-            if _is_allowed(trial) and (outcome := evaluate(trial))[0][0] < (value if monotone else np.inf):
+            if log.is_allowed(trial) and (outcome := evaluate(trial))[0][0] < (value if monotone else np.inf):
                 break
         else:
             return _AT_A_MINIMUM
@@ -188,7 +193,12 @@ def _fit_by_descent(
 def _checked_targets(problem: Problem, targets: Mapping) -> list[tuple[Callable[[Solution], Array], np.ndarray]]:
     if not isinstance(targets, Mapping) or not targets:
         raise InputError("targets must map observables to values, such as {'double_occupancy': 0.1}")
-    checked, names = [], eqx.filter_eval_shape(observables_of, problem.equations, problem.free_state())
+    checked, names = (
+        [],
+        eqx.filter_eval_shape(
+            observables_of, problem.equations_for(free := problem.free_state(), completed=True), free
+        ),
+    )
     for observable, value in targets.items():
         if not callable(observable):
             require_choice("observable", observable, names)

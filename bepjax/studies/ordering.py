@@ -10,17 +10,18 @@ import numpy as np
 
 from ..brillouin.interpolation import peak_of
 from ..brillouin.zone import Zone, in_pi
-from ..checks import InputError, require_plain
 from ..fixedpoint.loop import progress_bar
 from ..matsubara.axes import lowest
 from ..matsubara.channels import BARE, CHANNEL_NAMES, CHANNELS
 from ..models.lattices.base import LatticeModel
+from ..results.cells.observables import as_one_band
 from ..results.dmft import DMFT
 from ..results.momenta import require_a_lattice
 from ..results.summary import plain
+from ..runtime import InputError, require_plain
 from ..solving.solver import find_solution
 from ..warning import warn
-from .sweeps import Sweep
+from .sweeps.sweep import Sweep
 
 _POINTS = 3  # the coldest ones, through which the power law is laid
 _LARGEST_EXPONENT = 2.0  # that of the spherical model; mean field has 1, and the Heisenberg model 1.4
@@ -90,7 +91,9 @@ def _ordering(sweep: Sweep | Sequence[DMFT], progress: bool | None) -> Ordering:
     extrapolated, what = bool(inverse.min() > 0), f"the {CHANNEL_NAMES[r]} χ at q = {in_pi(q[-1])}"
     dimension, is_mean_field = len(lattice.hopping_axes()), not isinstance(sweep, Sweep)
     found = Ordering(lattice, CHANNELS[r], q[-1], T, inverse, extrapolated, "", warnings)
-    if not is_mean_field and (dimension < 2 or (dimension == 2 and CHANNELS[r] == "m")):
+    # With particle-hole symmetry, charge order and pairing are components of one pseudospin, which maps onto the spin.
+    has_three_components = CHANNELS[r] == "m" or np.isclose(static[-1][0].max(), 2 * static[-1][2].max(), rtol=1e-3)
+    if not is_mean_field and (dimension < 2 or (dimension == 2 and has_three_components)):
         message = (
             f"there is no T_c, as fluctuations forbid this order at T > 0 in {_IN_WORDS[dimension]} (Mermin and Wagner)"
         )
@@ -124,7 +127,7 @@ def _of_a_sweep(sweep: Sweep) -> tuple[LatticeModel, np.ndarray, list[np.ndarray
     if sweep.parameter != "beta":
         raise InputError(f"ordering needs a sweep in beta, not in {sweep.parameter}")
     kept = sorted(sweep.usable_points(), key=lambda index: sweep.values[index])
-    static = [lowest(np.asarray(sweep[index].observables["susceptibility"])).real for index in kept]
+    static = [lowest(as_one_band(sweep[index].observables)["susceptibility"]).real for index in kept]
     return lattice, 1 / sweep.values[kept], static, sweep.warnings
 
 
@@ -184,8 +187,8 @@ def _on_a_second_mesh(sweep: Sweep, lattice: LatticeModel, T: np.ndarray, r: int
     problem, found = sweep.problem.changed(lattice.on_mesh(shape)), []
     with progress_bar(progress, total=len(T), unit="point", desc="a second mesh") as bar:
         for each in T:
-            solution = find_solution(problem.replace(beta=1 / each), sweep.method, tol=sweep.tol)
-            chi = lowest(np.asarray(solution.observables["susceptibility"])[r]).real
+            solution = find_solution(problem.at(beta=1 / each), sweep.method, tol=sweep.tol)
+            chi = lowest(as_one_band(solution.observables)["susceptibility"][r]).real
             found.append(
                 _inverse_peak(cast(LatticeModel, problem.model).zone, chi)[0] if solution.converged else math.nan
             )

@@ -107,7 +107,8 @@ def test_check_and_solve_a_file(run):
         ("solve --U -inf --json", "U must be finite"),
         ("solve --U 1 --beta -1", "beta must be positive"),
         ("solve --U 1 --n 2", "too small"),
-        ("solve --U 1 --scheme gw", "invalid choice"),
+        ("solve --U 1 --scheme dca", "invalid choice"),
+        ("solve --U 1 --scheme gw", "does not apply to HubbardAtom"),
         ("solve --model absent.npz", "no such file"),
         ("solve", "needs --U"),
         ("solve --U 1 --out no/folder.h5", "folder"),
@@ -141,8 +142,8 @@ def test_a_second_process_reuses_compiled_code(tmp_path):
     first, second = (
         in_new_process("solve", "--model", "zpm", "--U", U, "--start", "free", **settings).stderr for U in "23"
     )
-    assert "cache hit for 'jit_advance'" not in first
-    assert "cache hit for 'jit_advance'" in second
+    assert "cache hit for 'jit__parts'" not in first
+    assert "cache hit for 'jit__parts'" in second
 
 
 @pytest.mark.slow
@@ -169,3 +170,22 @@ def test_reproduce_writes_an_image_with_its_data(run, tmp_path):
         ZERO_POINT_CROSSING, abs=0.13
     )
     assert "there already" in run("reproduce zpm-eigenvalues")[1]
+
+
+LATTICE = "--model square --L 4,4 --U 2 --tp -0.2 --scheme trilex --n 8"
+
+
+def test_out_saves_whatever_was_computed(run):
+    _, printed, _ = run(f"solve {LATTICE} --density 0.3 --pairing --out one.h5 --json")
+    assert (bj.load("one.h5").converged, bj.load("one.h5", "pairing").summary()) == (True, printed["pairing"])
+    _, printed, _ = run(f"sweep {LATTICE} --density 0.3:0.5:0.1 --no-stability --pairing --out all.h5 --json")
+    assert [point["density"] for point in printed["points"]] == pytest.approx([0.3, 0.4, 0.5])
+    assert_allclose(bj.load("all.h5")[0].self_energy, bj.load("one.h5").self_energy, atol=1e-7)
+    assert bj.load("all.h5", "pairing").points[2].summary() == printed["points"][2]["pairing"]
+    assert run("spectrum --model zpm --U 7 --modes --out modes.h5")[0] == 0
+    assert bj.load("modes.h5").modes[0].eigenvalue.real > 1
+    np.savez("atom.npz", **atom_arrays("F"))
+    assert (run("check atom.npz --out check.h5")[0], bj.load("check.h5").ok) == (0, True)
+    assert "symmetry" in run("fluctuations one.h5 --symmetry=")[2]
+    with pytest.raises(bj.InputError, match="no part 'pairing'"):
+        bj.load("modes.h5", "pairing")

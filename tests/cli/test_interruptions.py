@@ -1,5 +1,6 @@
 """Nothing is lost when a worker dies, a write fails or a signal comes."""
 
+import gc
 import json
 import os
 import signal
@@ -13,6 +14,7 @@ import pytest
 
 import bepjax as bj
 from bepjax.cli import main
+from bepjax.storage.signals import Terminated, unwinding_on_signals
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="signals and file limits are POSIX's")
 SCAN = "scan --model zpm --scheme mbe --U 0.1:20:0.1 --dmu 0:5:0.05 --out scan.h5 --json"
@@ -86,3 +88,14 @@ sys.exit(main("solve --model zpm --U 2 --start free --out result.h5 --json".spli
     assert (process.returncode, json.loads(process.stdout)["converged"]) == (2, True)
     assert "error: cannot write result.h5: File too large" in process.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_signal_that_arrives_in_a_callback_of_the_garbage_collector_is_not_lost():
+    def callback(phase, _):
+        gc.callbacks.remove(callback)
+        signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(Terminated), unwinding_on_signals():
+        gc.callbacks.append(callback)
+        gc.collect()
+        time.sleep(5)

@@ -192,5 +192,5 @@ def test_pomerol_archive(real_data):
 
 
 def test_two_orbital_archive_is_refused(real_data):
-    with pytest.raises(bj.InputError, match="only one orbital is supported"):
+    with pytest.raises(bj.InputError, match="the data must have one orbital"):
         bj.load_impurity(real_data / "two_orbital_g2_triqs.h5")

@@ -9,6 +9,8 @@ from benchmarks import bethe
 from benchmarks.cthyb_runs import Run, save, solved
 from bepjax.matsubara.axes import Axis, middle
 
+from ..cells.helpers import two_orbitals
+
 REASON = "TRIQS, cthyb and tprf are absent; .ci/triqs installs them"
 gf, h5, tprf, _ = (
     pytest.importorskip(name, reason=REASON) for name in ("triqs.gf", "h5", "triqs_tprf.lattice", "triqs_cthyb")
@@ -154,3 +156,28 @@ def test_dmfts_susceptibility_against_tprfs_bethe_salpeter_equation(local):
     limit = np.polyfit(1 / sizes, np.reshape([on_a_box(int(n)) for n in sizes], (4, -1)), 3)[-1].reshape(8, 8)
     chi = np.asarray(local.susceptibility("m"))
     assert_allclose(chi[..., chi.shape[-1] // 2].real, limit, rtol=2e-3)
+
+
+def test_the_rpa_susceptibility_of_two_orbitals_against_tprf():
+    """tprf builds its own bubble and Kanamori tensors, from H(k) and μ alone."""
+    from triqs_tprf.rpa_tensor import kanamori_charge_and_spin_quartic_interaction_tensors as kanamori
+
+    solution = bj.solve(bj.Problem(two_orbitals(1.5, 0.3, electrons=1.6, hartree_fock=False), "rpa"))
+    out = bj.to_triqs(solution, n_iw=600)
+    G = tprf.lattice_dyson_g0_wk(mu=out.mu, e_k=out.dispersion, mesh=out.G.mesh[0])
+    assert_allclose(out.G.data, G.data, atol=1e-9)
+    bubble = tprf.lindhard_chi00(e_k=out.dispersion, mesh=gf.MeshImFreq(2.0, "Boson", 3), mu=out.mu)
+    charge, spin = kanamori(2, 1.5, 0.9, 0.3, 0.3)
+    for channel, U in (("c", -charge), ("m", spin)):
+        expected = np.einsum("wqaabb->wqab", tprf.solve_rpa_PH(bubble, U).data)
+        found = np.moveaxis(middle(np.moveaxis(out.susceptibility[channel].data, 0, -1), 5), -1, 0)
+        assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_cells_self_energy_gives_its_G_and_densities_in_tprf():
+    solution = bj.solve(bj.Problem(bj.Lattice.emery(4.0, 2.0, 4, electrons=4.9), "flex"))
+    out = bj.to_triqs(solution)
+    G = tprf.lattice_dyson_g_wk(mu=out.mu, e_k=out.dispersion, sigma_wk=out.self_energy)
+    local = gf.Gf(mesh=G.mesh[0], target_shape=[3, 3])
+    local.data[...] = G.data.mean(axis=1)
+    assert_allclose(np.diag(local.density()).real, solution.densities, atol=1e-4)

@@ -141,7 +141,7 @@ def test_a_magnetic_field_and_a_second_orbital(path):
     assert not bj.check(path, U=1).ok
     with pytest.warns(bj.SolutionWarning, match="polarisation"):
         bj.solve(bj.Problem(bj.load_impurity(path, U=1), "trilex", box=bj.Box(14)))
-    with pytest.raises(bj.InputError, match="only one orbital"):
+    with pytest.raises(bj.InputError, match="must have one orbital"):
         read(path, U=1, G=f"{path}:two")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bepjax as bj
+from bepjax.data.cleaning.clean import cleaned
 from bepjax.data.readers.gathering import gather
 from bepjax.matsubara.axes import Axis
 
@@ -146,3 +147,49 @@ def test_a_run_that_lacks_something_says_what(path):
         by_worms(file, "worm-001/ineq-001", (1, 16))
     with pytest.raises(bj.InputError, match="too few components"):
         read(path)
+
+
+@pytest.mark.parametrize(("couplings", "expected"), [((3.0, 5.0), 5.0), ((3.0, 3.0, 5.0), 5.0), ((3.0, 3.0, 3.0), 3.0)])
+def test_an_old_file_gives_each_impurity_its_own_U(path, couplings, expected):
+    with output(path) as file:
+        for atom, udd in enumerate(couplings, 1):
+            own = {"udd": udd, "nd": 1, "hamiltonian": "Density"}
+            file[".config"].attrs.update({f"atoms.{atom}.{name}": value for name, value in own.items()})
+        for impurity in (1, 2):
+            one_particle(file, f"dmft-001/ineq-00{impurity}")
+    assert (3.0, expected) == (read(path).U, read(path, impurity=2).U)
+
+
+def test_an_aborted_iteration_is_left_out(path):
+    with output(path) as file:
+        for number, factor in ((1, 0.9), (2, 1.1), (3, 1.7)):
+            one_particle(file, f"stat-00{number}/ineq-001", shift=0.2 * (number == 3))
+            by_removal(file, f"stat-00{number}/ineq-001", factor=factor)
+        file.create_group("aborted")
+    assert_is_the_atom(read(path))
+
+
+def test_the_stated_error_counts_as_noise_even_if_it_breaks_no_symmetry(path):
+    cuts = []
+    for error in (np.nan, 1e-3):
+        with output(path) as file:
+            one_particle(file, "stat-001/ineq-001")
+            by_removal(file, "stat-001/ineq-001")
+            file["stat-001/ineq-001/g4iw/error"] = np.full(file["stat-001/ineq-001/g4iw/value"].shape, error)
+        cuts.append(cleaned(read(path)).plain.cut)
+    assert cuts[1] < 10 < cuts[0]
+
+
+def test_phonons_in_edipack_are_refused(path):
+    with output(path, general_solver="EDIPACK", edipack_nph=5) as file:
+        file[".config"].attrs["edipack.g_ph"] = [0.3]
+        one_particle(file, "dmft-001/ineq-001")
+    with pytest.raises(bj.InputError, match="phonons"):
+        read(path)
+
+
+def test_a_file_that_this_process_holds_open_without_a_lock(path):
+    with output(path) as file:
+        one_particle(file, "dmft-001/ineq-001")
+    with h5py.File(path, "r", locking=False):
+        assert read(path).U == U

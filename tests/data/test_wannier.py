@@ -1,6 +1,7 @@
 """Wannier90's files, in the fixed columns that it writes."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -26,6 +27,12 @@ ORDINARY = {
     "CRLF, tabs and no last line end": lambda text: text.replace("    ", "\t").replace("\n", "\r\n").strip().encode(),
     "UTF-16 and blank lines": lambda text: text.replace("\n", "\n\n").encode("utf-16"),
     "an empty title": lambda text: text.replace("written today", "").encode(),
+    "words after the counts, and too many weights": lambda text: re.sub(
+        r"(?m)^( +\d+)\n( +\d+)\n", r"\1 orbitals\n\2 vectors\n1 1 1\n1 1", hr_file(degeneracy=1)
+    ).encode(),
+    "without its zeros": lambda text: re.sub(
+        r"(?m)^ +\d+\n(    1)+$", "25\n" + " 1" * 25, hr_file(degeneracy=1)
+    ).encode(),
     "symmetric only to rounding": lambda text: text.replace("-2.000000", "-2.000001", 1).encode(),
 }
 
@@ -47,12 +54,11 @@ def test_one_of_several_orbitals_says_what_is_dropped(tmp_path):
 
 
 DAMAGED = {
-    "2 orbitals": lambda: hr_file(orbitals=2),
+    "with 2 orbitals, `atoms`": lambda: hr_file(orbitals=2),
     "truncated": lambda: hr_file().rsplit("\n", 3)[0],
     "line 13: expected R": lambda: hr_file()[:-14],
     "line 5: '\\*\\*\\*' is not": lambda: hr_file().replace("-2.000000", "***", 1),
     "as many whole degeneracies": lambda: hr_file().replace("    2    2", "    2", 1),
-    "is complex": lambda: hr_file().replace("0.400000    0.000000", "0.400000    0.100000"),
     "not Hermitian": lambda: hr_file().replace("-2.000000", "-1.000000", 1),
     "no _hr.dat file": lambda: "ν Re Im\n1 2 3\n",
 }
@@ -114,8 +120,48 @@ def test_many_vectors_and_orbitals_are_read_as_one_table(tmp_path, monkeypatch):
     table = {R: -np.exp(-np.linalg.norm(R)) for R in itertools.product(range(-3, 4), repeat=3)}
     (file := tmp_path / "x_hr.dat").write_text(hr_text(table, orbitals=4))
     parsed = []
-    monkeypatch.setattr("bepjax.models.lattices.wannier.as_float", lambda text: parsed.append(text) or float(text))
+    monkeypatch.setattr(
+        "bepjax.models.lattices.wannier.hamiltonian.as_float", lambda text: parsed.append(text) or float(text)
+    )
     lattice = bj.Lattice.from_wannier90(file, 1.0, L=2, orbital=3)
     assert len(parsed) < 3 * len(table)
     assert lattice.dispersion[0, 0, 0] == pytest.approx(sum(table.values()) + 1, abs=1e-4)
     assert len(lattice.geometry.group) == 48
+
+
+def test_a_file_without_its_zeros_is_told_from_a_truncated_one(tmp_path):
+    lines = [line for line in hr_file(orbitals=2, degeneracy=1).splitlines() if "0.050000" not in line]
+    (file := tmp_path / "x_hr.dat").write_text("\n".join(lines))
+    assert_allclose(bj.Lattice.from_wannier90(file, 1.0, L=4, orbital=1).dispersion, band(SQUARE, (4, 4)), atol=1e-12)
+    file.write_text("\n".join(lines[:-3]))
+    with pytest.raises(bj.InputError, match="truncated"):
+        bj.Lattice.from_wannier90(file, 1.0, L=4, orbital=1)
+
+
+@pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
+def test_the_cells_of_real_materials(real_data):
+    def read(name, orbital):
+        return bj.Lattice.from_wannier90(real_data / "wannier" / name, 1.0, L=4, orbital=orbital)
+
+    assert dict(read("sro_hr.dat", 3).path)["Z"] == (0.5, 0.5, -0.5)
+    graphene = read("graphene_hr.dat", 1)
+    assert (graphene.shape, len(graphene.zone.group), [name for name, _ in graphene.path]) == ((4, 4), 12, [*"ΓMKΓ"])
+
+
+@pytest.mark.parametrize(
+    ("vectors", "name", "in_space"),
+    [
+        ([(0, 1, 1), (1, 0, 1), (1, 1, 0)], "X", 0.5),  # face-centred cubic, with the edge 2
+        ([(0, 1, 1), (1, 0, 1), (1, 1, 0)], "L", 3**0.5 / 4),
+        ([(-1, 1, 1), (1, -1, 1), (1, 1, -1)], "P", 3**0.5 / 4),  # body-centred
+        ([(-1, 1, 3), (1, -1, 3), (1, 1, -3)], "Z", 1 / 6),
+        ([(1, 0, 0), (0, 2, 0), (0, 0, 3)], "S", 5**0.5 / 4),
+        ([(1, 1), (1, -1)], "M", 0.5),  # a square that is turned
+        ([(0, 1), (0.75**0.5, 0.5)], "K", 2 / 3),
+    ],
+)
+def test_a_named_point_lies_at_its_distance_from_the_origin(vectors, name, in_space):
+    """The distances are in units of 2π."""
+    hoppings = {tuple(R): -1.0 for R in np.eye(len(vectors), dtype=int)}
+    lattice = bj.Lattice(hoppings, 1.0, L=4, vectors=vectors)
+    assert np.linalg.norm(np.linalg.solve(vectors, dict(lattice.path)[name])) == pytest.approx(in_space)

@@ -167,7 +167,7 @@ def test_what_a_dual_scheme_cannot_take_is_refused():
 
 @slow
 @pytest.mark.parametrize("label", ["dual ladder", "dual parquet"])
-@pytest.mark.parametrize(("U", "dmu", "tolerances"), [(8, 0, (0.03, 0.3, 0.07)), (8, -2.6, (0.03, 0.06, 0.15))])
+@pytest.mark.parametrize(("U", "dmu", "tolerances"), [(8, 0, (0.03, 0.13, 0.02)), (8, -2.6, (0.03, 0.03, 0.01))])
 def test_the_mott_regime_against_monte_carlo(label, U, dmu, tolerances):
     """The reference is `python -m benchmarks.determinant_runs`. The stored benchmark must still be the code's."""
     (point,) = (p for p in determinant_runs.stored()["points"] if (p["U"], p["beta"], p["dmu"]) == (U, 2, dmu))

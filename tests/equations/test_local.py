@@ -9,7 +9,7 @@ import bepjax as bj
 from benchmarks.analytic_jacobian import analytic_jacobian
 from benchmarks.numpy_map import NumpyMap
 from bepjax.equations.local.map import ward_hedin
-from bepjax.fixedpoint import operator
+from bepjax.fixedpoint.stability import operator
 from bepjax.matsubara.axes import Axis, middle
 from bepjax.problems.scheme import DYSON_FORMS, SELF_ENERGY_FORMS
 

@@ -14,7 +14,7 @@ from bepjax.matsubara.compact import compact_basis
 from bepjax.problems import dual_schemes, lattice_schemes
 from bepjax.results.solution import interpolation_error
 from bepjax.storage.results import write
-from bepjax.storage.resuming import with_the_box_of
+from bepjax.storage.resuming import completed_by
 from bepjax.storage.settings import problem_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
@@ -24,12 +24,12 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize("n", [20, 640])
 def test_the_compact_basis_gives_the_lindhard_function(n):
     box, (x, y) = Axis(3 * n + 1), (0.7, -1.5 * n)
-    fermions, bosons, weights = compact_basis(Axis(2 * n), box)
+    fermions, bosons = compact_basis(Axis(2 * n), box)
     first, second = (1 / (1j * np.pi * (2 * fermions.indices + 1) - energy) for energy in (x, y))
     bubble = (first @ fermions.to_times) * (second @ fermions.to_times)[::-1] @ bosons.from_times
     occupations = 0.5 - np.tanh(np.array([x, y]) / 2) / 2
     assert_allclose(bubble @ bosons.to_box, -np.diff(occupations) / (1j * box.omega(1.0) + y - x), atol=2e-8)
-    assert_allclose(0.5 + np.array([first, second]) @ weights, occupations, atol=2e-8)
+    assert_allclose(0.5 + np.array([first, second]) @ fermions.sum_weights, occupations, atol=2e-8)
     assert len(fermions.indices) < 12 * np.log(2 * n)
 
 
@@ -100,4 +100,4 @@ def test_a_checkpoint_keeps_the_default_box_with_which_it_began(tmp_path):
     default = bj.Problem(bj.SquareLattice(2.0, 9.0, 4), "mbe", "perturbative")
     chosen, file = default.changed(box=with_vertex_boxes(18, 8)), tmp_path / "run.h5"
     write({"problem": problem_tree(default.changed(box=bj.Box(18)))}, file, overwrite=False)
-    assert [with_the_box_of(file, each).box for each in (default, chosen)] == [bj.Box(18), chosen.box]
+    assert [completed_by(file, each)[0].box for each in (default, chosen)] == [bj.Box(18), chosen.box]

@@ -170,7 +170,7 @@ REFUSED = {
     "whole numbers": lambda: bj.Lattice({(0.5, 0): 1.0}, 1.0),
     "differ in length": lambda: bj.Lattice({(1, 0): 1.0, (1, 0, 0): 1.0}, 1.0),
     "on-site energy": lambda: bj.Lattice({(0, 0): 1.0, (1, 0): 1.0}, 1.0),
-    "is complex": lambda: bj.Lattice({(1, 0): 1j}, 1.0),
+    "complex hoppings": lambda: bj.Problem(bj.Lattice({(1, 0): 1j}, 1.0), "mbe"),
     "must be finite": lambda: bj.Lattice({(1, 0): np.nan}, 1.0),
     "the other is implied": lambda: bj.Lattice({(1, 0): 1.0, (-1, 0): 2.0}, 1.0),
     "L has 3 entries": lambda: bj.Lattice(SQUARE, 1.0, L=(4, 4, 4)),

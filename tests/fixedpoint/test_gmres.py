@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from bepjax.fixedpoint.gmres import restarted_gmres
+from bepjax.fixedpoint.steps.gmres import restarted_gmres
 
 
 @pytest.fixture(scope="module")

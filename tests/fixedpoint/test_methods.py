@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from bepjax import InputError
 from bepjax import fixedpoint as fp
-from bepjax.fixedpoint.gmres import empty_space, gmres
-from bepjax.fixedpoint.schur import Recipe, stabilizer
+from bepjax.fixedpoint.stability.schur import Recipe, stabilizer
+from bepjax.fixedpoint.steps.gmres import empty_space, gmres
 
 
 class Affine(eqx.Module):
@@ -188,22 +188,10 @@ def test_derivative_is_nan_without_convergence():
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1.0])
 def test_gmres_for_any_size_of_right_side(scale):
     matrix, b = jnp.eye(40) - with_eigenvalues(OUTER, 40)[0], jnp.ones(40, complex)
-    y = gmres(lambda v: matrix @ v, lambda v: v, scale * b, 1e-12, empty_space(40, complex, 40)).y
+    y = gmres(lambda v: matrix @ v, lambda v: v, scale * b, 1e-12, empty_space(b, 40)).y
     assert_allclose(matrix @ y, scale * b, rtol=1e-10)
 
 
 def test_a_map_must_return_its_own_kind_of_state():
     with pytest.raises(InputError, match="shape"):
         fp.solve(lambda x: x[:1], np.zeros(2))
-    with pytest.raises(InputError, match="complex"):
-        fp.solve(lambda x: 1j * x, np.zeros(2))
-
-
-def test_a_module_that_returns_complex_numbers_needs_a_complex_start():
-    class Shifted(eqx.Module):
-        def __call__(self, x):
-            return 0.5 * x + (1 + 1j)
-
-    with pytest.raises(InputError, match="give a complex state"):
-        fp.solve(Shifted(), 0.0)
-    assert fp.solve(Shifted(), 0j).state == pytest.approx(2 + 2j)

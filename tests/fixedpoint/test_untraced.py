@@ -259,7 +259,6 @@ FAILURES = {
     "returned NaN": lambda x: np.nan * x,
     "raised OSError: the disk is full": fail,
     "shape that it takes": lambda x: x[:-1],
-    "complex numbers where the state is real": lambda x: x + 1j,
     "holds a str": lambda x: "done",
     "returns PyTreeDef\\(None\\)": lambda x: None,
 }

@@ -126,7 +126,7 @@ def test_dmft_runs_in_the_solve_and_the_solution_keeps_its_bath(monkeypatch):
         problem = bj.Problem(square(U=2.1, beta=1.0, L=4, tp=-0.1, dmu=0.3), "trilex", "dmft", bj.Box(8)).replace(U=2.2)
         assert (len(problem.frequencies["sigma"][0]), problem.vertex) == (16, "dmft")
     solution = bj.solve(problem)
-    monkeypatch.setattr("bepjax.models.embedding._loop_from", refuse)
+    monkeypatch.setattr("bepjax.models.dmft_bath._loop_from", refuse)
     assert (solution.summary()["baths"], solution.physical, len(bj.pairing(solution))) == (4, True, 4)
 
 

@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import bepjax as bj
-from bepjax.checks import parameter
 from bepjax.cli import main
 from bepjax.equations.base import Equations, Unknowns
 from bepjax.matsubara.indices import fermionic
 from bepjax.models.base import Model
-from bepjax.models.impurity import Impurity
+from bepjax.models.impurities.base import Impurity
 from bepjax.models.registry import MODELS
+from bepjax.runtime import parameter
 
 
 class Occupations(Unknowns):

@@ -7,7 +7,7 @@ import pytest
 
 import bepjax as bj
 from benchmarks import accuracy, determinant_runs
-from bepjax.results import approximation
+from bepjax.results.judging import approximation
 
 from ..equations.test_lattice import square
 
@@ -33,7 +33,7 @@ def test_a_weak_coupling_is_not_called_poor_and_a_strong_one_is():
     assert not any("poor" in warning for warning in weak.warnings)
     assert "this scheme is a poor approximation here" in strong.warnings[-1]
     assert strong.physical
-    assert strong.summary()["approximation_error"]["point"] == "U = 4t, T = 0.5t, n = 0.50"
+    assert strong.summary()["approximation_error"]["point"].startswith("U = 4t, T = 0.5t, n = 0.50, on 8 × 8")
     assert "error of the approximation: " in repr(strong)
 
 
@@ -48,3 +48,17 @@ def test_a_long_correlation_length_is_poor_and_its_rough_numerical_errors_have_t
     change = abs(finer["chi_m_max"] / found["chi_m_max"] - 1)
     assert change / 4 < found["numerical_errors"]["mesh"] < 4 * change
     assert set(found["numerical_errors"]) == {"box", "mesh", "bath"}
+
+
+@pytest.mark.parametrize(
+    ("lattice", "length", "words"),
+    [
+        (bj.SquareLattice(8.0, 10.0, 16, tp=-0.25, tpp=0.12, density=0.425), 0.7, None),
+        (bj.Lattice.triangular(4.0, 2.0, 6, density=0.5), 0.7, None),
+        (bj.SquareLattice(2.0, 10.0, 16, density=0.5), 4.0, "on 8 × 8 sites"),
+    ],
+)
+def test_only_a_comparable_point_gives_an_error(lattice, length, words):
+    observables = {"density": lattice.density, "correlation_length": length}
+    found = approximation.nearest_benchmark(bj.Problem(lattice, "dual-ladder"), observables)
+    assert found is None if words is None else words in found.point

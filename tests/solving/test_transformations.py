@@ -1,7 +1,6 @@
-"""Every kind of result under every transformation, against plain calls and their finite differences."""
+"""Every kind of result under the transformations, against plain calls and their finite differences."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -131,11 +130,24 @@ def by_differences(source, h=0.02):
     return values[2], [1, -8, 0, 8, -1] @ values / (12 * h), [-1, 16, -30, 16, -1] @ values / (12 * h**2)
 
 
+# A user's map meets every transformation. Each other source meets those for which it has code of its own.
+CASES = {
+    "own map": TRANSFORMATIONS,
+    "zero point": ("jit of vmap of grad", "jvp of grad"),  # a traced path; the closed form's own derivative
+    "exact impurity": ("jit of vmap of grad", "jvp of jvp"),  # callbacks; second differences on the host
+    "atom": ("grad",),  # the transposed linear solve
+    "flex": ("jit", "grad of vmap", "jvp of jvp"),  # the traced gap equation; member by member; degenerate gaps
+    "dmft": ("jit", "grad", "grad of grad"),  # a refusal; the loop's response, and its differences
+    "lattice on dmft": ("jit", "grad", "grad of grad"),  # DMFT as a callback; the impurity's tables, to two orders
+}
+
+
 @pytest.mark.parametrize(
     ("source", "transformation"),
     [
-        pytest.param(*case, marks=() if case[0] == "own map" else slow)
-        for case in itertools.product(SOURCES, TRANSFORMATIONS)
+        pytest.param(source, each, marks=[pytest.mark.smoke] if source == "own map" else [slow])
+        for source in CASES
+        for each in CASES[source]
     ],
 )
 def test_each_result_under_each_transformation(source, transformation):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.results.gap_equation import kernel_of
+from bepjax.results.superconductivity.gap_equation import kernel_of
 from bepjax.studies.ordering import _zero_of
 
 from ..helpers import small_lattice
@@ -80,6 +80,14 @@ def test_the_neel_temperature_of_dmft_on_the_cubic_lattice():
     too_cold = bj.ordering([results[-1], bj.dmft(bj.Lattice.cubic(4.0, 5.6, 4), baths=3)])
     assert (too_cold.T_c, "add a higher temperature" in too_cold.message) == (None, True)
     assert [bool(each.susceptibility("m").real.min() < -1) for each in results] == [False, False, True]
+
+
+@slow
+def test_an_attraction_at_half_filling_does_not_order_in_two_dimensions():
+    """Charge and pairs then form a pseudospin, whose symmetry is continuous."""
+    problem = bj.Problem(bj.SquareLattice(-3.0, 2.0, 8), "trilex")
+    found = bj.ordering(bj.sweep(problem, beta=[2.0, 3.0, 4.0], stability=False))
+    assert (found.T_c, "Mermin and Wagner" in found.message) == (None, True)
 
 
 def test_the_commands_and_no_magnetic_order_in_two_dimensions(tmp_path, capsys):

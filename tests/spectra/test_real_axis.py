@@ -52,7 +52,8 @@ def test_the_exact_poles_against_plain_diagonalisation():
         return -np.sum(weights / (omega[:, None, None] + 0.2j - sign * (E - E[:, None])), axis=(1, 2)).imag / np.pi
 
     assert_allclose(real.spectral_function, broadened(exact.up, 1) + broadened(exact.up.T, -1), atol=1e-10)
-    assert_allclose(real.structure_factor("m"), broadened(exact.n_up - exact.n_down, 1) / 2, atol=1e-10)
+    both_ways = sum(broadened(exact.n_up - exact.n_down, sign) for sign in (1, -1)) / 2
+    assert_allclose(real.structure_factor("m"), both_ways / (1 + np.exp(-2 * omega)), atol=1e-10)
 
 
 @pytest.mark.slow
@@ -82,6 +83,12 @@ def test_a_lattice_keeps_the_sum_rules_and_returns_to_its_matsubara_values(tmp_p
     bj.save(real, tmp_path / "real.h5")
     loaded = bj.load(tmp_path / "real.h5")
     assert (loaded.summary(), loaded.structure_factor("m").tolist()) == (real.summary(), S.tolist())
+
+
+def test_the_structure_factor_obeys_detailed_balance():
+    omega = np.linspace(-4, 4, 41)
+    S = bj.real_axis(bj.solve(small_lattice()), omega).structure_factor("m")
+    assert_allclose(S[..., ::-1], np.exp(-omega) * S, rtol=1e-6)
 
 
 def test_a_continuous_bath_is_continued_too():

@@ -1,5 +1,6 @@
 """Files that earlier releases wrote: 0.2.0 those of lattices and DMFT, and 0.1.0 the rest. They never change."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -70,14 +71,14 @@ def test_the_same_call_resumes_from_a_checkpoint(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
-@pytest.mark.parametrize("name", ["lattice_dmft", "lattice_impurity"])
+@pytest.mark.parametrize("name", ["lattice_dmft", "lattice_impurity", "dual_dmu", "dual_density", "dual_atom"])
 def test_a_lattice_opens_whole(name, tmp_path):
     """The bath and the observables are derived anew, so they may differ by rounding."""
     solution = bj.load(FIXTURES / f"{name}_v1.h5")
-    assert residual(solution.problem, solution.state) < 1e-7
+    assert name.startswith("dual") or residual(solution.problem, solution.state) < 1e-7
     bj.save(solution, tmp_path / "again.h5")
     old, new = entries(FIXTURES / f"{name}_v1.h5"), entries(tmp_path / "again.h5")
-    for key in set(old) - {"/@written_by", "/summary/warnings"}:
+    for key in (key for key in old if not re.match("/@written_by|/summary/(warnings|approximation_error)", key)):
         if np.asarray(old[key]).dtype.kind in "fc":
             assert_allclose(new[key], old[key], atol=1e-7, err_msg=key)
         else:
@@ -91,3 +92,18 @@ def test_a_lattice_around_dmft_resumes_from_its_checkpoint(tmp_path):
     assert not bj.load(file).converged
     finished = bj.load(FIXTURES / "lattice_dmft_v1.h5")
     assert_allclose(bj.solve(problem, checkpoint=file).self_energy, finished.self_energy, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning")
+def test_a_sweep_of_plain_dual_fermions_keeps_its_numbers_and_is_not_resumed(tmp_path):
+    """Its impurity and lattice had two δμ, so a new run must not mix its points with its own."""
+    file = shutil.copyfile(FIXTURES / "checkpoint_dual_sweep_v1.h5", tmp_path / "checkpoint.h5")
+    old, single = bj.load(file), bj.load(FIXTURES / "dual_density_v1.h5")
+    assert_allclose(old[-1].self_energy, single.self_energy, atol=1e-6)
+    lattice = bj.SquareLattice(6.0, 1.5, 4, tp=-0.2, density=0.43)
+    problem = bj.Problem(lattice, "dual-ladder", bj.dmft(lattice, 2), bj.Box(6))
+    new = bj.sweep(problem, U=[5.0, 6.0], stability=False, checkpoint=file)
+    assert_allclose(new[-1].self_energy, bj.solve(problem).self_energy, atol=1e-5)
+    assert_allclose(bj.solve(single.problem, start=single).self_energy, new[-1].self_energy, atol=1e-5)
+    assert abs(new[-1].dmu - old[-1].dmu) > 0.01

@@ -8,7 +8,7 @@ import pytest
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.studies.boxes import _error
+from bepjax.studies.convergence.boxes import _error
 
 from ..helpers import atom
 

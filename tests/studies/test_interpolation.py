@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bepjax as bj
-from bepjax.studies.interpolation import in_doubt, interpolated
+from bepjax.studies.scans.interpolation import in_doubt, interpolated
 
 PIXELS = 96
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.results.pairing import Mode, Pairing
+from bepjax.results.superconductivity.pairing import Mode, Pairing
 from bepjax.studies.critical_temperature import PairingSweep
 
 from ..equations.test_lattice import square

@@ -1,15 +1,20 @@
 import json
 import multiprocessing
 import os
+import subprocess
+import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.studies.workers import Workers
+from bepjax.runtime.machine import Threads
+from bepjax.studies.scans.workers import Workers
 
 from ..helpers import ATOM_CROSSINGS, atom
 
@@ -180,7 +185,7 @@ def test_a_lattice_with_dmft_is_scanned_and_a_point_costs_no_more_than_the_budge
     problem = bj.Problem(bj.SquareLattice(6.0, 0.5, 4), "dual-ladder", box=bj.Box(8))
     solution = bj.solve(problem)
     assert found["epsilon"][1][0] == pytest.approx(bj.spectrum(solution.problem, solution.state).epsilon, rel=1e-3)
-    monkeypatch.setattr("bepjax.studies.points.MOST_EVALUATIONS", 2)
+    monkeypatch.setattr("bepjax.studies.scans.points.MOST_EVALUATIONS", 2)
     assert "no solution was found in 2 evaluations" in bj.scan(problem, U=6.0, beta=0.5).errors[0, 0]
 
 
@@ -197,3 +202,42 @@ def test_a_lattice_with_dmft_is_scanned_and_a_point_costs_no_more_than_the_budge
 def test_axes_that_cannot_be_scanned_are_refused(axes, words):
     with pytest.raises(bj.InputError, match=words):
         bj.scan(ZERO_POINT, **axes)
+
+
+def test_threads_inherit_64_bits():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True), ThreadPoolExecutor(1) as own:
+            assert Threads(1).submit(lambda: jax.numpy.ones(1).dtype).result() == np.float64
+            scans = [bj.scan(ZERO_POINT, *GRID, executor=executor) for executor in (None, own)]
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    for scan in scans:
+        assert_allclose(scan.epsilon, bj.scan(ZERO_POINT, *GRID).epsilon, rtol=1e-10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's threads by name")
+def test_workers_and_xla_keep_to_a_jobs_cores():
+    program = (
+        "import os, pathlib; os.sched_setaffinity(0, range(os.cpu_count()))\n"
+        "import jax, bepjax.studies.scans.workers as w; jax.numpy.ones(3)\n"
+        "names = [each.read_text() for each in pathlib.Path('/proc/self/task').glob('*/comm')]\n"
+        "print(sum('XLAEigen' in name for name in names), w.Workers(8)._max_workers)"
+    )
+    environment = os.environ | {"SLURM_CPUS_PER_TASK": "1"}
+    assert subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).split() == ["1", "1"]
+
+
+@pytest.mark.slow
+def test_a_scan_whose_dask_workers_have_all_gone_says_so_and_resumes(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("bepjax.studies.scans.executors._PATIENCE", 1.0)
+    settings = {"processes": False, "n_workers": 1, "protocol": "inproc", "dashboard_address": None}
+    with distributed.Client(**settings) as client:
+        (worker,) = client.cluster.workers.values()
+        worker.state.nthreads = 0  # so that it takes on no task
+        threading.Timer(1.5, lambda: client.sync(worker.close)).start()
+        with pytest.warns(bj.SolutionWarning, match="lost with their workers"):
+            lost = bj.scan(ZERO_POINT, *GRID, executor=client, checkpoint=tmp_path / "scan.h5")
+    assert "workers have gone" in lost.errors[0, 0]
+    assert bj.scan(ZERO_POINT, *GRID, checkpoint=tmp_path / "scan.h5").errors == {}

@@ -8,7 +8,7 @@ from scipy.special import entr, softmax
 
 import bepjax as bj
 from bepjax.cli import main
-from bepjax.studies.quadrature import integrate
+from bepjax.studies.entropy.quadrature import integrate
 
 from ..exact_diagonalisation import Impurity
 from ..helpers import atom
@@ -106,3 +106,10 @@ def test_the_command(capsys):
 def test_what_has_no_thermodynamics(model, words):
     with pytest.raises(bj.InputError, match=words):
         bj.thermodynamics(bj.Problem(model, "trilex"))
+
+
+@slow
+def test_along_a_sweep_in_the_density():
+    swept = bj.sweep(atom(2.0, scheme="trilex"), density=[0.3, 0.45], stability=False)
+    expected = [of_the_atom(2.0, float(each.dmu), 1.0)[0] for each in swept]
+    assert_allclose(bj.thermodynamics(swept).entropy, expected, atol=1e-4)

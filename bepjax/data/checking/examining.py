@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...baths.threads import one_blas_thread
-from ...checks import InputError
-from ...fixedpoint.types import Scalar
 from ...matsubara.axes import lowest, middle
-from ...models.measured import MeasuredImpurity, Quality
+from ...models.impurities.measured import MeasuredImpurity, Quality
+from ...runtime import InputError, Scalar, one_blas_thread
 from ..cleaning.clean import Clean, cleaned, reconciled, used_part
 from ..cleaning.layout import Plain, to_plain
 from ..cleaning.samples import sample_of

@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...checks import InputError
-from ...fixedpoint.compiling import rarely_run
-from ...fixedpoint.types import Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import BARE
-from ...models.measured import MeasuredImpurity, density_of
+from ...models.impurities.measured import MeasuredImpurity, density_of
 from ...problems.problem import Problem
+from ...runtime import InputError, Scalar, rarely_run
 from ..cleaning import vertex
 from ..cleaning.clean import Clean, Complete, completed, lambda_U_of, used_part
 from ..cleaning.layout import Plain

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...matsubara.axes import Axis
 from ...matsubara.channels import BARE
-from ...models.measured import density_of
+from ...models.impurities.measured import density_of
 from ..cleaning.clean import Clean
 from ..cleaning.layout import SPIN_COMPONENTS, Plain
 from ..cleaning.propagators import implied_U, leading_term, positive_half

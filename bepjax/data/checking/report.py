@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...checks import InputError
-from ...fixedpoint.eigenvalues import Spectrum
+from ...fixedpoint.stability.eigenvalues import Spectrum
 from ...problems.problem import Problem
 from ...results.stability import spectrum
+from ...runtime import InputError
 from ..readers.files import MAX_BYTES
 from ..readers.gathering import gather
 from .examining import examine

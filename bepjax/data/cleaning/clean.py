@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import InputError
-from ...fixedpoint.compiling import rarely_run
 from ...matsubara.axes import middle
 from ...matsubara.indices import fermionic
-from ...models.measured import MeasuredImpurity
+from ...models.impurities.measured import MeasuredImpurity
+from ...runtime import InputError, rarely_run
 from . import propagators, vertex
 from .derive import Derived, from_F, from_hedin
 from .layout import Plain
@@ -34,7 +33,8 @@ def cleaned(raw: Plain, symmetrise: bool = True) -> Clean:
     if plain.amputated and fits["G"].is_noisy:
         arrays["F"] = amputated_anew(raw, arrays["G"])
     if "F" in arrays:
-        noise["F"] = vertex.noise_of_F(arrays["F"], arrays["G"])
+        legs = vertex.legs_of(arrays["F"], arrays["G"]) * np.abs(arrays["G"]).max() ** 4
+        noise["F"] = np.maximum(vertex.noise_of_F(arrays["F"], arrays["G"]), plain.noise_of_G2 / legs)
     for key, values in arrays.items():
         symmetric = symmetrised(key, values)
         if key == "F":

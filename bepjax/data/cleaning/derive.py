@@ -14,20 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...checks import InputError
 from ...equations.local.map import LocalMap
 from ...equations.local.state import SBE, TRILEX, State, state_shapes
 from ...equations.local.vertex import FixedVertex
-from ...fixedpoint.anderson import History
-from ...fixedpoint.compiling import quick_when
-from ...fixedpoint.types import AnyArray, Scalar
+from ...fixedpoint.steps.anderson import History
 from ...matsubara.axes import Axis, middle
 from ...matsubara.box import Box
 from ...matsubara.channels import bare
 from ...matsubara.grid import Grid, grid_of
-from ...models.measured import MeasuredImpurity, density_of
-from ...models.reference import exact_state
+from ...models.impurities.measured import MeasuredImpurity, density_of
+from ...models.impurities.solved import exact_state
 from ...problems.problem import Problem
+from ...runtime import AnyArray, InputError, Scalar, quick_when
 from .layout import Plain
 from .vertex import mean_frequencies, mean_frequency
 

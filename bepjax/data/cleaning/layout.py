@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import InputError, require_choice
 from ...matsubara.axes import Axis, lowest, middle, positive, whole_axis
+from ...runtime import InputError, require_choice
 from ..reading_log import ReadingLog
 from .propagators import Propagator, leading_term, merged, offset_of, self_energy_fit, weiss_fit
 from .two_particle import amputated, in_channels, likeliest_reading
@@ -36,6 +36,7 @@ class Plain:
     notes: list[str] = field(default_factory=list)
     cut: float = np.inf  # from this ν̄/πT on, F is not used
     amputated: bool = False  # F was made from G₂ with this G
+    noise_of_G2: float = 0.0  # as the solver has stated it
 
 
 def to_plain(given: dict[str, Any]) -> Plain:
@@ -54,6 +55,7 @@ def to_plain(given: dict[str, Any]) -> Plain:
     if numbers["beta"] <= 0:
         raise InputError(f"beta must be positive, not {numbers['beta']}")
     plain = Plain(numbers["U"], numbers["beta"], {}, list(log.notes), amputated="G2" in given)
+    plain.noise_of_G2 = log.noise_of_G2
     if "cut" in numbers:
         plain.cut = numbers["cut"] * plain.beta / np.pi * (1 + 1e-9)
         if plain.cut < 1 or not {"F", "G2"} & set(given):

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...matsubara.axes import positive, whole_axis
 from ...matsubara.indices import fermionic
-from ...models.host import cached_by_value
-from ...models.measured import density_of
+from ...models.impurities.measured import density_of
+from ...runtime.callbacks import cached_by_value
 
 _FEWEST = 16  # positive frequencies; of fewer, a fit explains any noise
 _POLES = 161

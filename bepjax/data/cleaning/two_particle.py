@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...checks import InputError
 from ...matsubara.axes import Axis, index_mesh
+from ...runtime import InputError
 
 
 def in_channels(by_spin: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
@@ -10,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ...checks import InputError, MemoryLimitError, require_memory
+from ...runtime import InputError, MemoryLimitError, require_memory
 
 MAX_BYTES = 2 * 10**9
 
@@ -71,11 +72,11 @@ def read_npz(path: Path, keys: Collection[str], max_bytes: float) -> tuple[dict[
 
 
 def _opened(path: Path) -> h5py.File:
-    """Open a file under a lock, or without one where the file system has no locks, as on many clusters."""
+    """Open a file under a lock, or without one if the file system has none or this process holds it without."""
     try:
         return h5py.File(path, "r")
     except OSError as error:
-        if isinstance(error, BlockingIOError) or "unable to lock" not in str(error):
+        if isinstance(error, BlockingIOError) or not re.search("unable to lock|locking", str(error)):
             raise
     return h5py.File(path, "r", locking=False)
 

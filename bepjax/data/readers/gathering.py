@@ -9,8 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...checks import InputError
 from ...matsubara.axes import middle
+from ...runtime import InputError
 from ..cleaning.layout import KEYS
 from ..reading_log import ReadingLog
 from . import w2dynamics

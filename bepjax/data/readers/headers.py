@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...checks import InputError
+from ...runtime import InputError
 
 _FREQUENCY = re.compile(r"(i|im|imag)?(w|ω|nu|ν|omega|v)n?|freq.*|matsubara.*")
 _PART = re.compile(r"(?P<before>real|re|imag|im)(?P<first>.*)|(?P<second>.*?)(?P<after>real|re|imag|im)")

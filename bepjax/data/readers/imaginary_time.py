@@ -4,8 +4,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import spherical_jn
 
-from ...checks import InputError
 from ...matsubara.indices import fermionic
+from ...runtime import InputError
 
 _MOST_FREQUENCIES = 1024
 _END_POINTS = 9

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ...checks import InputError, require_integer
+from ...runtime import InputError, require_integer
 from ..reading_log import ReadingLog
 
 

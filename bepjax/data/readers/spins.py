@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...checks import InputError
+from ...runtime import InputError
 from ..reading_log import ReadingLog
 
 # Relative differences between the spins. Monte Carlo noise reaches G, while a field shows in G₀ too.

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...checks import InputError
 from ...matsubara.axes import whole_axis
+from ...runtime import InputError
 from ...text import NUMBER, as_float, read_text_file
 from ..reading_log import ReadingLog
 from .files import require_size

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from ...checks import InputError
+from ...runtime import InputError
 from ..cleaning.two_particle import from_particle_particle
 from ..reading_log import ReadingLog
 from .files import as_text, read_dataset
@@ -22,6 +22,7 @@ _KINDS = "dmft", "stat", "worm"  # in the order in which they are run
 _PLACE = re.compile(r"(dmft|stat|worm)-(\d+|last)(?:/ineq-(\d+))?(?:/([^/]+))?")
 # The forms of G₂, the best first, each with the setting that tells its frequencies. None marks particle-particle ones.
 _FORMS = {"g4iw": "qmc.zphconvention", "g4iw-worm": "qmc.wormphconvention", "g4iw-pp": None, "g4iwpp-worm": None}
+_OF_AN_ATOM = "nd", "type", "se-shift", "hamiltonian", "udd", "f0"
 _OTHER_FORMS = "g4tau", "g4leg", "h4iw-worm", "qqqq-worm"
 # A worm's component is 1 + the binary number that its four spins spell: ↑↑↑↑, ↑↑↓↓, ↑↓↓↑, and their mirror images.
 _COMPONENTS = ("00001", "00016"), ("00004", "00013"), ("00007", "00010")
@@ -37,9 +38,27 @@ class _Run(NamedTuple):
     def setting(self, name: str, default: Any = 0) -> Any:
         return self.file[".config"].attrs.get(name, default)
 
+    def atoms(self) -> list[int]:
+        """Return the atoms that this impurity may stand for. Up to version 1.1.4 a file does not say which it is.
+
+        Impurities are in the order of their first atoms, and atoms with different parameters are never equivalent.
+        """
+        if (stated := self.file.get("start/neq2at/value")) is not None:
+            return [int(stated[self.impurity - 1]) + 1]
+        if np.ndim(forced := self.setting("general.equiv")):
+            return [int(np.unique(forced, return_index=True)[1][self.impurity - 1]) + 1]
+        count = max(int(name.split(".")[1]) for name in self.file[".config"].attrs if name.startswith("atoms."))
+        kinds = [[self.setting(f"atoms.{atom}.{name}") for name in _OF_AN_ATOM] for atom in range(1, count + 1)]
+        first_of_a_kind = [atom for atom, kind in enumerate(kinds, 1) if kind not in kinds[: atom - 1]]
+        impurities = len(_impurities(self.file))
+        if len(first_of_a_kind) == impurities or self.impurity == 1:
+            return [first_of_a_kind[self.impurity - 1]]
+        return list(range(self.impurity, count - impurities + self.impurity + 1))
+
     def of_the_atom(self, name: str, default: Any = 0) -> Any:
-        atoms = self.file.get("start/neq2at/value")
-        return self.setting(f"atoms.{1 if atoms is None else atoms[self.impurity - 1] + 1}.{name}", default)
+        """Return a parameter, or the default if the atoms that are possible differ in it."""
+        values = {self.setting(f"atoms.{atom}.{name}", default) for atom in self.atoms()}
+        return values.pop() if len(values) == 1 else default
 
     def holding(self, quantity: str, name: str = "") -> list[h5py.Group]:
         """Return the iterations to average: the named one, or else the last ones with this quantity and one bath."""
@@ -47,11 +66,21 @@ class _Run(NamedTuple):
         iterations = [f"{place[1]}-{place[2]}"] if place else _iterations(self.file)
         groups = (self.file.get(f"{iteration}/ineq-{self.impurity:03}") for iteration in iterations)
         found = [group for group in groups if group is not None and quantity in group]
+        if "aborted" in self.file and not place and len(found) > 1:  # it was cut short, and has few measurements
+            found = [group for group in found if not group.name.startswith(f"/{iterations[-1]}/")]
         alike = [group for group in found if _kind(group) == _kind(found[-1])]
         return alike[-1:] if alike and _kind(alike[0]) == "dmft" else alike
 
     def mean(self, groups: Sequence[h5py.Group], quantity: str) -> np.ndarray:
         return sum(read_dataset(group[f"{quantity}/value"], self.max_bytes) for group in groups) / np.array(len(groups))
+
+    def error(self, groups: Sequence[h5py.Group], quantity: str) -> float:
+        """Return the typical standard error of `mean`, or zero if none is stated. A run on one core states NaN."""
+        stated = [
+            read_dataset(group[name], self.max_bytes) for group in groups if (name := f"{quantity}/error") in group
+        ]
+        variance = sum(np.median(np.nan_to_num(np.abs(each), posinf=0)) ** 2 for each in stated)
+        return float(np.sqrt(variance)) / len(groups)
 
     def bath_of(self, group: h5py.Group) -> h5py.Group | None:
         """Return the iteration that holds the G₀ of this one."""
@@ -71,6 +100,10 @@ def _iterations(file: h5py.File) -> list[str]:
     return [place[0] for place in sorted(places, key=lambda place: (_KINDS.index(place[1]), int(place[2])))]
 
 
+def _impurities(file: h5py.File) -> set[int]:
+    return {int(name[5:]) for each in _iterations(file) for name in file[each] if re.fullmatch(r"ineq-\d+", name)}
+
+
 def read_output(
     file: h5py.File,
     label: str,
@@ -85,16 +118,20 @@ def read_output(
     run = _Run(file, _impurity(file, label, names, impurity, log), max_bytes)
     beta, roles = float(file[".config"].attrs["general.beta"]), {*wanted, *names}
     log.unsupported += _unsupported(run)
+    if "aborted" in file:
+        log.notes.append(f"the run was aborted, so {_iterations(file)[-1]} is used only where there is no other")
     found: dict[str, Any] = {"beta": beta, "recorded": _recorded(run)}
 
     def propagator(groups: list[h5py.Group], quantity: str, role: str, log: ReadingLog) -> np.ndarray:
         values, what = run.mean(groups, quantity), f"{quantity} of {_listed(groups)}"
         if values.shape[:-1] != (1, 2):
-            raise InputError(f"only one orbital is supported, and {what} has {len(values)}")
+            raise InputError(f"the data must have one orbital, and {what} has {len(values)}")
         return mean_propagator(list(values[0]), beta, role, what, log)
 
     form, of_G2 = _two_particle_source(run, names.get("G2", ""), log) if "G2" in roles else ("", [])
     if of_G2:
+        parts = [f"{form}/{name}" for name in of_G2[0][form]] if form.endswith("worm") else [form]
+        log.noise_of_G2 = beta * float(np.median([run.error(of_G2, part) for part in parts]))
         found |= {"G2": beta * _two_particle(run, form, of_G2, log), "basis": "spin"}
         if (bath := run.bath_of(of_G2[0])) is not None:
             found["G0_of_G2"] = propagator([bath], "g0iw", "G0", ReadingLog())
@@ -116,8 +153,7 @@ def read_output(
 def _impurity(file: h5py.File, label: str, names: dict[str, str], asked: int | None, log: ReadingLog) -> int:
     if tuple(file.attrs["outfile-version"]) < (2, 0) or ".config" not in file:
         raise InputError(f"{label} is from a version of w2dynamics whose layout is not read; only 2.0 and later are")
-    iterations = _iterations(file)
-    present = {int(name[5:]) for each in iterations for name in file[each] if re.fullmatch(r"ineq-\d+", name)}
+    iterations, present = _iterations(file), _impurities(file)
     if not present:
         raise InputError(f"{label} is from a run of w2dynamics that has not finished an iteration")
     places = [_PLACE.fullmatch(name) for name in names.values()]
@@ -134,15 +170,18 @@ def _listed(groups: Sequence[h5py.Group]) -> str:
 def _recorded(run: _Run) -> dict[str, tuple[float, str]]:
     """Find U. An interaction that w2dynamics has read from a file is not in its output."""
     name = {"Density": "Udd", "Kanamori": "Udd", "Coulomb": "F0"}.get(as_text(run.of_the_atom("hamiltonian")))
-    return {} if name is None else {"U": (float(run.of_the_atom(name.lower())), f"the parameter {name}")}
+    U = None if name is None else run.of_the_atom(name.lower(), None)
+    return {} if U is None else {"U": (float(U), f"the parameter {name}")}
 
 
 def _unsupported(run: _Run) -> Iterator[str]:
     if (orbitals := run.of_the_atom("nd", 1)) != 1:
-        raise InputError(f"only one orbital is supported, and this impurity has Nd = {orbitals}")
+        raise InputError(f"the data must have one orbital, and this impurity has Nd = {orbitals}")
     retarded = {"Uw": run.setting("general.uw")} | {
         name: run.of_the_atom(name.lower()) for name in ("Phonon", "Screening")
     }
+    if as_text(run.setting("general.solver")) == "EDIPACK" and run.setting("edipack.nph"):
+        retarded["G_PH of EDIpack's phonons"] = np.any(run.setting("edipack.g_ph"))
     for name in (name for name, is_set in retarded.items() if is_set):
         yield f"the parameter {name} is set, so the interaction is retarded; only a static U is supported"
     if groups := run.holding("g0iw-full"):

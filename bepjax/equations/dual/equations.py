@@ -9,13 +9,10 @@ import numpy as np
 from jax import Array
 
 from ...brillouin.zone import in_pi
-from ...checks import InputError
-from ...fixedpoint.compiling import rarely_run
-from ...fixedpoint.tracing import for_each_matrix
-from ...fixedpoint.traits import Costs
 from ...matsubara.axes import cut_or_padded
 from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
 from ...matsubara.grid import Grid
+from ...runtime import InputError, for_each_matrix, namespace, rarely_run
 from ..base import Equations, Unknowns
 from ..lattice.impurity import ImpurityArrays
 from ..lattice.meshes import VertexMesh
@@ -40,14 +37,28 @@ class DualEquations(DualMap, Equations[DualState]):
             return cast(Array, np.broadcast_to(0j, shape))
 
         crossed = zeros(4, *self.grid.hedin.cube_shape) if self.is_parquet else None
-        shift = None if self.density is None else zeros()
-        return DualState(zeros(), zeros(self.zone.size, self.grid.sigma.size), crossed, shift)
+        shift, dmu = None if self.density is None else zeros(), zeros() if self.reports_dmu else None
+        return DualState(zeros(), zeros(self.zone.size, self.grid.sigma.size), crossed, shift, dmu)
+
+    def free_state(self) -> DualState:
+        free = super().free_state()
+        return cast(DualState, self.reporting_dmu(free)[1]) if self.reports_dmu else free
+
+    def at_fixed_dmu(self, state: Unknowns) -> tuple[Equations, Unknowns]:
+        return self.with_fields(reports_dmu=False), state.with_fields(dmu=None)
+
+    def reporting_dmu(self, state: Unknowns) -> tuple[Equations, Unknowns]:
+        return self.with_fields(reports_dmu=True), state.with_fields(dmu=namespace(self.dmu).asarray(self.dmu, complex))
 
     def natural_units(self) -> DualState:
         return jax.tree.map(lambda _: band_energy(self.hoppings, self.beta), self.template())
 
-    def expected_costs(self) -> Costs:
-        return Costs(krylov=48)
+    def longest_krylov_space(self) -> int:
+        return 48
+
+    def preconditioned(self) -> "DualEquations":
+        """Leave out what only the results read, so that a search and a derivative share their code."""
+        return self.with_fields(thermodynamics=None)
 
     def view(self, state: DualState) -> View:
         return dual_view(self, state)
@@ -68,7 +79,7 @@ class DualEquations(DualMap, Equations[DualState]):
         signs, _ = for_each_matrix(jnp.linalg.slogdet, self.static_denominators(state))
         return jnp.all(signs.real > 0)
 
-    def nearby_pole(self, state: DualState) -> str | None:
+    def nearby_pole(self, state: DualState, further: bool = False) -> str | None:
         matrices = np.asarray(_static_denominators(self, state))
         if not np.isfinite(matrices).all():
             return None
@@ -98,7 +109,7 @@ def _resampled(source: DualEquations, state: DualState, target: DualEquations) -
     if crossed is not None and state.crossed is not None:
         crossed = cut_or_padded(state.crossed, grid.hedin.cube_shape) * grid.hedin.cube_in_use
     shift = None if target.density is None else source.chemical_potential(state) - target.dmu + 0j
-    return DualState(state.sigma_limit, sigma, crossed, shift)
+    return DualState(state.sigma_limit, sigma, crossed, shift, target.dmu + 0j if target.reports_dmu else None)
 
 
 def peak_bytes(grid: Grid, momenta: int, is_parquet: bool, share: float = 1.0) -> float:

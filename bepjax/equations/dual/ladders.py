@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ...fixedpoint.tracing import for_each_matrix
+from ...runtime import for_each_matrix
 
 
 def denominator(Gamma: Array, bubble: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 
 from ...matsubara.axes import Axis, Plane, lowest, middle
 from ...matsubara.channels import CROSSINGS, bare, mix_crossed
+from ...runtime import Module
 from ..base import Unknowns
 from ..lattice.impurity import ImpurityArrays
 from ..lattice.parameters import LatticeParameters
@@ -27,7 +28,10 @@ from .layout import Layout, layouts_of
 _PARQUET = np.array([0.5, 1.5, -0.5, -1.5])
 _REPULSIVE_LADDER = np.array([0.5, 1.5, 0.0, 0.0])
 _ATTRACTIVE_LADDER = np.array([0.5, 0.5, -0.5, -0.5])
-_SECOND_ORDER = np.array([0.25, 0.75, 0.0, 0.0])
+SECOND_ORDER = np.array([0.25, 0.75, 0.0, 0.0])
+
+# The changes of δμ and U, in steps of this many T, from which central differences of the impurity are taken.
+NEIGHBOURS, NEIGHBOUR_STEP = ((1, 0), (-1, 0), (0, 1), (0, -1)), 0.01
 
 
 class DualState(Unknowns):
@@ -35,15 +39,26 @@ class DualState(Unknowns):
 
     sigma_limit, sigma: the dual self-energy's limit at ν → ∞, and the rest of it over (irreducible k, ν).
     crossed: in the parquet, δΓ_r = Γ_r − F₀,r over (r, ω, ν, ν′) on λ's box.
-    dmu_shift: δμ less the impurity's, if the density is held.
+    dmu_shift: δμ less the impurity's, if the density is held round an impurity that was given.
+    dmu: the δμ of impurity and lattice, if the density is held round DMFT. The solver finds it, and the map keeps it.
     """
 
     sigma_limit: Array
     sigma: Array
     crossed: Array | None = None
     dmu_shift: Array | None = None
+    dmu: Array | None = None
 
     axes: ClassVar[dict[str, tuple[str, ...]]] = {"sigma": ("k", "nu"), "crossed": ("r", "omega", "nu", "nu′")}
+
+
+class ImpurityThermodynamics(Module):
+    """What ln Z needs of an impurity that can be solved at other values of δμ and U."""
+
+    log_Z: Array  # less that of the bath alone
+    density: Array
+    double_occupancy: Array
+    neighbours: list[ImpurityArrays]  # at the NEIGHBOURS
 
 
 class Propagators(NamedTuple):
@@ -69,6 +84,10 @@ class DualMap(LatticeParameters):
     impurity: ImpurityArrays
     is_parquet: bool = eqx.field(static=True)
     may_attract: bool = eqx.field(static=True)  # False spares the ladder scheme its pair ladders
+    reports_dmu: bool = eqx.field(static=True, default=False)  # whether the state has the field `dmu`
+    # These two serve only the reading of results. Plain results obey no sum rule, and are those of early files.
+    thermodynamics: ImpurityThermodynamics | None = None
+    is_plain: bool = eqx.field(static=True, default=False)
 
     @property
     def channels(self) -> int:
@@ -96,7 +115,18 @@ class DualMap(LatticeParameters):
         crossed = None
         if self.is_parquet:
             crossed = cast(Array, sum(self.crossed(cast(Array, Phi), layout) for layout, (_, Phi) in sums.items()))
-        return DualState(limit, sigma, crossed, self.next_dmu_shift(state, self.density_of(propagators.G)))
+        shift = self.next_dmu_shift(state, self.estimated_density(state, propagators.G))
+        return DualState(limit, sigma, crossed, shift, self.dmu + 0j if self.reports_dmu else None)
+
+    def estimated_density(self, state: DualState, G: Array) -> Array:
+        """Estimate n without ln Z, from the density n_G of G, and the limit Σ_H of Σ, which should be U (n − ½).
+
+        A constant c in Σ moves n_G by −κc, with κ = −Σ_ν ⟨G²⟩. Both values then agree at n = n_G − κ δ / (1 + Uκ),
+        where δ = U (n_G − ½) − Σ_H. For an attraction |U| stands in the denominator, which then cannot vanish.
+        """
+        density, kappa = self.density_of(G), -self.grid.G.sum(self.zone.average(G**2), self.beta)
+        mismatch = self.U * (density - 0.5) - self.impurity.sigma_hartree - state.sigma_limit
+        return density - kappa * mismatch / (1 + jnp.where(jnp.real(self.U) < 0, -self.U, self.U) * kappa)
 
     def propagators(self, state: DualState) -> Propagators:
         """G̃ = G̃₀ / (1 − Σ̃ G̃₀) with G̃₀ = s (G_DMFT − g), and Σ = Σ₀ + Σ̃ / (1 + g Σ̃)."""
@@ -153,7 +183,7 @@ class DualMap(LatticeParameters):
             bracket = alpha * (F0_Y - jnp.diag(F0)) + (second_order - alpha) * bubble @ (F0.T * X)
             return bracket, None if mean_Y is None else X - Gamma
 
-        return row_by_row(at, (ladders, self.channel_weights[r], _SECOND_ORDER[r]))
+        return row_by_row(at, (ladders, self.channel_weights[r], SECOND_ORDER[r]))
 
     def first_order(self, local_G: Array) -> tuple[Array, Array]:
         """Σ̃(ν) = −Σ_ν′ F₀,c(0, ν, ν′) ⟨G̃(ν′)⟩. Return its limit at ν → ∞, and the rest over ν."""

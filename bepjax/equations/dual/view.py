@@ -1,5 +1,6 @@
 """A state of dual fermions as whole functions. G, Σ and χ are the lattice's, and the vertices are the dual ones."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import cast
@@ -8,20 +9,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...fixedpoint.tracing import for_each_matrix
-from ...matsubara.axes import middle, pad_to
-from ...matsubara.channels import bare
+from ...matsubara.axes import Plane, middle, pad_to
+from ...matsubara.channels import BUBBLE_OF, bare
 from ...matsubara.indices import Index
-from ..rows import row_by_row
+from ...matsubara.tails import BUBBLE_POWERS
+from ...runtime import for_each_matrix
+from ..lattice.map import less_the_impurity
+from ..rows import row_by_row, with_bubbles
 from ..terms import terms_at_a_momentum
-from ..view import HEDIN_AXES, VERTEX_AXES, DualView, Function, ImpurityView, SelfEnergyTerms, View, on_legs
+from ..view import (
+    HEDIN_AXES,
+    VERTEX_AXES,
+    DualView,
+    Function,
+    ImpurityView,
+    SelfEnergyTerms,
+    View,
+    double_occupancy_of,
+    on_legs,
+)
 from .ladders import denominator, resolvent
+from .laws import with_a_lawful_self_energy, with_the_local_moment
 from .layout import Layout, layouts_of
 from .map import DualMap, DualState, Ladders
+from .potential import averages_from_log_Z
 
 
 def dual_view(equations: DualMap, state: DualState) -> View:
-    """With v = (1 − Γ Π̃)⁻¹ λ₀, the susceptibility is χ = χ₀ + (W₀/U_r)² Σ_ν λ₀ Π̃ v, and λ = v / v(∞)."""
+    """Return the plain view, changed so that it agrees with the best n and ⟨n↑n↓⟩ that the impurity allows."""
+    view = _plain_view(equations, state)
+    if equations.is_plain:
+        return view
+    if equations.thermodynamics is None:
+        density = equations.estimated_density(state, view.G(view.grid.G)).real
+        view = with_a_lawful_self_energy(view, density)
+        return with_the_local_moment(view, density, double_occupancy_of(view, density).real)
+    averages = averages_from_log_Z(equations, state)
+    view = with_a_lawful_self_energy(dataclasses.replace(view, averages=averages), averages.density)
+    return with_the_local_moment(view, averages.density, averages.double_occupancy)
+
+
+def _plain_view(equations: DualMap, state: DualState) -> View:
+    """With v = (1 − Γ Π̃)⁻¹ λ₀, χ = χ₀ + (W₀/U_r)² Σ_ν λ₀ Π̃ v + 2 Π(g, ⟨G̃⟩), and λ = v / v(∞)."""
     grid, zone, impurity = equations.grid, equations.zone, equations.impurity
     propagators = equations.propagators(state)
     sites_G = zone.to_real_space(propagators.dual_G)
@@ -32,13 +61,19 @@ def dual_view(equations: DualMap, state: DualState) -> View:
         """Join a function that runs over the q of each mesh, and is zero at the ω of the other."""
         return cast(Array, sum(layout.mesh.interpolated(function(layout)) for layout in ladders))
 
-    def summed(layout: Layout) -> Array:
-        sums = jnp.sum(ladders[layout].hedin * ladders[layout].bubble.swapaxes(0, 1) * v[layout], axis=-1)
-        return sums[:, layout.ladder_at[:3]] * layout.mesh.holds(grid.hedin.bosons.indices)
-
     enhancement = 1 / (1 - bare(equations.U, 1) * impurity.P)  # W₀/U_r
-    nonlocal_chi = middle(enhancement, grid.hedin.bosons) ** 2 * over_all_ladders(summed)
-    chi = impurity.P * enhancement + grid.transfer.resampled(nonlocal_chi)
+
+    def beyond_the_bubble(layout: Layout) -> Array:
+        bubble, at = ladders[layout].bubble.swapaxes(0, 1), layout.ladder_at[:3]
+        dressed = jnp.sum(ladders[layout].hedin * bubble * v[layout], axis=-1)[:, at]
+        plain = 0 if equations.is_plain else bubble.sum(axis=-1)[:, at]
+        return (middle(enhancement, grid.hedin.bosons) ** 2 * dressed - plain) * layout.mesh.holds(
+            grid.hedin.bosons.indices
+        )
+
+    chi = impurity.P * enhancement + grid.transfer.resampled(over_all_ladders(beyond_the_bubble))
+    if not equations.is_plain:
+        chi += grid.transfer.resampled(_change_of_the_bubble(equations, sites_G), BUBBLE_POWERS)
 
     def hedin(m: Index, k: Index) -> Array:
         m, k = np.broadcast_arrays(m, k)
@@ -83,6 +118,14 @@ def dual_view(equations: DualMap, state: DualState) -> View:
         self_energy_terms=lambda k: _self_energy_terms(equations, state, k),
     )
     return view
+
+
+def _change_of_the_bubble(equations: DualMap, sites_G: Array) -> Array:
+    """Return the bubble of g + G̃ less that of g, over (q, r, ω). Summed on long axes, it makes χ exact at U = 0."""
+    grid, g = equations.grid, equations.impurity.G
+    G = jnp.concatenate([g[None], sites_G.at[0].add(g)])
+    sums = with_bubbles(jnp.matmul, G, Plane(grid.W, grid.bubble), grid.bubble_weights)
+    return less_the_impurity(equations.zone, jnp.moveaxis(sums, 0, -1))[:, BUBBLE_OF[:3]] / equations.beta
 
 
 def _self_energy_terms(equations: DualMap, state: DualState, k: Array) -> SelfEnergyTerms:

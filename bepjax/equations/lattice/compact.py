@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...checks import array_module
 from ...matsubara.axes import lowest
 from ...matsubara.channels import BUBBLE_OF, bare
 from ...matsubara.compact import CompactBasis, compact_basis
 from ...matsubara.filling import find_dmu
 from ...matsubara.indices import fermionic
+from ...runtime import namespace, without_compiling
 from ..local.map import bosonic_dyson
 from ..local.state import State
 from ..terms import self_energy_sum
@@ -59,7 +59,7 @@ class CompactEquations(LatticeEquations):
         hartree = cast(Array, own.sigma_hartree) + sampled.sigma_hartree
         G = 1 / (impurity.lattice_G0_inverse - hartree - own.sigma - sampled.sigma)
         sites_G = on_sites(zone, G, impurity.G)
-        impurity_density, density = 0.5 + sites_G[:2] @ basis.sum_weights / beta
+        impurity_density, density = 0.5 + sites_G[:2] @ basis.fermions.sum_weights / beta
         G_of_tau = sites_G @ basis.fermions.to_times / beta
         new_P = less_the_impurity(zone, self._bubbles(G_of_tau))[:, BUBBLE_OF[:3]]
 
@@ -105,10 +105,11 @@ class CompactEquations(LatticeEquations):
         products = jnp.stack([G_of_tau * G_of_tau[..., ::-1], G_of_tau**2 / 2], axis=-2)
         return self.beta * products @ self.basis.bosons.from_times
 
+    @without_compiling
     def at_free_dmu(self, free: LatticeState) -> LatticeState:
         if self.density is None:
             return free
-        xp = array_module(self)
+        xp = namespace(self)
         beta, density, dmu = (xp.asarray(x).real for x in (self.beta, self.density, self.dmu))
         energies = self.zone.dispersion(xp.asarray(self.hoppings).real) - dmu
 
@@ -116,7 +117,7 @@ class CompactEquations(LatticeEquations):
             return 0.5 - self.zone.weights @ xp.tanh(beta * (energies - shift) / 2) / 2 - density
 
         shift = find_dmu(excess, 0.0, beta)
-        return dataclasses.replace(free, dmu_shift=jax.device_put(array_module(shift).asarray(shift, complex)))
+        return dataclasses.replace(free, dmu_shift=jax.device_put(xp.asarray(shift, complex)))
 
     def view(self, state: LatticeState) -> View:
         """The view's own sums over ω end with the box, so the rest of Σ̃ joins their terms at the two outermost ω."""
@@ -155,7 +156,7 @@ class SampledEquations(ReducedEquations):
         return self.whole.on_the_box(state.plain)
 
     def template(self) -> ReducedState:
-        whole, (fermions, bosons, _) = self.whole.template(), self.whole.basis
+        whole, (fermions, bosons) = self.whole.template(), self.whole.basis
         sizes = {self.whole.grid.sigma.size: len(fermions.indices), self.whole.grid.W.size: len(bosons.indices)}
 
         def zeros(leaf: np.ndarray) -> np.ndarray:

@@ -6,10 +6,9 @@ import numpy as np
 from jax import Array
 
 from ...brillouin.zone import Zone
-from ...fixedpoint.compiling import rarely_run
-from ...fixedpoint.tracing import for_each_matrix, in_batches
 from ...matsubara.axes import middle, pad_to
 from ...matsubara.channels import bare, by_channel
+from ...runtime import for_each_matrix, in_batches, rarely_run
 from ..terms import bubbles
 from .equations import LatticeEquations
 from .meshes import one_mesh

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from ...fixedpoint.module import Module
 from ...matsubara.axes import pad_to
+from ...runtime import Module
 from ..local.map import LocalMap
 from ..local.state import State
 from ..terms import crossed_exchange, crossed_M

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ...fixedpoint.machine import on_a_cpu
+from ...runtime import for_each_matrix
 from ..rows import channel_by_channel
 from .map import OwnChannel, momenta_first
 
@@ -36,18 +36,8 @@ def solved_sums(own: OwnChannel, weights: np.ndarray) -> tuple[Array, Array]:
 
 
 def _resolvent(dressed: Array, screening: Array, bubble: Array) -> Array:
-    """Return X over (q, ν, ν′). A CPU is fastest with Gauss-Jordan elimination; 1/X is near 1 and needs no pivots."""
-    index = jnp.arange(len(dressed))
-    inverse = jnp.eye(len(index)) + screening - dressed * bubble[:, None]
-    if not on_a_cpu():
-        return jnp.linalg.inv(inverse)
-
-    def eliminate(k: Array, work: Array) -> Array:
-        row, column = (jax.lax.dynamic_index_in_dim(work, k, along) for along in (1, 2))
-        row = jnp.where(index == k, 1, row) * (1 / jax.lax.dynamic_index_in_dim(row, k, 2))
-        return jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
-
-    return jax.lax.fori_loop(0, len(index), eliminate, inverse)
+    """Return X over (q, ν, ν′)."""
+    return for_each_matrix(jnp.linalg.inv, jnp.eye(len(dressed)) + screening - dressed * bubble[:, None])
 
 
 @jax.custom_jvp

@@ -16,11 +16,10 @@ import numpy as np
 from jax import Array
 
 from ...brillouin.zone import Zone
-from ...fixedpoint.tracing import with_real_products
-from ...fixedpoint.types import AnyArray
 from ...matsubara.axes import Axis, Plane, middle
 from ...matsubara.grid import Grid
 from ...matsubara.indices import Index
+from ...runtime import AnyArray, with_real_products
 
 _LEAST_L, _USUAL_L, _LARGEST_RATIO = 12, 16, 4  # of the coarse mesh
 

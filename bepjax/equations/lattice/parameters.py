@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ...brillouin.zone import Zone
-from ...fixedpoint.module import Module
 from ...matsubara.grid import Grid
+from ...runtime import Module
 from ..terms import dmu_correction
 from .meshes import VertexMesh, interpolation_error
 

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from ...brillouin.zone import in_pi
-from ...fixedpoint.compiling import rarely_run
 from ...matsubara.axes import Axis
 from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
+from ...runtime import rarely_run
 from .map import LatticeMap, OwnChannel, own_channel
 from .meshes import VertexMesh
 from .state import LatticeState
@@ -16,30 +16,21 @@ _AT_A_LADDERS_POLE = 0.05  # a path creeps towards such a pole, and is ended bef
 _BEFORE_A_LADDERS_POLE = 0.25  # how far it gets depends on rounding
 
 
-def nearby_pole(equations: LatticeMap, state: LatticeState) -> str | None:
+def nearby_pole(equations: LatticeMap, state: LatticeState, further: bool) -> str | None:
     """Describe the pole of W, or of the ladder of δM, that the state lies beside, if there is one."""
     momenta = equations.zone.k
     screening, impurity = map(np.asarray, _static_screening(equations, state))
     q, r = np.unravel_index(np.argmin(screening / impurity), screening.shape)
     if screening[q, r] / impurity[r] < _AT_A_POLE:
         return f"there is a {CHANNEL_NAMES[r]} instability, where χ_{CHANNELS[r]} diverges at q = {in_pi(momenta[q])}"
-    return _ladders_pole(equations, state, _AT_A_LADDERS_POLE, "there")
-
-
-def pole_ahead(equations: LatticeMap, state: LatticeState) -> str | None:
-    return _ladders_pole(equations, state, _BEFORE_A_LADDERS_POLE, "not far ahead, it seems")
-
-
-def _ladders_pole(equations: LatticeMap, state: LatticeState, limit: float, place: str) -> str | None:
-    """Describe the pole of δM's ladder if the least eigenvalue of its denominator has fallen from 1 below `limit`."""
     if state.M is None:
         return None
     ladders = jax.tree.map(np.asarray, _own_channels(equations, state))
-    gap, r, m, q = min(map(_least_gap, equations.meshes, ladders), key=lambda found: found[0])
-    if not gap < limit:
+    gap, channel, m, k = min(map(_least_gap, equations.meshes, ladders), key=lambda found: found[0])
+    if not gap < (_BEFORE_A_LADDERS_POLE if further else _AT_A_LADDERS_POLE):
         return None
-    where = f"q = {in_pi(q)} and ω = {2 * m}πT"
-    return f"the {CHANNEL_NAMES[r]} ladder has a pole {place}, so the vertex diverges at {where}"
+    place, where = "not far ahead, it seems" if further else "there", f"q = {in_pi(k)} and ω = {2 * m}πT"
+    return f"the {CHANNEL_NAMES[channel]} ladder has a pole {place}, so the vertex diverges at {where}"
 
 
 def _least_gap(mesh: VertexMesh, own: OwnChannel) -> tuple[float, int, int, np.ndarray]:

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...fixedpoint.compiling import rarely_run
-from ...fixedpoint.tracing import array_module, in_batches
 from ...matsubara.axes import Axis, Plane, middle, pad_to
 from ...matsubara.grid import Grid
+from ...runtime import in_batches, rarely_run, without_compiling
 from ..base import Equations
 from ..local import symmetry
 from ..local.state import MBE
@@ -67,6 +66,7 @@ def is_strongly_coupled(equations: LatticeMap) -> bool:
     return bool(np.abs(T * G**2 / np.asarray(equations.beta)).max() > _STRONG)
 
 
+@without_compiling
 def on_the_low_frequencies(equations: MapT) -> MapT:
     """Return the equations on the low frequencies and on one site, with the lattice switched off."""
     own, impurity = equations.grid, cast(ImpurityArrays, equations.given_impurity)
@@ -74,10 +74,9 @@ def on_the_low_frequencies(equations: MapT) -> MapT:
     M = Plane.of(min(own.M.bosons.size, rows), min(own.M.fermions.size, columns))
     transfer = Axis(min(rows + 2 * columns, own.transfer.size))
     grid = Grid(Axis(8), Axis(rows), Plane.of(rows, columns), M, Axis(2 * columns), transfer)
-    xp = array_module(impurity)
     sizes = {"sigma": [grid.G], "G": [grid.G], "P": [grid.transfer], "bubble_hedin": [grid.W, grid.bubble]}
     sizes |= {"leg_hedin": [grid.transfer, grid.legs], "T": [*grid.hedin, grid.hedin.fermions]}
-    cut = {name: middle(xp.asarray(getattr(impurity, name)), *size) for name, size in sizes.items()}
+    cut = {name: middle(getattr(impurity, name), *size) for name, size in sizes.items()}
     impurity = dataclasses.replace(impurity, **cut | {"T": cut["T"] * grid.hedin.cube_in_use}, M=None)
     one_site = equations.zone.on((1,) * len(equations.zone.shape))
     off = {"switch": np.zeros(()), "dmu": np.zeros(()), "density": None, "self_energy": "m"}

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...fixedpoint.traits import Costs, ReducedMap
+from ...fixedpoint.traits import ReducedMap
 from ...matsubara.axes import pad_to
 from ..base import Equations, Unknowns
 from .ladders import solved_M, solved_sums
@@ -16,9 +16,7 @@ from .map import Kernels, hedin_difference, momenta_first, own_channel
 from .meshes import VertexMesh, joined, on_the_lattice
 from .preconditioner import preconditioned, symmetrised
 from .state import LatticeState
-
-if TYPE_CHECKING:
-    from .equations import LatticeEquations
+from .whole import WholeEquations
 
 
 class ReducedState(Unknowns):
@@ -46,7 +44,7 @@ def following(W: Array, change: Array) -> Array:
 
 
 class ReducedEquations(Equations[ReducedState], ReducedMap[ReducedState]):
-    whole: "LatticeEquations"
+    whole: WholeEquations
 
     allows_long_steps: ClassVar[bool] = True
 
@@ -100,8 +98,8 @@ class ReducedEquations(Equations[ReducedState], ReducedMap[ReducedState]):
         units = self.whole.natural_units()
         return ReducedState(_plain(units), None if units.hedin is None else units.sigma)
 
-    def expected_costs(self) -> Costs:
-        return self.whole.expected_costs()
+    def longest_krylov_space(self) -> int:
+        return self.whole.longest_krylov_space()
 
     def preconditioner(self, state: ReducedState) -> Callable[[ReducedState], ReducedState] | None:
         if (inverse := self.whole.low_frequency_inverse) is None:

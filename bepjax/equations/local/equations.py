@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...checks import InputError, array_module
 from ...fixedpoint.parts import Parts
 from ...fixedpoint.subspaces import Sector, Subspace
-from ...fixedpoint.traits import Costs
-from ...fixedpoint.types import Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import bare
 from ...matsubara.grid import Grid
+from ...runtime import InputError, Scalar, namespace, without_compiling
 from ..base import Equations, StateT, Unknowns, relative_distance
 from ..terms import thermal_energy
 from ..view import View
@@ -52,9 +50,6 @@ class LocalEquations(LocalMap, Equations[State]):
     def template(self) -> State:
         return local_template(self.grid, self.iterated)
 
-    def expected_costs(self) -> Costs:
-        return Costs(work=self.size + self.grid.W.size * self.grid.bubble.size)
-
     def natural_units(self) -> State:
         return local_units(self.template(), thermal_energy(self.beta))
 
@@ -88,19 +83,16 @@ class LocalEquations(LocalMap, Equations[State]):
             return state
         return resampled(source, state, self, self.free_state())
 
-    def complexified(self, state: State) -> State:
-        return dataclasses.replace(state, W_tilde=state.W_tilde * (1 + 0.1j))
-
     def view(self, state: State) -> View:
         return site_view(self, state)
 
     def chemical_potential(self, state: State) -> Array:
         return self.dmu
 
+    @without_compiling
     def distance(self, state: State, other: State) -> Scalar:
         """Compare two states. Σ counts as a whole, since Σ_H alone vanishes at half filling."""
-        xp = array_module(state, other)
-        states = (jax.tree.map(xp.asarray, s) for s in (state, other))
+        xp, states = namespace(self, state, other), (state, other)
         parts = [(s.sigma + (0 if s.sigma_hartree is None else s.sigma_hartree), s.W_tilde, s.M) for s in states]
         energies = relative_distance(parts[0], parts[1], 1e-3 * thermal_energy(self.beta))
         return energies if state.hedin is None else xp.maximum(energies, relative_distance(state.hedin, other.hedin, 1))

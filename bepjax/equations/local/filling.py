@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...fixedpoint.types import Scalar
+from ...runtime import Scalar
 from ..base import Equations, Unknowns
 from ..terms import dmu_correction, dmu_shift_for, thermal_energy
 from ..view import View

@@ -16,13 +16,11 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from ...fixedpoint.compiling import quick_when
 from ...fixedpoint.parts import Block, Parts
-from ...fixedpoint.tracing import in_batches
-from ...fixedpoint.types import PyTree, Scalar
 from ...matsubara.axes import middle
 from ...matsubara.channels import mix_crossed
 from ...matsubara.grid import Grid
+from ...runtime import PyTree, Scalar, in_batches, quick_when
 from ..terms import gathered_exchange, gathered_M
 from .map import Extended, LocalMap, bethe_salpeter, bosonic_dyson, hedin_from_exchange, hedin_from_vertex, self_energy
 from .state import State

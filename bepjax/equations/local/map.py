@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...fixedpoint.module import Module
-from ...fixedpoint.tracing import for_each_matrix
-from ...fixedpoint.types import AnyArray
 from ...matsubara.axes import Plane, middle, pad_to
 from ...matsubara.channels import BUBBLE_OF, PH_FROM_PHX, PH_FROM_PP, PP_FROM_PH, bare, by_channel, mix
 from ...matsubara.grid import Grid
 from ...matsubara.indices import take
 from ...matsubara.vertex_tails import HedinWindow, extend_hedin, ward_tail
+from ...runtime import AnyArray, Module, for_each_matrix
 from ..rows import with_bubbles
 from ..terms import bubbles, crossed_exchange, crossed_M, self_energy_sum
 from .state import Iterated, State

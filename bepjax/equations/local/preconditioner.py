@@ -4,9 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ...fixedpoint.module import Module
-from ...fixedpoint.tracing import for_each_matrix
 from ...matsubara.axes import middle, pad_to
+from ...runtime import Module, for_each_matrix
 from .state import State
 
 _ROWS = 3  # ω = 0 and its neighbours; more save no iterations

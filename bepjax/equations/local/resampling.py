@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from ...fixedpoint.compiling import rarely_run
 from ...matsubara.axes import Axis, Plane, at_indices, cut_or_padded, middle, pad_to
 from ...matsubara.channels import BUBBLE_OF
 from ...matsubara.vertex_tails import extend_hedin, hedin_window, ward_tail
+from ...runtime import rarely_run
 from ..terms import crossed_exchange
 from .map import LocalMap, inverted_bethe_salpeter
 from .state import State

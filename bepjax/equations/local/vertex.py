@@ -1,13 +1,10 @@
 """What a scheme holds fixed."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ...checks import InputError, is_traced
-from ...fixedpoint.module import Module
 from ...matsubara.grid import Grid
+from ...runtime import InputError, Module, require_finite
 from .state import Iterated, state_shapes
 
 
@@ -46,5 +43,4 @@ def require_fitting_vertex(vertex: FixedVertex, grid: Grid, iterated: Iterated) 
         value = getattr(vertex, name)
         if value is not None and jnp.shape(value) != shape:
             raise InputError(f"the fixed vertex's {name} has shape {jnp.shape(value)}; this problem takes {shape}")
-    if not is_traced(vertex) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(vertex)):
-        raise InputError("the fixed vertex holds NaN or infinity")
+    require_finite("the fixed vertex", vertex)

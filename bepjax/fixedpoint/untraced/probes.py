@@ -4,13 +4,15 @@ import abc
 
 import numpy as np
 
-from ..basis import random_rows
+from ..stability.basis import random_rows
 from .points import Point
 from .secants import SecantModel
 
 _FORCING = 0.01  # the part of the residual that a Newton step may leave unexplained
 _ACCURACY = 0.02  # of the rightmost eigenvalue, as a part of its distance from Re j = 1
 _BLIND_PROBES = 5
+_SMOOTH = 0.01  # a second difference that changes by less is due to a change of the map since f(x) was taken
+_LONGER = 4.0  # a second difference grows by the square of this if it is due to curvature, and not at all if to noise
 _ZERO = 1e-3  # the model has such eigenvalues wherever it knows nothing
 
 
@@ -26,6 +28,8 @@ class Probes(abc.ABC):
         self.point, self.model, self.limit, self.blind, self.gauge = point, model, limit, blind, gauge
         self.count, self.offset = 0, np.zeros_like(point.x)  # h v
         self.ahead: np.ndarray | None = None  # the first value of a central difference
+        self.suspected: Point | None = None  # with a noise that a longer difference is to tell from curvature
+        self.shorter = point.image  # f(x + h v) + f(x − h v) of the difference that has raised the suspicion
 
     @abc.abstractmethod
     def wanted(self) -> tuple[np.ndarray, float]:
@@ -36,6 +40,8 @@ class Probes(abc.ABC):
         point, model = self.point, self.model
         if self.ahead is not None:
             return point.x - self.offset
+        if self.suspected is not None:
+            return point.x + self.offset
         if not len(model):
             model.coordinates(point.residual if point.residual.any() else random_direction(point.x))
         wanted, bearable = self.wanted()
@@ -50,10 +56,16 @@ class Probes(abc.ABC):
 
     def take(self, image: np.ndarray) -> None:
         """Take f at the x that was asked for. If the user's loop has symmetrised that x, it counts as a part of f."""
-        if self.ahead is not None:
+        if self.ahead is not None and self.suspected is not None:
+            change = np.linalg.norm(self.ahead + image - self.shorter) / 2
+            if _SMOOTH < change / self.suspected.error < _LONGER:
+                self.point = self.suspected
+            self.suspected = None
+        elif self.ahead is not None:
             self.model.learn(2 * self.offset, self.ahead - image)
-            self.point = self.point.gauged(self.ahead, image)
-        elif self.point.needs_central_differences or self.count == self.gauge:
+            if (gauged := self.point.gauged(self.ahead, image)) is not self.point:
+                self.suspected, self.shorter, self.offset = gauged, self.ahead + image, _LONGER * self.offset
+        elif self.point.needs_central_differences or self.count == self.gauge or self.suspected is not None:
             self.ahead = image
             return
         else:

@@ -57,11 +57,11 @@ class SecantModel:
             self.measured = np.vstack([self.measured, u / length])
 
     def newton_step(self, residual: np.ndarray) -> np.ndarray:
-        """Return (1 − J̃)⁻¹ residual, in coordinates."""
+        """Return (1 − J̃)⁻¹ residual, in coordinates. Where 1 − J̃ is singular, that is a very long step."""
         try:
             return np.linalg.solve(np.eye(len(self)) - self.matrix, residual)
         except np.linalg.LinAlgError:
-            return residual
+            return residual / np.finfo(float).eps
 
     def shrink(self, rank: int) -> None:
         """Keep only the largest singular values of J̃."""

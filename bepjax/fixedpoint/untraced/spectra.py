@@ -5,16 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ..arguments import require_integer
-from ..arnoldi import outer_subspace
-from ..eigenvalues import OUTER_RADIUS, Spectrum
-from ..errors import MapError
-from ..flat import Flattening
-from ..linearise import require_room_for_dense
-from ..modes import Mode, as_state, dense_eigenpairs
-from ..types import AnyArray, PyTree
-from .points import Point, as_arrays, evaluated, rounding_noise, to_vector
+from ...runtime import AnyArray, MapError, PyTree, require_integer
+from ..stability.arnoldi import outer_subspace
+from ..stability.dense import require_room_for_dense
+from ..stability.eigenvalues import OUTER_RADIUS, Spectrum
+from ..stability.modes import Mode, as_state, dense_eigenpairs
+from ..tolerance import precision_of
+from .points import Point
 from .probes import random_direction
+from .states import Form, as_arrays, evaluated
 
 
 def spectrum_by_differences(
@@ -22,22 +21,22 @@ def spectrum_by_differences(
 ) -> Spectrum:
     """Find the Spectrum with J v = [f(x + h v) − f(x)] / h. Where h is long, the difference is central."""
     require_integer("max_dimension", max_dimension, 8)
-    form = Flattening.of(as_arrays(state), holomorphic)
-    x, evaluations = to_vector(form, state), 0
+    first = evaluated(f, state)
+    form, evaluations = Form.of(state, first, holomorphic), 0
+    x = form.vector(state)
 
     def checked(value: PyTree) -> np.ndarray:
         nonlocal evaluations
         evaluations += 1
-        found = to_vector(form, value)
+        found = form.vector(value, is_image=True)
         if not np.isfinite(found).all():
             raise MapError("the map returned NaN or infinity at or beside this state")
         return found
 
     def image(x: np.ndarray) -> np.ndarray:
-        return checked(evaluated(f, form, x))
+        return checked(evaluated(f, form.state(x)))
 
-    first = evaluated(f, form, x)
-    point = Point(x, checked(first), max(noise, rounding_noise(as_arrays(first))))
+    point = Point(x, checked(first), noise).rounded_to(precision_of(as_arrays((state, first))))
     for _ in range(2):  # the first difference may be too short to show anything
         offset = point.difference_step * random_direction(x)
         ahead, behind = image(x + offset), image(x - offset)
@@ -58,4 +57,6 @@ def spectrum_by_differences(
     else:
         krylov = outer_subspace(apply, len(x), x.dtype, OUTER_RADIUS, max_dimension)
         values, pairs, complete = krylov.eigenvalues[krylov.converged], krylov.leading_eigenpairs(), krylov.complete
-    return Spectrum(values, complete, evaluations, tuple(Mode(j, partial(as_state, form, v)) for j, v in pairs))
+    return Spectrum(
+        values, complete, evaluations, tuple(Mode(j, partial(as_state, form.flattening, v)) for j, v in pairs)
+    )

@@ -1,1 +1,1 @@
-"""The Hubbard model on lattices with one band."""
+"""Hubbard models on lattices, with one band or several orbitals."""

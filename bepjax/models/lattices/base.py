@@ -14,8 +14,7 @@ from jax.typing import ArrayLike
 
 from ...brillouin.geometry import Geometry
 from ...brillouin.zone import Zone, zone_of
-from ...checks import InputError, array_module, known
-from ...fixedpoint.types import AnyArray, Scalar
+from ...runtime import AnyArray, InputError, Scalar, array_module
 from ..base import Model
 
 
@@ -27,6 +26,7 @@ class LatticeModel(Model):
     geometry: Geometry = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     grows: bool = eqx.field(static=True)  # L was "auto", so `solve` enlarges the mesh
+    file_warnings: tuple[str, ...] = eqx.field(static=True)  # from reading a Wannier90 file
 
     default_self_energy: ClassVar[str] = "strongest"
     vmap_is_a_loop: ClassVar[bool] = True
@@ -40,6 +40,19 @@ class LatticeModel(Model):
         """h_R for each shell, as one array."""
         by_shell = self.shell_amplitudes()
         return array_module(by_shell).stack(by_shell)
+
+    @property
+    def orbitals(self) -> int:
+        return 1
+
+    @property
+    def is_filled(self) -> bool:
+        return self.dmu is not None or self.density is not None
+
+    @property
+    def held_density(self) -> Array | None:
+        """The density per spin and orbital, unless the chemical potential is given."""
+        return self.density
 
     @property
     def zone(self) -> Zone:
@@ -116,15 +129,19 @@ class LatticeModel(Model):
         cleared = {other: None for name, other in (("dmu", "density"), ("density", "dmu")) if name in parameters}
         return super().replace(**parameters).with_fields(**cleared)
 
-    def hopping_scale(self) -> float | None:
-        """Return a quarter of Σ |h_R| over the strongest hoppings, which is t on the square lattice.
+    def hopping_scale(self) -> float:
+        """Return ¼ Σ_R |h_R|⁴ / max |h_R|³, a smooth sum over the strongest hoppings. On the square lattice it is t."""
+        sizes = np.abs(np.asarray(self.amplitudes))
+        return float(self.geometry.counts @ (sizes * (sizes / (sizes.max() or 1)) ** 3)) / 4
 
-        Under jit it is None if the first hopping is traced, and other traced hoppings count as zero.
-        """
-        values = [known(each) for each in self.shell_amplitudes()]
-        sizes = np.abs([0.0 if each is None else float(each) for each in values])
-        strongest = sizes * (sizes >= 0.9 * sizes.max())
-        return None if values[0] is None else float(self.geometry.counts @ strongest) / 4
+    def largest_energy(self) -> Scalar:
+        """Return the distance from δμ to the far edge of the band. For a held density δμ is a rough estimate."""
+        xp = array_module(self)
+        U, half_width = xp.abs(xp.asarray(self.U)), self.geometry.counts @ xp.abs(self.amplitudes)
+        if self.density is None:
+            return xp.maximum(half_width, U / 2) + (0 if self.dmu is None else xp.abs(xp.asarray(self.dmu)))
+        n, beta = xp.asarray(self.density), xp.asarray(self.beta)
+        return xp.maximum(half_width, U / 2) + (2 * half_width + U) * xp.abs(n - 0.5) + xp.abs(xp.log(1 / n - 1)) / beta
 
     def on_mesh(self, shape: tuple[int, ...]) -> Self:
         return self.with_fields(shape=shape, grows=False)
@@ -138,6 +155,13 @@ class LatticeModel(Model):
         amplitudes = self.amplitudes
         t = array_module(amplitudes).abs(amplitudes[0])
         return super().unit(name) + (0 if name in ("beta", "density") else t / 2)
+
+    def warnings(self, with_vertex: bool = False) -> list[str]:
+        return list(self.file_warnings)
+
+    def _stored_geometry(self) -> dict[str, Any]:
+        path = {"names": [name for name, _ in self.path], "points": np.array([point for _, point in self.path])}
+        return {"L": np.array(self.shape), "vectors": self.vectors, "path": path, "remarks": list(self.file_warnings)}
 
     def _arguments(self) -> list[str]:
         return [*super()._arguments(), f"L={self.L}"]

@@ -9,9 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...brillouin.geometry import Geometry, MomentumPath, Vector, nested, point_group, squared
-from ...checks import InputError, is_traced, parameter, require_integer
+from ...runtime import InputError, is_traced, parameter, require_integer
 
 _SAME = 1e-13  # relative
+_FIRST_L = 8  # for L="auto"
+
+Mesh = int | Sequence[int] | str  # the sites along every axis, along each axis, or "auto"
 
 
 def opposite(R: Vector) -> Vector:
@@ -31,27 +34,25 @@ def _checked_R(key: Any) -> Vector:
 
 
 def _checked_amplitude(R: Vector, value: Any) -> Array:
-    if not is_traced(value) and np.iscomplexobj(value):
-        if np.any(np.imag(value)):
-            raise InputError(
-                f"the hopping to {R} is complex, {value}. Only real ones, with ε(k) = ε(−k), are supported"
-            )
-        value = np.real(value)
-    return parameter(f"the hopping to {R}", value)
+    is_real = not is_traced(value) and np.iscomplexobj(value) and not np.any(np.imag(value))
+    return parameter(f"the hopping to {R}", np.real(value) if is_real else value)
+
+
+def by_vector(name: str, table: object) -> dict[Vector, Any]:
+    if not isinstance(table, Mapping) or not table:
+        raise InputError(f"{name} must map vectors to amplitudes, as {{(1, 0): -1.0, (0, 1): -1.0}}, not {table!r}")
+    given = {_checked_R(key): value for key, value in table.items()}
+    if len(dimensions := {len(R) for R in given}) > 1:
+        raise InputError(f"the vectors of {name} differ in length: {sorted(dimensions)}")
+    return given
 
 
 def geometry_and_amplitudes(
     hoppings: object, vectors: ArrayLike | None, path: object
 ) -> tuple[Geometry, tuple[Array, ...]]:
     """Find the point group of a table of hoppings. Return the geometry, and h_R for each shell, strongest first."""
-    if not isinstance(hoppings, Mapping) or not hoppings:
-        raise InputError(
-            f"hoppings must map vectors to amplitudes, as {{(1, 0): -1.0, (0, 1): -1.0}}, not {hoppings!r}"
-        )
-    given = {_checked_R(key): value for key, value in hoppings.items()}
-    if len(dimensions := {len(R) for R in given}) > 1:
-        raise InputError(f"the vectors of the hoppings differ in length: {sorted(dimensions)}")
-    (dimension,) = dimensions
+    given = by_vector("hoppings", hoppings)
+    dimension = len(next(iter(given)))
     if (0,) * dimension in given:
         raise InputError("R = 0 is an on-site energy and no hopping; leave it out, and subtract it from dmu")
     # Making a JAX array is slow, and a long table has many hoppings. So a plain number waits until its shell is known.
@@ -63,7 +64,7 @@ def geometry_and_amplitudes(
         table.setdefault(opposite(R), table[R])
     strongest_first = sorted(table, key=lambda R: (-abs(numbers[R]), squared(R), opposite(R)))
     group = point_group(numbers, _SAME * largest)
-    geometry = Geometry.of(strongest_first, group, _checked_vectors(vectors, dimension), _checked_path(path, dimension))
+    geometry = Geometry.of(strongest_first, group, checked_vectors(vectors, dimension), checked_path(path, dimension))
     first_of_each = (next(R for R in shell if R in table) for shell in geometry.shells)
     return geometry, tuple(_checked_amplitude(R, table[R]) for R in first_of_each)
 
@@ -106,7 +107,7 @@ def _real_array(values: object) -> np.ndarray:
         return np.array(np.nan)
 
 
-def _checked_vectors(vectors: ArrayLike | None, dimension: int) -> np.ndarray | None:
+def checked_vectors(vectors: ArrayLike | None, dimension: int) -> np.ndarray | None:
     if vectors is None:
         return None
     array = _real_array(vectors)
@@ -124,7 +125,7 @@ def in_their_span(vectors: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(vectors @ vectors.T)
 
 
-def _checked_path(path: Any, dimension: int) -> MomentumPath | None:
+def checked_path(path: Any, dimension: int) -> MomentumPath | None:
     if path is None:
         return None
     pairs = list(path.items()) if isinstance(path, Mapping) else path
@@ -136,8 +137,13 @@ def _checked_path(path: Any, dimension: int) -> MomentumPath | None:
     return tuple(zip((str(name) for name, _ in pairs), nested(points), strict=True))
 
 
+def is_automatic(L: Mesh) -> bool:
+    return isinstance(L, str) and L == "auto"
+
+
 def mesh_of(L: Any, dimension: int) -> tuple[int, ...]:
-    """Return the number of sites along each axis, from one number or from one for each axis."""
+    """Return the number of sites along each axis, from one number, from one for each axis, or from "auto"."""
+    L = _FIRST_L if is_automatic(L) else L
     sizes = list(L) if isinstance(L, tuple | list) or np.ndim(L) == 1 else [L] * dimension
     if len(sizes) != dimension:
         raise InputError(f"L has {len(sizes)} entries, and the lattice {dimension} dimension(s)")

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ....checks import InputError
 from ....matsubara.axes import positive
 from ....matsubara.indices import fermionic
+from ....runtime import InputError
 from ...reading_log import ReadingLog
 from .objects import Container
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import h5py
 
-from ....checks import InputError
+from ....runtime import InputError
 from ..files import open_hdf5
 
 

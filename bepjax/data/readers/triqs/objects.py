@@ -7,7 +7,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from ....checks import InputError
+from ....runtime import InputError
 from ..files import as_text, read_dataset
 
 _SPINS = {"up": 0, "u": 0, "↑": 0, "dn": 1, "down": 1, "do": 1, "dw": 1, "d": 1, "↓": 1}
@@ -129,13 +129,13 @@ def _block_spins(group: h5py.Group, key: str) -> dict[str, int]:
     """Map the name of each block to its spin."""
     node = group[key]
     if len(node) > _MOST_BLOCKS:
-        raise InputError(f"only one orbital is supported, and {group.name} has {len(node)} blocks")
+        raise InputError(f"the data must have one orbital, and {group.name} has {len(node)} blocks")
     raw = node[()] if isinstance(node, h5py.Dataset) else [node[str(i)][()] for i in range(len(node))]
     names = [as_text(name) for name in raw]
     spins = {name: _SPINS.get(re.sub(r"[_\-\d]|spin", "", name.lower()), -1) for name in names}
     known = min(spins.values(), default=-1) >= 0
     if len(names) > 2 or (known and len(set(spins.values())) < len(names)):
-        raise InputError(f"only one orbital is supported, and {group.name} has the blocks {', '.join(names)}")
+        raise InputError(f"the data must have one orbital, and {group.name} has the blocks {', '.join(names)}")
     if not known and len(names) != 1:
         raise InputError(f"cannot tell the spins of the blocks {names} in {group.name}; expected names like up and dn")
     return spins
@@ -159,7 +159,7 @@ def by_spins(container: Container, max_bytes: float) -> tuple[list[np.ndarray], 
         if spin < 0 and set(target) == {2}:
             return *_by_index(read_dataset(data, max_bytes), len(target), block.name), True
         if any(size != 1 for size in target):
-            raise InputError(f"only one orbital is supported, and {block.name} has orbital indices of shape {target}")
+            raise InputError(f"the data must have one orbital, and {block.name} has orbital indices of shape {target}")
         (same if spin == other_spin else opposite).append(read_dataset(data, max_bytes).reshape(data.shape[:rank]))
     return same, opposite, False
 
@@ -168,5 +168,5 @@ def _by_index(values: np.ndarray, indices: int, name: str) -> tuple[list[np.ndar
     if indices == 4:
         return [values[..., s, s, s, s] for s in (0, 1)], [values[..., s, s, 1 - s, 1 - s] for s in (0, 1)]
     if indices != 2 or np.linalg.norm(values[..., 0, 1]) > 0.02 * np.linalg.norm(values[..., 0, 0]):
-        raise InputError(f"only one orbital is supported, and {name} is a matrix that is not diagonal in spin")
+        raise InputError(f"the data must have one orbital, and {name} is a matrix that is not diagonal in spin")
     return [values[..., s, s] for s in (0, 1)], []

@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ....checks import InputError
 from ....matsubara.axes import Axis, middle, whole_axis
+from ....runtime import InputError
 from ...cleaning.two_particle import from_abba, from_particle_particle
 from ...reading_log import ReadingLog
 from ..imaginary_time import from_dlr, from_legendre, from_tau

@@ -1,0 +1,1 @@
+"""RPA and FLEX for a cell with several orbitals, Hund's coupling and V."""

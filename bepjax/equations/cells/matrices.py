@@ -1,0 +1,73 @@
+"""Linear algebra on many small matrices, which are the last two axes. Derivatives take only products."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ...runtime import for_each_matrix
+
+_LARGEST_BY_SUMS = 4  # rows; up to here a sum of products is several times quicker than a batch of matrix products
+
+
+def product(first: Any, *others: Any) -> Any:
+    for other in others:
+        is_small = first.shape[-1] <= _LARGEST_BY_SUMS
+        first = (
+            sum(first[..., i : i + 1] * other[..., i : i + 1, :] for i in range(first.shape[-1]))
+            if is_small
+            else first @ other
+        )
+    return first
+
+
+def trace(matrices: Array) -> Array:
+    return jnp.einsum("...aa->...", matrices)
+
+
+@jax.custom_jvp
+def inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[-1] == 1 else for_each_matrix(jnp.linalg.inv, matrices)
+
+
+@inverse.defjvp
+def _change_of_the_inverse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    X = inverse(*primals)
+    return X, -product(X, tangents[0], X)
+
+
+@jax.custom_jvp
+def screened(U: Array, bubble: Array) -> Array:
+    """W = U (1 − χ⁰U)⁻¹"""
+    return product(U, inverse(jnp.eye(U.shape[-1]) - product(bubble, U)))
+
+
+def _change_of_screened(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """dW = W dχ⁰ W + (1 + Wχ⁰) dU (1 + χ⁰W)"""
+    (_, bubble), (d_U, d_bubble), W = primals, tangents, screened(*primals)
+    change, unit = jnp.zeros_like(W), jnp.eye(W.shape[-1])
+    if not isinstance(d_bubble, SymbolicZero):
+        change += product(W, d_bubble, W)
+    if not isinstance(d_U, SymbolicZero):
+        change += product(unit + product(W, bubble), d_U, unit + product(bubble, W))
+    return W, change
+
+
+screened.defjvp(_change_of_screened, symbolic_zeros=True)
+
+
+def eigenvalues(matrices: Array) -> Array:
+    return matrices[..., 0] if matrices.shape[-1] == 1 else for_each_matrix(jnp.linalg.eigvals, matrices)
+
+
+@jax.custom_jvp
+def trace_of_log(matrices: Array) -> Array:
+    """tr ln X, for eigenvalues off the negative axis. The phase of a determinant could pass π."""
+    return jnp.log(eigenvalues(matrices)).sum(axis=-1)
+
+
+@trace_of_log.defjvp
+def _change_of_the_log(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return trace_of_log(*primals), jnp.sum(inverse(*primals).mT * tangents[0], axis=(-2, -1))

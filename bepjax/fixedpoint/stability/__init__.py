@@ -1,0 +1,1 @@
+"""From a map to the eigenvalues and eigenvectors of its Jacobian."""

@@ -1,0 +1,1 @@
+"""The update rules that the loop runs."""

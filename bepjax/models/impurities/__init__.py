@@ -1,0 +1,1 @@
+"""One interacting site, with or without a bath."""

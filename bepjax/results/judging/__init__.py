@@ -1,0 +1,1 @@
+"""Whether a solution is physical, and how large its errors are."""

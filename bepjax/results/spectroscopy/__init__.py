@@ -1,0 +1,1 @@
+"""Real frequencies, the Fermi surface, and the fluctuations that shape them."""

@@ -1,0 +1,96 @@
+"""Ways to cut compilation time. On a CPU each fused kernel takes about 20 ms, and a map has dozens."""
+
+import functools
+import gc
+import os
+import time
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .machine import on_a_cpu, share_of_mappings
+from .tracing import is_traced, on_host, without_compiling
+from .types import PyTree
+
+# XLA's older CPU generator, lightly optimised, compiles in half the time of its default, and the code runs as fast.
+_LIGHT = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+# Without optimisation it compiles in a fifth of the time, and the code runs up to twice as long.
+_QUICK = _LIGHT | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+_SECONDS_BETWEEN_COUNTS = 2  # of the memory mappings; a count takes up to 30 ms
+
+
+@functools.cache
+def compiler_options(quick: bool) -> dict[str, int] | None:
+    """Return those options for a CPU that this version of XLA knows, or None if the user has set a level."""
+    if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
+        return None
+    return {name: value for name, value in (_QUICK if quick else _LIGHT).items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(option: str, value: int) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.zeros(())).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
+    """Return a `filter_jit` that optimises lightly, and not at all where `is_quick(*arguments)` is true."""
+
+    def decorate(function: Callable) -> Callable:
+        nested = eqx.filter_jit(function)  # JAX takes options at the top level only
+        alone = functools.cache(lambda quick: eqx.filter_jit(function, compiler_options=compiler_options(quick)))  # type: ignore[call-overload]
+
+        @functools.wraps(function)
+        def compiled(*arguments: PyTree) -> PyTree:
+            return (alone(is_quick(*arguments)) if on_host(arguments) and on_a_cpu() else nested)(*arguments)
+
+        return compiled
+
+    return decorate
+
+
+rarely_run = quick_when(lambda *_: True)
+
+
+def in_numpy_or_compiled(function: Callable) -> Callable:
+    """Run a function `without_compiling`, or else under a transformation as one program."""
+    plain, compiled = without_compiling(function), rarely_run(function)
+    return lambda *arguments: (compiled if is_traced(arguments) else plain)(*arguments)
+
+
+def make_room_for_code() -> None:
+    """Unload all compiled code once it takes half of the memory mappings that Linux allows a process.
+
+    Each new kind of problem loads about 1000 mappings, the usual limit is 65,530, and XLA crashes when it is reached.
+    """
+    _unload_if_crowded(int(time.monotonic() / _SECONDS_BETWEEN_COUNTS))
+
+
+@functools.lru_cache(1)  # so that it runs once in each period
+def _unload_if_crowded(period: int) -> None:
+    if share_of_mappings() > 0.5:
+        jax.clear_caches()
+        gc.collect()
+
+
+def recomputed(function: Callable) -> Callable:
+    """Checkpoint a tangent map, so that reverse mode compiles one program, and not a forward and a backward one."""
+    return eqx.filter_checkpoint(function, prevent_cse=False)
+
+
+def with_separate_tangent(function: Callable) -> Callable:
+    """Compile like `rarely_run`, but let a derivative reuse the value's code and compile only the tangent."""
+    compiled = rarely_run(function)
+    tangent = rarely_run(recomputed(lambda *pair: eqx.filter_jvp(function, *pair)[1]))
+    wrapped = eqx.filter_custom_jvp(lambda *arguments: compiled(*arguments))
+    wrapped.def_jvp(lambda primals, tangents: (wrapped(*primals), tangent(primals, tangents)))
+    return wrapped

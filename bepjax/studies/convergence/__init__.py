@@ -1,0 +1,1 @@
+"""Solving again with a larger box or mesh, or with other noise."""

@@ -1,0 +1,1 @@
+"""Thermodynamics, by integration or from ln Z."""

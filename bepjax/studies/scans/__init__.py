@@ -1,0 +1,1 @@
+"""The stability over two parameters, on many workers."""

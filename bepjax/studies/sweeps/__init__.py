@@ -1,0 +1,1 @@
+"""A solution along one parameter."""
