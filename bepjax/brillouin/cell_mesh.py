@@ -11,7 +11,7 @@ from scipy import fft
 
 from ..runtime import AnyArray, namespace
 from .geometry import Vector, nested
-from .space_group import SpaceGroup, on_the_mesh
+from .space_group import SpaceGroup, on_the_mesh, orbits_under
 from .zone import Zone
 
 Rows = tuple[Vector, ...]  # what the rows of a matrix stand for: each an orbital (a,), or a pair (a, c) for c†_a c_c
@@ -46,6 +46,13 @@ class CellMesh:
     def among_the_pairs(self) -> np.ndarray:
         """Where the `densities` stand among the `pairs`."""
         return np.array([self.pairs.index(each) for each in self.densities])
+
+    @cached_property
+    def symmetriser(self) -> np.ndarray:
+        """The matrix that averages over the orbitals which a symmetry of this mesh exchanges."""
+        own = tuple(each for each in self.symmetry.operations if each.S in nested(self.zone.group))
+        labels = orbits_under(own + self.symmetry.internal)
+        return (alike := labels[:, None] == labels) / alike.sum(axis=1)
 
     @cached_property
     def points(self) -> np.ndarray:

@@ -46,6 +46,15 @@ class SpaceGroup(NamedTuple):
     internal: tuple[Operation, ...] = ()
 
 
+def orbits_under(operations: tuple[Operation, ...]) -> np.ndarray:
+    """Label each orbital with the first one to which these operations can take it."""
+    permutations = np.array([each.permutation for each in operations])
+    labels = np.arange(permutations.shape[1])
+    for _ in permutations.T:
+        labels = np.minimum(labels, labels[permutations].min(axis=0))
+    return labels
+
+
 def levels_among(R: np.ndarray, orbitals: int) -> np.ndarray:
     """Mark the on-site energies in a table over (R, a, b)."""
     return np.multiply.outer(~R.any(axis=1), np.eye(orbitals, dtype=bool))

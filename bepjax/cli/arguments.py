@@ -49,6 +49,10 @@ def columns(text: str) -> tuple[int, ...]:
     return tuple(int(part) for part in text.split(","))
 
 
+def one_or_more(text: str) -> int | tuple[int, ...]:
+    return columns(text) if "," in text else int(text)
+
+
 def momentum(text: str) -> tuple[float, ...]:
     return tuple(float(part) for part in text.split(","))
 
@@ -73,7 +77,7 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     for key in ("G", "G0", "G2", "hybridisation"):
         group.add_argument(f"--{key}", metavar="FILE", help=f"read {key} from this file, or from ARCHIVE.h5:NAME")
     group.add_argument("--columns", type=columns, metavar="NU,RE,IM", help="those of a text file, counted from 1")
-    group.add_argument("--impurity", type=int, metavar="N", help="which of several to read, numbered as in the file")
+    group.add_argument("--impurity", type=one_or_more, metavar="N", help="which of several to read; 1,2 for a cell")
     group.add_argument("--basis", choices=("spin", "channels"), help="the first axis of F or G2: (↑↑, ↑↓) or (c, m)")
     group.add_argument("--half-U-absorbed", choices=("yes", "no"), help="whether G0 is built on μ − U/2")
     group.add_argument("--positive-omega", action="store_true", default=None, help="the data hold only ω ≥ 0")

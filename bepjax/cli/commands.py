@@ -116,7 +116,7 @@ def _report_sweep(options: Namespace, result: Sweep, keep: Keep) -> None:
             points[-1]["warnings"] = ["unphysical: this point lies past a fold"]
         numbers = "".join(f"{pretty(points[-1][key]):>25}" for key in headings.values())
         lines.append(f"{value:9.5g}{numbers}  {'-' if count is None else count:>8}{'' if physical else '  unphysical'}")
-    U = float(result.problem.model.U)
+    U = np.asarray(result.problem.model.U).tolist()
     events = [{"U": U, result.parameter: event.value, "kind": event.kind} for event in result.events]
     outcome = {name: getattr(result, name) for name in ("complete", "stop_reason", "skipped")}
     lines.append(repr(result))

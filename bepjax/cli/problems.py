@@ -36,6 +36,8 @@ _FILE_ONLY = ("G", "G0", "G2", "hybridisation", "mu", *CONVENTIONS, "columns", "
 def data_keywords(options: Namespace) -> dict[str, Any]:
     """Return the flags as keywords of `load_impurity`. Ranges are left out, since data belong to one U."""
     given = {key: getattr(options, key) for key in (*_FILE_ONLY, "U", "beta", "dmu")}
+    if isinstance(options.impurity, tuple):
+        raise InputError("several numbers in --impurity go with --vertex FILE, for the kinds of site in a cell")
     given["half_U_absorbed"] = {"yes": True, "no": False}.get(options.half_U_absorbed)
     return {key: value for key, value in given.items() if value is not None and not isinstance(value, np.ndarray)}
 
@@ -58,9 +60,10 @@ def settled_problem_of(options: Namespace) -> Problem:
 def problem_of(options: Namespace) -> Problem:
     forms = {"dyson": options.dyson, "self_energy": options.self_energy, "density": _largest(options.density)}
 
-    def problem(model: Model, vertex: str | Impurity | DMFT | None) -> Problem:
+    def problem(model: Model, vertex: str | list[Impurity] | DMFT | None) -> Problem:
         box = None if options.n in (None, "auto") or not model.has_box else Box(options.n)
-        return Problem(model, options.scheme or ("flex" if model.is_cell else "sbe"), vertex, box, **forms)
+        usual = "sbe" if not model.is_cell else "flex" if vertex in (None, "perturbative") else "dual-ladder"
+        return Problem(model, options.scheme or usual, vertex, box, **forms)
 
     if options.vertex == "dmft":
         model = _model(options)
@@ -80,16 +83,18 @@ def problem_of(options: Namespace) -> Problem:
         local = saved(options.vertex, DMFT, "--vertex")
         if not local.converged:
             raise InputError(f"{options.vertex}: {local.warnings[0]}")
-        return problem(_named_model(options, **_flags_of(local.lattice, options)), _fitted(local.impurity, options))
-    arrays = _vertex_file(options)
-    plain = to_plain(arrays)
+        fitted = [_fitted(each, options) for each in local.impurities]
+        return problem(_named_model(options, **_flags_of(local.lattice, options)), fitted)
+    numbers = options.impurity if isinstance(options.impurity, tuple) else [options.impurity]
+    of_each_kind = [_vertex_file(Namespace(**vars(options) | {"impurity": number})) for number in numbers]
+    plain = to_plain(of_each_kind[0])
     options = Namespace(**vars(options) | {"mu": None})  # it belongs to the file
     model = _named_model(options, U=plain.U, beta=plain.beta)
     problem(model, "dmft").require_memory()  # refuses a bad model before the slow cleaning of the data
     # As the vertex of another model, an impurity supplies T = F − ∇ and not Λ^U, so nothing needs reconciling.
-    impurity = impurity_from_arrays(reconcile=False, **arrays)
-    _note(*impurity.notes)
-    return problem(model, _fitted(impurity, options))
+    impurities = [impurity_from_arrays(reconcile=False, **arrays) for arrays in of_each_kind]
+    _note(*(note for each in impurities for note in each.notes))
+    return problem(model, [_fitted(each, options) for each in impurities])
 
 
 def dmft_of(options: Namespace) -> DMFT:

@@ -23,12 +23,15 @@ def channel_by_channel(function: Callable, *arguments: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
 
 
-def with_bubbles(function: Callable[[Array, PyTree], Array], G: Array, plane: Plane, rows: PyTree) -> Array:
+def with_bubbles(
+    function: Callable[[Array, PyTree], Array], G: Array, plane: Plane, rows: PyTree, back: Array | None = None
+) -> Array:
     """Return function(bubble, row) for each ω of a plane. G is over (R, ν), and the bubble over (R, ph or pp, ν).
 
     Π_ph = −G(ν) G(ω + ν) and Π_pp = ½ G(−ν) G(ω + ν). A derivative forms them again, and keeps only G.
+    `back` is the G(ν) of Π_ph, if it differs on the way back.
     """
-    (m, k), legs = plane.indices, jnp.stack([-G, G[:, ::-1] / 2], axis=1)
+    (m, k), legs = plane.indices, jnp.stack([-(G if back is None else back), G[:, ::-1] / 2], axis=1)
 
     @jax.checkpoint
     def at(row: tuple) -> Array:

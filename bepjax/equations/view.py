@@ -16,7 +16,6 @@ from ..brillouin.cell_mesh import CellMesh
 from ..brillouin.zone import Zone
 from ..matsubara.axes import Axis, Plane, at_indices
 from ..matsubara.channels import bare
-from ..matsubara.compact import CompactBasis
 from ..matsubara.grid import Grid
 from ..matsubara.indices import Index, take
 from ..runtime import Scalar
@@ -148,31 +147,45 @@ class View:
         return jnp.broadcast_to(values, (self.zone.size, *values.shape[1:]))[self.zone.representative]
 
 
+class MatrixKernel(NamedTuple):
+    """What the gap equation reads of RPA or FLEX. Frequencies are the samples of the compact basis."""
+
+    G: Array
+    exchanged: Array  # W_r − U_r = U_r χ_r U_r, over pairs
+    instantaneous: Array  # D + V(q), over pairs
+    beta: Array
+
+
+class DualKernel(NamedTuple):
+    """What the gap equation reads of a cell's dual fermions. Frequencies are those of Σ's box."""
+
+    G: Array  # L G L′, with L = 1 − gΣ and L′ = 1 − Σg
+    dual_G: Array
+    exchanged: Array  # Φ_r/β for r = c, m, over (r, a, b, R, ν, ν′)
+    has_interaction: Array  # over the sites
+    on_site: Array  # U_s χ_s at q = 0 and ω = 0, in a symmetric form, on the sites where U attracts
+
+
 @dataclass(frozen=True)
 class CellView:
-    """The view of a cell with several orbitals, or with V. Its matrices are at the irreducible momenta.
-
-    Frequencies are the samples of the compact `basis`, and stand before the momenta. The channels are r = c, m.
-    """
+    """The view of a cell. Its arrays end in (irreducible k, a, b), and the channels are r = c, m and perhaps s."""
 
     mesh: CellMesh
-    grid: Grid
-    basis: CompactBasis
     beta: Array
     mu: Array
     half_U: Array | None  # if δμ = μ − U/2 has a meaning
     band: Array  # H(k)
     static: Array  # the static Σ
-    sigma: Array  # Σ̃
-    G: Array
-    susceptibility: Array  # χ_r between the densities of two orbitals
-    exchanged: Array  # W_r − U_r = U_r χ_r U_r, over pairs
-    instantaneous: Array  # D + V(q), over pairs
-    stoner_matrices: Array  # χ⁰U_r at ω = 0
+    sigma: Callable[[Axis], Array]  # Σ̃ on an axis
+    G: Array  # on Σ's box
+    susceptibility: Array  # χ_r between the densities of two orbitals, over r and W's box
+    equal_times: Array  # (1/β) Σ_ω χ_r
     densities: Array  # these two for each orbital
     double_occupancies: Array
     energy: Array  # these two for one cell
-    grand_potential: Array
+    grand_potential: Array | None
+    others: dict[str, Array]  # the observables that only this scheme has
+    pairing: Callable[[], MatrixKernel | DualKernel]
 
 
 HEDIN_AXES, VERTEX_AXES = ("q", "r", "omega", "nu"), ("q", "r", "omega", "nu", "nu_prime")
@@ -189,22 +202,27 @@ def resolved_share(size: Array) -> Array:
 
 
 def double_occupancy_of(view: View, density: Array) -> Array:
-    """⟨n↑n↓⟩ = n² + (1/β) Σ_ν ⟨G Σ̃⟩ / U, by Galitskii and Migdal. Near U = 0 the sum is −(U/β) Σ_ω ⟨P_m²⟩.
+    """Return ⟨n↑n↓⟩ from G and Σ. Near U = 0 it is n² − (U/β) Σ_ω ⟨P_m²⟩."""
+    if view.excess_double_occupancy is not None:
+        return density**2 + view.excess_double_occupancy
+    grid, U, beta = view.grid, view.U, view.beta
+    chi = view.susceptibility(grid.transfer)[:, 1]
+    second_order = -U * grid.transfer.sum(view.local((chi / (1 + U * chi)) ** 2), beta)
+    G_times_sigma = grid.G.sum(view.local(view.G(grid.G) * view.sigma(grid.G)), beta)
+    return by_galitskii_and_migdal(U, beta, density, G_times_sigma, second_order, view.local(view.susceptibility(0))[2])
+
+
+def by_galitskii_and_migdal(U: Array, beta: Array, n: Array, G_times_sigma: Array, weak: Array, chi_s: Array) -> Array:
+    """⟨n↑n↓⟩ = n² + (1/β) Σ_ν ⟨G Σ̃⟩ / U, whose last term is `weak` near U = 0.
 
     With very few particles or holes their pairs are too rare for the sum. A repulsion then makes them rarer than by
     chance by the square of the local T-matrix, (W_s/U_s)².
     """
-    if view.excess_double_occupancy is not None:
-        return density**2 + view.excess_double_occupancy
-    grid, U, beta = view.grid, view.U, view.beta
-    weak = jnp.abs(beta * U) < _WEAK
-    chi = view.susceptibility(grid.transfer)[:, 1]
-    second_order = -U * grid.transfer.sum(view.local((chi / (1 + U * chi)) ** 2), beta)
-    G_times_sigma = grid.G.sum(view.local(view.G(grid.G) * view.sigma(grid.G)), beta)
-    excess = jnp.where(weak, second_order, G_times_sigma / jnp.where(weak, 1, U))
-    by_chance = jnp.minimum(density.real, 1 - density.real) ** 2
-    dilute = by_chance * ((1 - 2 * U * view.local(view.susceptibility(0))[2]) ** 2 - 1)
-    return density**2 + dilute + jnp.where(U.real > 0, resolved_share(by_chance), 1) * (excess - dilute)
+    is_weak = jnp.abs(beta * U) < _WEAK
+    excess = jnp.where(is_weak, weak, G_times_sigma / jnp.where(is_weak, 1, U))
+    by_chance = jnp.minimum(n.real, 1 - n.real) ** 2
+    dilute = by_chance * ((1 - 2 * U * chi_s) ** 2 - 1)
+    return n**2 + dilute + jnp.where(U.real > 0, resolved_share(by_chance), 1) * (excess - dilute)
 
 
 def kinetic_energy(zone: Zone, dispersion: Array, G: Array, beta: Array) -> Array:

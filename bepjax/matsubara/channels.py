@@ -76,7 +76,5 @@ def by_channel(pair: Array, channels: int) -> Array:
 def in_the_channel(values: Any, channel: str) -> Any:
     """Return the values of one channel, which is their first axis."""
     if (index := channel_index(channel)) >= len(values):
-        raise InputError(
-            "with several orbitals or V only the channels 'c' and 'm' are computed; see bj.pairing for pairs"
-        )
+        raise InputError("RPA and FLEX for a cell compute only the channels 'c' and 'm'; see bj.pairing for pairs")
     return values[index]

@@ -1,7 +1,7 @@
-"""A lattice's DMFT impurity, as a differentiable function of the lattice's parameters. The loop runs in NumPy."""
+"""A lattice's DMFT impurities, as differentiable functions of the lattice's parameters. The loop runs in NumPy."""
 
-import math
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,27 +10,29 @@ from jax import Array
 
 from ..baths import loop
 from ..baths.eigenstates import MOST_SITES
-from ..baths.exact import ExactSolution, Site, solution_of
-from ..baths.response import Response
+from ..baths.exact import ExactSolution, solution_of
+from ..baths.medium import Medium, Sites
+from ..baths.response import Response, as_vectors
 from ..baths.sites import bath_warnings, with_enough_sites
-from ..baths.slopes import STEP, as_site, as_vector, slopes_along
-from ..brillouin.geometry import Geometry
-from ..brillouin.zone import zone_of
+from ..baths.slopes import STEP, as_site, slopes_along
+from ..brillouin.geometry import Vector
 from ..fixedpoint.loop import progress_bar
-from ..runtime import InputError, Module, PyTree, Scalar, constant, is_traced
+from ..runtime import InputError, Module, PyTree, constant, is_traced
 from ..runtime.callbacks import Entries, Numbers, cached_by_value, call_on_host, call_with_slopes, moved, shape_of
 from .base import Model
 from .lattices.base import LatticeModel
+from .lattices.site_kinds import kinds_of_sites, require_hubbard_sites
+from .media import Structure, numbers_and_structure
 
 # Metal and insulator can coexist only within these limits, in units of the band's width: T, U and the doping.
 _MOTT_T, _MOTT_U, _MOTT_DOPING = 0.1, (3.5, 7.0), 0.03
-_DENSEST_L = {1: 4096, 2: 512, 3: 64}  # by dimension
 
 
 class Bath(Module):
-    """The bath at which a DMFT loop starts or ends, with the `error` and the `residual` of `loop.LoopResult`.
+    """The baths at which a DMFT loop starts or ends, with the `error` and the `residual` of `loop.LoopResult`.
 
-    The arrays are padded to MOST_SITES, so that under jit the number of sites can be chosen too.
+    The arrays have a row for each site of the cell. Those are padded to MOST_SITES, so that under jit the number of
+    bath `sites` can be chosen too. dmu is that of the first impurity.
     """
 
     sites: np.ndarray
@@ -41,105 +43,102 @@ class Bath(Module):
     residual: np.ndarray
 
     @classmethod
-    def of(cls, site: Site, error: float = 0.0, residual: float = 0.0) -> "Bath":
-        levels, couplings = np.pad([site.levels, site.couplings], ((0, 0), (0, MOST_SITES - len(site.levels))))
-        numbers = (np.asarray(x, float) for x in (site.dmu, error, residual))
-        return cls(np.asarray(len(site.levels)), levels, couplings, *numbers)
+    def of(cls, sites: Sites, kinds: Vector, error: float = 0.0, residual: float = 0.0) -> Self:
+        count = len(sites[0].levels)
+        rows = np.pad([(each.levels, each.couplings) for each in sites], ((0, 1), (0, 0), (0, MOST_SITES - count)))
+        numbers = (np.asarray(x, float) for x in (sites[0].dmu, error, residual))
+        return cls(np.asarray(count), *rows[[*kinds]].swapaxes(0, 1), *numbers)
 
     @classmethod
-    def at_the_end_of(cls, result: loop.LoopResult) -> "Bath":
-        return cls.of(result.site, result.bath_error, result.residual)
+    def like(cls, cell: int) -> Self:
+        rows, number = shape_of(cell, MOST_SITES, dtype=float), shape_of(dtype=float)
+        return cls(shape_of(dtype=int), rows, rows, number, number, number)  # type: ignore[arg-type]
 
-    def site(self, U: Scalar, beta: Scalar) -> Site:
-        return Site.of(U, self.dmu, beta, self.levels[: self.sites], self.couplings[: self.sites])
-
-
-_LIKE_A_BATH = jax.tree.map(lambda x: shape_of(*x.shape, dtype=x.dtype), Bath.of(Site.of(0, 0, 1, [0.0], [0.0])))
+    def sites_in(self, medium: Medium) -> Sites:
+        if len(self.levels) != len(medium.kinds):
+            raise InputError(f"this DMFT belongs to a cell of {len(self.levels)} site(s), not {len(medium.kinds)}")
+        baths = [(self.levels[a, : self.sites], self.couplings[a, : self.sites]) for a in medium.solved]
+        return medium.sites_with(float(self.dmu), baths)
 
 
 class Embedding(Module):
-    """What DMFT reads of a lattice: its geometry, and the `numbers` U, β, one of dmu and density, and the hoppings."""
+    """What DMFT reads of a lattice: the `numbers` that can have derivatives, and the rest of its `structure`."""
 
     numbers: Numbers
-    geometry: Geometry = eqx.field(static=True)
+    structure: Structure
+    kinds: Vector = eqx.field(static=True)
 
     @classmethod
-    def of(cls, lattice: Model) -> "Embedding":
+    def of(cls, lattice: Model, kinds: Vector | None = None) -> Self:
         """Read the numbers off a lattice. One without a filling is taken at δμ = 0."""
         if not isinstance(lattice, LatticeModel):
             raise InputError(f"DMFT needs a lattice, such as SquareLattice(U=4, beta=4), not {type(lattice).__name__}")
-        if lattice.is_cell:
-            raise InputError("DMFT needs one orbital, real hoppings and no V; for this lattice use the scheme 'flex'")
-        numbers = {name: getattr(lattice, name) for name in ("U", "beta", "dmu", "density")}
-        numbers |= {f"hopping {index}": each for index, each in enumerate(lattice.shell_amplitudes())}
+        require_hubbard_sites(lattice, "DMFT")
+        numbers, structure = numbers_and_structure(lattice if lattice.is_filled else lattice.replace(dmu=0.0))
         if not is_traced(lattice):
-            scale = lattice.geometry.half_bandwidth(lattice.amplitudes) + abs(lattice.U) / 2
-            loop.require_reach(float(abs(lattice.beta)), float(scale))
-        unfilled = lattice.dmu is None and lattice.density is None
-        return cls(numbers | ({"dmu": np.zeros(())} if unfilled else {}), lattice.geometry)
+            loop.require_reach(float(abs(lattice.beta)), structure.largest_energy(numbers))
+        return cls(numbers, structure, kinds or kinds_of_sites(lattice))
 
     def dense_mesh(self, fineness: int) -> tuple[int, ...]:
         """Return a mesh whose sums differ from those of the infinite lattice by about exp(−1.5 fineness)."""
-        lengths = np.array([np.abs(shell).sum(axis=0) for shell in self.geometry.shells])
-        dimension = self.geometry.dimension
-        reach = float(constant(self.numbers["beta"])) * (np.abs(self._amplitudes()) @ lengths).max() / 2
-        return (min(8 * math.ceil(fineness * (reach + 1) / 8), _DENSEST_L[dimension] * fineness // 16),) * dimension
+        return self.structure.dense_mesh(constant(self.numbers), fineness)
 
-    def _amplitudes(self) -> np.ndarray:
-        return np.array(
-            [float(constant(self.numbers[f"hopping {index}"])) for index in range(len(self.geometry.shells))]
-        )
+    def medium(self, meshes_as_for: "Embedding | None" = None) -> Medium:
+        return _medium(*jax.tree.map(np.asarray, constant((self, meshes_as_for or self))))
 
-    def _medium(self, mesh: tuple[int, ...] | None = None) -> loop.Medium:
-        numbers, zone = jax.tree.map(float, constant(self.numbers)), zone_of(self.geometry, mesh or self.dense_mesh(16))
-        band = loop.fewer_energies(zone.dispersion(self._amplitudes()), zone.weights, numbers["beta"])
-        return loop.Medium(numbers["U"], numbers["beta"], numbers["dmu"], numbers["density"], *band)
+    def at_the_end_of(self, result: loop.LoopResult) -> Bath:
+        return Bath.of(result.sites, self.kinds, result.bath_error, result.residual)
 
     def solve(
         self,
         sites: int | None = None,
-        start: str | Site = "metal",
+        start: str | Bath = "metal",
         max_steps: int = loop.MAX_STEPS,
         progress: bool | None = None,
     ) -> loop.LoopResult:
         """Run the loop from a named start or another impurity. By default it chooses the number of `sites`."""
-        medium = self._medium()
+        medium = self.medium()
+        first = start if isinstance(start, str) else start.sites_in(medium)
         with progress_bar(progress, unit="step", desc="DMFT") as bar:
 
             def report(step: loop.LoopResult) -> None:
-                bar.set_postfix_str(f"{len(step.site.levels)} sites, residual {step.residual:.0e}", refresh=False)
+                bar.set_postfix_str(f"{len(step.sites[0].levels)} sites, residual {step.residual:.0e}", refresh=False)
                 bar.update()
 
             def with_sites(count: int, last: loop.LoopResult | None) -> loop.LoopResult:
                 # Too few sites can lose the metal, so only a named start is sure to keep its meaning.
-                origin = start if last is None or _near_the_mott_transition(medium, last.density) else last.site
-                return loop.iterate(medium, loop.first_site(medium, count, origin), max_steps, report)
+                origin = first if last is None or _near_the_mott_transition(medium, last.densities) else last.sites
+                return loop.iterate(medium, loop.first_sites(medium, count, origin), max_steps, report)
 
             return with_enough_sites(with_sites, lambda each: each.bath_error, sites)
 
     def converged_bath(self, start: Bath) -> Bath:
         """Return the bath that the loop reaches from `start`, with as many sites. It has no derivative."""
-        return call_on_host(lambda *both: Bath.at_the_end_of(_loop_from(*both)), _LIKE_A_BATH, self, start)
+        return call_on_host(_converged_bath, Bath.like(len(self.kinds)), self, start)
 
     def sufficient_bath(self, start: Bath | None) -> Bath:
         """Return the bath that the loop reaches from `start` or from the metal, if it chooses the number of sites."""
-        return call_on_host(_sufficient_bath, _LIKE_A_BATH, self, start)
+        return call_on_host(_sufficient_bath, Bath.like(len(self.kinds)), self, start)
 
-    def exactly(self, read: Callable[[ExactSolution], PyTree], like: PyTree, start: Bath) -> PyTree:
-        """Read differentiable values off the impurity that `start` leads to. They are NaN if DMFT does not converge."""
+    def exactly(self, read: Callable[[ExactSolution], PyTree], like: PyTree, start: Bath) -> list[PyTree]:
+        """Read differentiable values off each impurity that `start` leads to. They are NaN if DMFT fails."""
 
-        def slopes(site: Site, directions: np.ndarray, _: np.ndarray) -> PyTree:
-            return slopes_along(read, site, directions)
+        def values(result: loop.LoopResult) -> list[PyTree]:
+            return [read(solution_of(each)) for each in result.sites]
 
-        return self._differentiable(lambda result: read(solution_of(result.site)), slopes, like, start)
+        def slopes(sites: Sites, directions: np.ndarray, _: np.ndarray) -> list[PyTree]:
+            return [slopes_along(read, each, directions[:, kind]) for kind, each in enumerate(sites)]
 
-    def site_and_density(self, start: Bath) -> tuple[Array, Array]:
-        """Return the vector of the impurity that `start` leads to, and the lattice's density. Both have derivatives."""
-        like = shape_of(3 + 2 * int(start.sites), dtype=float), shape_of(dtype=float)
-        return self._differentiable(lambda end: (as_vector(end.site), end.density), lambda _, *both: both, like, start)
+        return self._differentiable(values, slopes, [like] * (max(self.kinds) + 1), start)
+
+    def sites_and_densities(self, start: Bath) -> tuple[Array, Array]:
+        """Return the vectors of the impurities that `start` leads to, and the lattice's densities, with derivatives."""
+        shapes = (max(self.kinds) + 1, 3 + 2 * int(start.sites)), (len(self.kinds),)
+        like = tuple(shape_of(*each, dtype=float) for each in shapes)
+        return self._differentiable(lambda end: (as_vectors(end.sites), end.densities), lambda _, *x: x, like, start)
 
     def _differentiable(self, read: Callable, chain: Callable, like: PyTree, start: Bath) -> PyTree:
-        """Return read(LoopResult). chain(site, its slopes, the density's slopes) gives the slopes of that."""
+        """Return read(LoopResult). chain(sites, their slopes, the densities' slopes) gives the slopes of that."""
 
         def undefined(*leading: int) -> PyTree:
             return jax.tree.map(lambda x: np.full((*leading, *x.shape), np.nan), like)
@@ -149,9 +148,9 @@ class Embedding(Module):
 
         def slopes(entries: Entries, numbers: Numbers, solved: Embedding, bath: Bath) -> PyTree:
             if _loop_from(solved, bath).converged:
-                site, *found = _implicit_slopes(entries, numbers, solved, bath)
+                sites, *found = _implicit_slopes(entries, numbers, solved, bath)
                 if np.isfinite(found[0]).all():
-                    return chain(site, *found)
+                    return chain(sites, *found)
             return undefined(len(entries))
 
         return call_with_slopes(values, slopes, like, self.numbers, self, self.converged_bath(start))
@@ -164,42 +163,53 @@ class Embedding(Module):
         return bath_warnings(float(bath.error), int(bath.sites)) + _coexistence_warnings(*on_host)
 
 
+@cached_by_value(8)
+def _medium(embedding: Embedding, meshes_as_for: Embedding) -> Medium:
+    return embedding.structure.medium(embedding.numbers, embedding.kinds, meshes_as_for.numbers)
+
+
 @cached_by_value(64)
 def _sufficient_bath(embedding: Embedding, start: Bath | None) -> Bath:
-    origin = "metal" if start is None else start.site(embedding.numbers["U"], embedding.numbers["beta"])
-    return Bath.at_the_end_of(embedding.solve(start=origin))
+    return embedding.at_the_end_of(embedding.solve(start="metal" if start is None else start))
+
+
+def _converged_bath(embedding: Embedding, start: Bath) -> Bath:
+    return embedding.at_the_end_of(_loop_from(embedding, start))
 
 
 @cached_by_value(64)
 def _loop_from(embedding: Embedding, start: Bath) -> loop.LoopResult:
     """Run the loop. It is cached because a solve, its coarser problem and a sweep's points ask for the same one."""
-    medium = embedding._medium()
-    return loop.iterate(medium, loop.first_site(medium, int(start.sites), start.site(medium.U, medium.beta)))
+    medium = embedding.medium()
+    return loop.iterate(medium, loop.first_sites(medium, int(start.sites), start.sites_in(medium)))
 
 
 def _implicit_slopes(
     entries: Entries, numbers: Numbers, solved: Embedding, bath: Bath
-) -> tuple[Site, np.ndarray, np.ndarray]:
-    """Return the impurity at `numbers`, and there the derivatives of its vector and of the density in these entries.
+) -> tuple[Sites, np.ndarray, np.ndarray]:
+    """Return the impurities at `numbers`, and there the slopes of their vectors and the densities in these entries.
 
     DMFT was solved for `solved`. For a second derivative `numbers` lie slightly apart, where first order will do.
     """
-    mesh, (site, response) = solved.dense_mesh(16), _linearised(numbers, solved, bath)
-    neighbours = (moved(numbers, entry, STEP) for entry in entries)
-    found = [response.towards(Embedding(each, solved.geometry)._medium(mesh), step) for each, step in neighbours]
-    return site, *map(np.array, zip(*found, strict=True))  # type: ignore[return-value]
+    (sites, response), neighbours = _linearised(numbers, solved, bath), (moved(numbers, each, STEP) for each in entries)
+    found = [response.towards(solved.with_fields(numbers=each).medium(solved), step) for each, step in neighbours]
+    return sites, *map(np.array, zip(*found, strict=True))  # type: ignore[return-value]
 
 
 @cached_by_value(4)
-def _linearised(numbers: Numbers, solved: Embedding, bath: Bath) -> tuple[Site, Response]:
-    site = anchor = _loop_from(solved, bath).site
-    if shifts := {
-        name: value - solved.numbers[name] for name, value in numbers.items() if value != solved.numbers[name]
-    }:
-        slopes = _implicit_slopes(tuple((name, ()) for name in shifts), solved.numbers, solved, bath)[1]
-        predicted = as_site(as_vector(anchor) + np.array(list(shifts.values())) @ slopes)
-        site = predicted._replace(U=float(numbers["U"]), beta=float(numbers["beta"]))
-    return site, Response(Embedding(numbers, solved.geometry)._medium(solved.dense_mesh(16)), site, anchor)
+def _linearised(numbers: Numbers, solved: Embedding, bath: Bath) -> tuple[Sites, Response]:
+    sites = anchor = _loop_from(solved, bath).sites
+    medium = solved.with_fields(numbers=numbers).medium(solved)
+    shifts = {
+        (name, index): np.asarray(value - solved.numbers[name])[index]
+        for name, value in numbers.items()
+        if value is not None
+        for index in map(tuple, np.argwhere(value != solved.numbers[name]).tolist())
+    }
+    if shifts:
+        slopes = _implicit_slopes(tuple(shifts), solved.numbers, solved, bath)[1]
+        sites = medium.moved_here(tuple(map(as_site, as_vectors(anchor) + np.tensordot([*shifts.values()], slopes, 1))))
+    return sites, Response(medium, sites, anchor)
 
 
 def not_converged(steps: int, residual: float) -> str:
@@ -209,23 +219,23 @@ def not_converged(steps: int, residual: float) -> str:
     )
 
 
-def _near_the_mott_transition(medium: loop.Medium, density: float) -> bool:
-    cold = 1 / medium.beta < _MOTT_T * medium.width
-    strong = _MOTT_U[0] < abs(medium.U) / (medium.width or 1) < _MOTT_U[1]
-    return cold and strong and (medium.U < 0 or abs(density - 0.5) < _MOTT_DOPING)
+def _near_the_mott_transition(medium: Medium, densities: np.ndarray) -> bool:
+    cold = 1 / medium.beta < _MOTT_T * medium.widths
+    strong = (_MOTT_U[0] * medium.widths < abs(medium.U)) & (abs(medium.U) < _MOTT_U[1] * medium.widths)
+    return bool(np.any(cold & strong & ((medium.U < 0) | (abs(densities - 0.5) < _MOTT_DOPING))))
 
 
 @cached_by_value(64)
 def _coexistence_warnings(embedding: Embedding, bath: Bath) -> list[str]:
     """Near the Mott transition, run the loop from the other phase, and warn if it finds a second solution."""
-    medium = embedding._medium()
-    site = bath.site(medium.U, medium.beta)
-    if not _near_the_mott_transition(medium, solution_of(site).density.real):
+    medium = embedding.medium()
+    sites = bath.sites_in(medium)
+    if not _near_the_mott_transition(medium, np.real([solution_of(each).density for each in sites])[[*medium.kinds]]):
         return []
-    phase = loop.phase_of(site)
+    phase = loop.phases_of(sites)
     for start in (start for start in loop.STARTS if start != phase):
-        other = loop.iterate(medium, loop.first_site(medium, len(site.levels), start))
-        own, others = (solution_of(each).double_occupancy for each in (site, other.site))
+        other = loop.iterate(medium, loop.first_sites(medium, int(bath.sites), start))
+        own, others = (np.mean([solution_of(x).double_occupancy for x in each]) for each in (sites, other.sites))
         if other.converged and abs(own - others) > 1e-4:
             return [
                 f"DMFT has two solutions here. This one ({phase}) has ⟨n↑n↓⟩ = {own:.4f}, and the other {others:.4f}; "

@@ -129,10 +129,12 @@ def lattice_box(lattice: LatticeModel, iterated: Iterated) -> Box:
             "under jit or vmap the default box cannot follow beta or t: pass a Box, or use problem.replace"
         )
     # What else jit hides counts as zero, or as half filling.
-    hidden = jax.tree.map_with_path(lambda path, _: np.asarray(0.5 * (path[0].name == "density")), lattice)
+    filled = {"density": 0.5, "electrons": float(lattice.orbitals)}
+    hidden = jax.tree.map_with_path(lambda path, x: np.full(np.shape(x), filled.get(path[0].name, 0.0)), lattice)
     lattice = jax.tree.map(lambda own, zero: zero if known(own) is None else known(own), lattice, hidden)
     beta, hopping = float(lattice.beta), lattice.hopping_scale()
-    energies = hopping, abs(float(lattice.U)) / 4, hopping / 2, lattice.largest_energy() / (2 * np.pi) + 0.25 / beta
+    U = np.abs(lattice.interactions).max()
+    energies = hopping, U / 4, hopping / 2, lattice.largest_energy() / (2 * np.pi) + 0.25 / beta
     for_the_band, for_U, half, for_the_edge = (2 * math.ceil(beta * energy - 0.1) for energy in energies)
     n = max(for_the_band, for_U, for_the_edge)
     if not iterated.hedin:

@@ -1,6 +1,6 @@
 """From the names and objects that users pass, to schemes and vertices. Nothing else in the package parses a name."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from ..equations.local.state import MBE, SBE, TRILEX
 from ..equations.local.vertex import FixedVertex
@@ -9,6 +9,7 @@ from ..models.dmft_bath import Embedding
 from ..models.impurities.base import Impurity
 from ..models.impurities.solved import SolvedModel
 from ..models.lattices.base import LatticeModel
+from ..models.lattices.cells import Cell
 from ..runtime import InputError, require_choice
 from .cell_schemes import Bare, CellScheme
 from .dual_schemes import DualScheme
@@ -54,7 +55,9 @@ def parse_scheme(name: str, model: Model) -> Scheme:
         if scheme.name == name and scheme.suits(model):
             return scheme
     suitable = ", ".join(scheme.name for scheme in SCHEMES if scheme.suits(model))
-    kind = "several orbitals, complex hoppings or V" if model.is_cell else type(model).__name__
+    kind = type(model).__name__
+    if isinstance(model, Cell):
+        kind = model.beyond_hubbard or "several sites in a cell, or complex hoppings"
     raise InputError(f"the scheme {name!r} does not apply to {kind}; choose from {suitable}")
 
 
@@ -70,8 +73,9 @@ def parse_vertex(given: object, model: Model) -> Vertex:
         raise InputError(f"{type(model).__name__} cannot take {type(given).__name__} as its vertex")
     if isinstance(given, GivesAVertex):
         return given.as_vertex()
-    if isinstance(given, SolvedModel) and given.has_box and given.has_exact_state:
-        return GivenImpurity(given)
+    each: Any = given if isinstance(given, list | tuple) else [given]
+    if any(each) and all(x is None or (isinstance(x, SolvedModel) and x.has_box and x.has_exact_state) for x in each):
+        return GivenImpurity.on_the_sites_of(model, each)
     raise InputError(f"a lattice's vertex is 'dmft', 'perturbative' or an impurity with a known vertex, not {given!r}")
 
 

@@ -49,10 +49,12 @@ class Problem(Module):
     model: such as HubbardAtom(U=2), a SquareLattice, or what `load_impurity` returns.
     scheme: "trilex" iterates Σ and W, "sbe" also λ, and "mbe" also M. A lattice also has "dual-ladder" and
         "dual-parquet", which reach strong coupling. Their vertex is an impurity's, by default that of "dmft".
-        "gw", "flex" and "rpa" build on the bare interaction. Only the last two take several orbitals, or V.
+        "gw", "flex" and "rpa" build on the bare interaction. A cell with several sites takes "dual-ladder", "flex"
+        and "rpa". Only the last two take several orbitals on an atom, or V.
     vertex: what is not iterated: "exact", "perturbative" (λ = 1, Λ^U = 0 or Λ = U), or a changed copy of another
         problem's `fixed_vertex`. The default is exact where the model has one. A lattice takes "perturbative",
-        "dmft", what `bj.dmft` returned, or an impurity such as `load_impurity` gives.
+        "dmft", what `bj.dmft` returned, or an impurity such as `load_impurity` gives. A cell takes a list, with one
+        impurity for each kind of site.
     box: the frequency boxes. By default they follow the model's parameters. The zero-point model has none.
     dyson: "inverse", W = U / (1 − UP), or "recursive", W = U + UPW.
     self_energy: the channel of the self-energy equation, "c", "m" or "s", or "cm" for the mean of c and m; or
@@ -136,8 +138,8 @@ class Problem(Module):
         return self.settings.scheme.searches_for_dmu(self.model, self.settings)
 
     def at_dmu(self, dmu: Scalar) -> Self:
-        """Return the problem at this δμ in place of its density, on the same box and with as many bath sites."""
-        return self.changed(self.model.with_fields(dmu=dmu, density=None))
+        """Return the problem at this δμ, or a cell's μ, in place of its density, on the same box and bath sites."""
+        return self.changed(cast(LatticeModel, self.model).at_level(dmu))
 
     def round_a_fixed_impurity(self) -> Self:
         """Return the problem with the impurity that DMFT has at its parameters as a given vertex."""

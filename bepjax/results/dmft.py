@@ -14,6 +14,7 @@ from ..brillouin.zone import in_pi
 from ..equations.lattice.dmft_susceptibility import dmft_susceptibility
 from ..equations.local.state import SBE
 from ..matsubara.axes import lowest
+from ..matsubara.box import Box
 from ..matsubara.channels import CHANNELS, channel_index
 from ..matsubara.grid import Grid, grid_of
 from ..models.dmft_bath import Bath, Embedding
@@ -33,10 +34,12 @@ _ORDERS = dict(zip(CHANNELS, ("charge ordering", "Néel", "pairing"), strict=Fal
 class DMFT:
     """What `dmft` returns. Pass it to `Problem` as the vertex of the same lattice.
 
-    impurity: an AndersonImpurity with the fitted bath and its exact vertex.
+    impurity: an AndersonImpurity with the fitted bath and its exact vertex. A cell has `impurities`, one for each kind
+        of site, and `kinds` gives each site's position among them, or −1 where U = 0.
     converged, residual, steps, bath_error, baths, warnings: whether to trust it.
     phase: "metal", "insulator", or "incoherent" if the temperature is too high to tell.
-    density, dmu, double_occupancy, G, self_energy, susceptibility(r): the observables, which are differentiable.
+    density, dmu, mu, double_occupancy, G, self_energy, susceptibility(r): the observables, which are differentiable.
+        A cell has `densities` and `double_occupancies`, and its G, Σ and χ have the last axes (a, b).
     frequencies: those of the arrays, ν under "sigma" and ω under "W_tilde".
 
     >>> local = bj.dmft(bj.SquareLattice(U=2.0, beta=5.0), baths=3)
@@ -45,12 +48,27 @@ class DMFT:
     """
 
     lattice: LatticeModel
-    impurity: AndersonImpurity
-    density: Array
+    impurities: tuple[AndersonImpurity, ...]
+    densities: Array
     residual: float = dataclasses.field(metadata={"static": True})
     steps: int = dataclasses.field(metadata={"static": True})
     warning_texts: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     has_chosen_baths: bool = dataclasses.field(default=True, metadata={"static": True})  # the user gave their number
+    kinds: tuple[int, ...] = dataclasses.field(default=(0,), metadata={"static": True})
+
+    @property
+    def impurity(self) -> AndersonImpurity:
+        if len(self.impurities) > 1:
+            raise InputError(f"this cell has {len(self.impurities)} kinds of site; see `impurities` and `kinds`")
+        return self.impurities[0]
+
+    @property
+    def density(self) -> Array:
+        return self.densities.mean()
+
+    @property
+    def bath(self) -> Bath:
+        return Bath.of(tuple(each.site for each in self.impurities), self.kinds)
 
     @property
     def converged(self) -> bool:
@@ -63,23 +81,31 @@ class DMFT:
     @property
     def bath_error(self) -> float | None:
         """max |G − G_local| / max |G|, between the impurity and the lattice."""
-        return self.impurity.bath_error
+        return self.impurities[0].bath_error
 
     @property
     def baths(self) -> int:
-        return len(self.impurity.site.levels)
+        return len(self.impurities[0].site.levels)
 
     @property
     def phase(self) -> str:
-        return loop.phase_of(self.impurity.site)
+        return loop.phases_of(tuple(each.site for each in self.impurities))
 
     @property
     def dmu(self) -> Array:
         return self.impurity.dmu
 
     @property
+    def mu(self) -> Array:
+        return self.dmu + self.lattice.U / 2
+
+    @property
+    def double_occupancies(self) -> Array:
+        return self.impurity.double_occupancy[None]
+
+    @property
     def double_occupancy(self) -> Array:
-        return self.impurity.double_occupancy
+        return self.double_occupancies.mean()
 
     @property
     def frequencies(self) -> dict[str, tuple[Array, ...]]:
@@ -87,8 +113,12 @@ class DMFT:
         return {"sigma": (grid.sigma.nu(beta),), "W_tilde": (grid.W.omega(beta),)}
 
     @property
+    def _box(self) -> Box:
+        return lattice_box(self.lattice, SBE)
+
+    @property
     def _grid(self) -> Grid:
-        return grid_of(lattice_box(self.lattice, SBE))
+        return grid_of(self._box)
 
     @property
     def G(self) -> Array:
@@ -111,49 +141,57 @@ class DMFT:
         """Return the vertex that follows a lattice's parameters from this bath."""
         if not self.converged:
             raise InputError(self.warnings[0])
-        bath = Bath.of(self.impurity.site)
-        return Dmft(bath, bath, keeps_its_sites=self.has_chosen_baths)
+        return Dmft(self.bath, self.bath, keeps_its_sites=self.has_chosen_baths)
 
     def susceptibility(self, channel: str) -> Array:
         """χ_r over the lattice's mesh and ω, for r = "c", "m" or "s". Past an instability it warns."""
         chi = self.susceptibilities()[channel_index(channel)]
-        if_readable(lambda values: warn(_instability(channel, np.asarray(values))), chi)
+        if_readable(lambda values: warn(self._instability(channel, np.asarray(values))), chi)
         return chi
 
-    def _local_summary(self) -> dict[str, Any]:
-        """Return the part of `summary` that needs no susceptibility, and so is cheap."""
+    def _local_numbers(self) -> dict[str, Any]:
         numbers = {name: float(getattr(self, name)) for name in ("density", "dmu", "double_occupancy")}
-        status = {name: getattr(self, name) for name in ("converged", "residual", "steps", "phase", "baths")}
-        return status | numbers | {"sigma": complex(self.impurity.sigma(0)), "bath_error": self.bath_error}
+        return numbers | {"sigma": complex(self.impurity.sigma(0))}
+
+    def _local_line(self) -> str:
+        numbers = {name: pretty(value) for name, value in self._local_numbers().items()}
+        return "Σ̃(πT) = {sigma}, n = {density}, δμ = {dmu}, ⟨n↑n↓⟩ = {double_occupancy}".format(**numbers)
+
+    def _static(self, chi: np.ndarray) -> np.ndarray:
+        """Return the static χ over the mesh, and a last axis of its eigenvalues."""
+        return lowest(chi).real[..., None]
+
+    def _peak(self, chi: np.ndarray) -> float:
+        return peak_of(self.lattice.zone, lowest(chi).real)[0]
+
+    def _instability(self, channel: str, chi: np.ndarray) -> list[str]:
+        """Warn if the static χ is negative anywhere, which shows that it has passed its pole."""
+        static = self._static(chi)
+        if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
+            return []
+        where = in_pi(2 * np.pi * np.divide(np.unravel_index(static.argmin(), static.shape), static.shape)[:-1])
+        return [
+            f"T lies below DMFT's {_ORDERS[channel]} temperature: χ_{channel} has passed its pole and is negative at "
+            f"q = {where}, so it means nothing there"
+        ]
 
     def summary(self) -> dict[str, Any]:
         """Plain numbers, with Σ̃ at πT and the largest static χ_m, which is NaN past the Néel temperature."""
         require_plain("summary", self)
         chi = np.asarray(self.susceptibilities())
-        unstable = {channel: _instability(channel, values) for channel, values in zip(CHANNELS, chi, strict=False)}
-        peak = math.nan if unstable["m"] else peak_of(self.lattice.zone, lowest(chi[1]).real)[0]
-        return self._local_summary() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
+        unstable = {channel: self._instability(channel, own) for channel, own in zip(CHANNELS, chi, strict=False)}
+        status = {
+            name: getattr(self, name) for name in ("converged", "residual", "steps", "phase", "baths", "bath_error")
+        }
+        peak = math.nan if unstable["m"] else self._peak(chi[1])
+        return status | self._local_numbers() | {"chi_m_max": peak, "warnings": sum(unstable.values(), self.warnings)}
 
     @only_plain
     def __repr__(self) -> str:
-        values = self._local_summary()
-        numbers = {name: pretty(values[name]) for name in ("sigma", "density", "dmu", "double_occupancy")}
         outcome = "converged" if self.converged else "not converged"
         lines = (
             f"DMFT of {self.lattice!r}: {self.phase}",
             f"{outcome} after {self.steps} steps; {self.baths} bath sites, bath error {self.bath_error:.1e}",
-            "Σ̃(πT) = {sigma}, n = {density}, δμ = {dmu}, ⟨n↑n↓⟩ = {double_occupancy}".format(**numbers),
+            self._local_line(),
         )
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
-
-
-def _instability(channel: str, chi: np.ndarray) -> list[str]:
-    """Warn if the static χ is negative anywhere, which shows that it has passed its pole."""
-    static = lowest(chi).real
-    if static.min() > -1e-3 * static.max():  # in a gap χ_c is zero, to the accuracy of the box
-        return []
-    where = in_pi(2 * np.pi * np.divide(np.unravel_index(static.argmin(), static.shape), static.shape))
-    return [
-        f"T lies below DMFT's {_ORDERS[channel]} temperature: χ_{channel} has passed its pole and is negative at "
-        f"q = {where}, so it means nothing there"
-    ]

@@ -25,7 +25,7 @@ from ..runtime import (
     with_separate_tangent,
     without_compiling,
 )
-from .cells.observables import as_one_band, cell_observables, is_of_a_cell
+from .cells.observables import as_one_band, at_the_lowest, cell_observables, is_of_a_cell, strongest_of_a_cell
 from .correlation_length import correlation_length
 
 Observables = dict[str, Array]
@@ -146,7 +146,12 @@ def strongest(static: ArrayT, U: Scalar) -> tuple[int, ArrayT]:
 def strongest_channel(lattice: LatticeModel, observables: dict) -> tuple[int, np.ndarray]:
     """Return `strongest` for any lattice. In a cell it is the channel whose χ has the largest eigenvalue."""
     static = lowest(as_one_band(observables)["susceptibility"]).real
-    channel = int(
-        static[1].max() * (1 + 1e-9) >= static[0].max() if lattice.is_cell else strongest(static, lattice.U)[0]
-    )
+    channel = int(strongest_of_a_cell(static.reshape(3, -1)) if lattice.is_cell else strongest(static, lattice.U)[0])
     return channel, static[channel]
+
+
+@without_compiling
+def uniform_charge_response(observables: Observables) -> Scalar:
+    """Return χ_c at q = 0 and ω = 0, summed over any orbitals."""
+    chi = observables["susceptibility"][0]
+    return (at_the_lowest(chi).sum(axis=(-2, -1)) if is_of_a_cell(observables) else lowest(chi)).ravel()[0].real

@@ -38,7 +38,7 @@ class Averages(NamedTuple):
         model, n, D = solution.problem.model, solution.density, solution.double_occupancy
         if model.is_cell:  # its density counts all orbitals, and its μ stands for δμ
             mu, n = solution.mu, solution.observables["electrons"] / 2
-            return cls(solution.energy, D, n, mu, 2 * mu * n, mu, solution.free_energy)
+            return cls(solution.energy, D, n, mu, 2 * mu * n, mu, solution.observables.get("free_energy", np.nan))
         if isinstance(model, Impurity):
             slope = _bath_slope(model, solution.problem.settings.grid)
             energy = model.U * D + _bath_energy(solution.equations, solution.state, slope)

@@ -85,12 +85,17 @@ class Solution(Candidate):
     correlation_length = _observable("correlation_length", "A lattice's magnetic one, in lattice spacings.")
     free_energy = _observable("free_energy", 'F per site, of a dual scheme on "dmft". See also `thermodynamics`.')
     entropy = _observable("entropy", 'S per site, of a dual scheme on "dmft". See also `thermodynamics`.')
-    z = _observable("z", "The factor on a dual scheme's static χ_m that restores the moment; for U < 0 on χ_c and χ_s.")
+    z = _observable("z", "The factor on a dual scheme's static χ_m that restores the moment, for each site of a cell.")
 
     @property
     def mu(self) -> Array:
         """The chemical potential, δμ + U/2."""
         return self.observables["mu"] if is_of_a_cell(self.observables) else self.dmu + self.problem.model.U / 2
+
+    @property
+    def level(self) -> Array:
+        """The chemical potential as the equations have it: δμ for one band, and μ for a cell."""
+        return self.observable("mu" if is_of_a_cell(self.observables) else "dmu")
 
     @property
     def densities(self) -> Array:

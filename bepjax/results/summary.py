@@ -71,10 +71,10 @@ def laws(problem: Problem, observables: Observables) -> dict[str, Any]:
     Each of c, m and s is T Σ_ω ⟨χ_r⟩ less its exact value at the solution's n and ⟨n↑n↓⟩. "hartree" is Σ_H − U (n − ½).
     """
     missed = dict(zip(CHANNELS, np.asarray(observables["sum_rules"]).tolist(), strict=False))
-    if is_of_a_cell(observables):
-        return {"sum_rules": missed}
-    hartree = observables["sigma_hartree"].item().real - float(problem.model.U) * (float(observables["density"]) - 0.5)
-    found: dict[str, Any] = {"sum_rules": missed | {"hartree": hartree}}
+    if not is_of_a_cell(observables):
+        expected = float(problem.model.U) * (float(observables["density"]) - 0.5)
+        missed["hartree"] = observables["sigma_hartree"].item().real - expected
+    found: dict[str, Any] = {"sum_rules": missed}
     if "z" in observables:
         found["density_from"] = "ln Z" if "entropy" in observables else "G and the Hartree term"
     return found
@@ -104,7 +104,7 @@ def columns(problem: Problem, numbers: dict[str, Any]) -> dict[str, str]:
 
 def described(problem: Problem, numbers: dict[str, Any]) -> list[str]:
     """Write the result of `main_numbers` as lines of text."""
-    if "stoner" in numbers:
+    if "densities" in numbers:
         return cell_lines(numbers, pretty)
     texts = {name: pretty(value) for name, value in numbers.items() if not isinstance(value, dict | list)}
     if "sigma" not in numbers:

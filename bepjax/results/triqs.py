@@ -4,7 +4,6 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -81,6 +80,5 @@ def _band_and_self_energy(equations: Equations, state: Unknowns, axis: Axis) -> 
     if isinstance(view, View):
         sigma = view.U / 2 + view.sigma_hartree + view.sigma(axis)
         return view.on_mesh(cast(Array, view.dispersion))[..., None, None], view.on_mesh(sigma)[..., None, None]
-    reading = view.basis.fermions.to_box @ view.grid.sigma.reading_at(axis.indices)
-    sigma = (jnp.tensordot(reading, view.sigma, (0, 0)) + view.static).swapaxes(0, 1)
+    sigma = (view.sigma(axis) + view.static).swapaxes(0, 1)
     return view.mesh.on_mesh(view.band, view.mesh.orbitals), view.mesh.on_mesh(sigma, view.mesh.orbitals)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..fixedpoint.result import Status
-from ..matsubara.axes import lowest
+from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
+from ..results.observables import uniform_charge_response
 from ..results.solution import Solution
 from ..runtime import Flag, Scalar, array_module, constant, while_loop
 
@@ -52,7 +53,7 @@ def search_for_dmu(
     On the `host`, a solve is only as accurate as the next δμ needs, and the last two solutions predict the next.
     """
     xp, finest = np if host else jnp, max(tol, _FINEST)
-    density, earlier = xp.asarray(problem.model.value("density")), list[Solution]()
+    density, earlier = xp.asarray(cast(LatticeModel, problem.model).held_density), list[Solution]()
 
     def is_unfinished(carry: tuple[_Secant, Solution]) -> Flag:
         secant, solution = carry
@@ -68,7 +69,7 @@ def search_for_dmu(
         if before is not None:
             solution = solution.amended(False, 0, before.evaluations)
         earlier[:] = [*earlier[-1:], solution] if host else []
-        compressibility = xp.ravel(lowest(xp.asarray(solution.observables["susceptibility"])[0]))[0].real
+        compressibility = uniform_charge_response(solution.observables) / cast(LatticeModel, problem.model).orbitals
         return secant.after(xp.asarray(solution.density) - density, compressibility, 10 * (own_tol - tol)), solution
 
     numbers = dmu, (np.nan, np.nan), (-np.inf, np.inf), problem.model.unit("dmu"), 0
@@ -90,7 +91,7 @@ def _predicted(earlier: list[Solution], dmu: Scalar) -> Solution | None:
     if len(earlier) < 2:
         return earlier[0] if earlier else None
     old, new = earlier
-    ahead, back = (float(each) - float(new.dmu) for each in (dmu, old.dmu))
+    ahead, back = (float(each) - float(new.level) for each in (dmu, old.level))
     share = ahead / back if abs(ahead) < abs(back) else 0.0
     x, y = (np.asarray(each.state.flatten()) for each in (new, old))
     return new.with_fields(state=new.state.unflatten(x + share * (y - x)))

@@ -126,13 +126,13 @@ def _at_the_density(
 
     def better_dmu() -> Scalar:
         rough = search((coarse or problem).round_a_fixed_impurity(), "continuation", None, lambda _: None, 1e-3)
-        return rough.dmu if rough.converged else first_dmu
+        return rough.level if rough.converged else first_dmu
 
     if resumed is not None:
         x = np.asarray(resumed.state())
         first_dmu, resumed = x[-1].real, resumed._replace(state=lambda: jax.device_put(x[:-1]))
     elif isinstance(start, Solution):
-        first_dmu = start.dmu
+        first_dmu = start.level
     elif isinstance(start, Unknowns):
         equations, start = problem.equations_for(start).at_fixed_dmu(start)
         first_dmu = equations.chemical_potential(start)

@@ -22,7 +22,9 @@ from ..fixedpoint.result import Result
 from ..fixedpoint.stability.eigenvalues import Spectrum
 from ..matsubara.grid import Grid
 from ..models.registry import model_from, model_tree
+from ..problems.lattice_vertices import GivenImpurity
 from ..problems.problem import Problem, plain_equations
+from ..results.cells.dmft import CellDMFT
 from ..results.dmft import DMFT
 from ..results.record import Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
@@ -139,7 +141,8 @@ def result_tree(result: Any) -> Tree:
             "lattice": lattice,
         }
     if isinstance(result, DMFT):
-        tree: Tree = {name: model_tree(getattr(result, name), Grid()) for name in ("lattice", "impurity")}
+        tree: Tree = GivenImpurity(result.impurities, result.kinds).stored(result.lattice, Grid())
+        tree |= {"lattice": model_tree(result.lattice, Grid()), "densities": np.asarray(result.densities)}
         return tree | {
             "kind": "dmft",
             "residual": result.residual,
@@ -182,16 +185,17 @@ def result_from(tree: Tree, path: Path) -> Any:
             lattice = {"lattice": model_from(tree["lattice"])} if "lattice" in tree else {}
             return _with_fields_from(_ANALYSES[tree["kind"]], tree | lattice)
         if tree["kind"] == "dmft":
-            models: tuple[Any, Any] = model_from(tree["lattice"]), model_from(tree["impurity"])
-            density = cast(Array, np.float64(tree["density"]))
-            return DMFT(
-                *models,
-                density,
+            cell: Any = model_from(tree["lattice"])
+            own: Any = GivenImpurity.from_stored(tree)
+            densities = cast(Array, np.atleast_1d(tree["densities" if "densities" in tree else "density"]))
+            status = (
                 tree["residual"],
                 tree["steps"],
                 tuple(tree["doubts"]),
                 tree.get("has_chosen_baths", True),
+                own.kinds,
             )
+            return (CellDMFT if cell.is_cell else DMFT)(cell, own.models, densities, *status)
         problem = problem_from(tree["problem"])
         if tree["kind"] == "solution":
             problem, record = problem.prepared(), _record_from(tree)

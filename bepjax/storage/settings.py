@@ -27,7 +27,7 @@ def problem_tree(problem: Problem) -> Tree:
         "self_energy": settings.self_energy,
     }
     if settings.self_energy == "strongest":  # files name the channel that is meant at their U
-        tree |= {"self_energy": "s" if float(model.U) < 0 else "m", "follows_the_sign": True}
+        tree |= {"self_energy": "s" if np.sum(model.U) < 0 else "m", "follows_the_sign": True}
     tree["model"] = model_tree(model, settings.grid)
     if settings.density is not None:
         tree["density"] = settings.density

@@ -11,7 +11,7 @@ import numpy as np
 from ..data.checking.measures import Measure
 from ..data.checking.report import Report
 from ..equations.cells.map import CellState
-from ..equations.dual.map import DualState
+from ..equations.dual.map import CellDualState, DualState
 from ..equations.lattice.state import LatticeState
 from ..equations.local.state import State
 from ..fixedpoint.result import Result
@@ -49,6 +49,7 @@ KINDS: dict[str, Any] = {
     "state": State,
     "lattice_state": LatticeState,
     "dual_state": DualState,
+    "cell_dual_state": CellDualState,
     "list": list,
     "tuple": tuple,
     "dict": dict,

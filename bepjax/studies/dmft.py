@@ -2,17 +2,17 @@
 
 from typing import cast
 
-import numpy as np
 from jax import Array
 
 from ..baths import loop
-from ..baths.exact import Site
+from ..baths.response import as_vectors
 from ..baths.sites import require_sites
-from ..baths.slopes import as_vector
 from ..models.base import Model
-from ..models.dmft_bath import Bath, Embedding, not_converged
+from ..models.dmft_bath import Embedding, not_converged
 from ..models.impurities.anderson import AndersonImpurity
 from ..models.lattices.base import LatticeModel
+from ..problems.lattice_vertices import Dmft
+from ..results.cells.dmft import CellDMFT
 from ..results.dmft import DMFT
 from ..runtime import InputError, constant, is_traced, require_choice, require_integer
 from ..runtime.settings import follow_cache_settings
@@ -28,6 +28,8 @@ def dmft(
     progress: bool | None = None,
 ) -> DMFT:
     """Paramagnetic DMFT by exact diagonalisation, at the dmu or the density of `lattice`; with neither, at dmu = 0.
+
+    A cell gets one impurity for each kind of site with U ≠ 0. Each of its atoms must have one orbital.
 
     baths: the number of bath sites, up to six. By default it is four, or more if `bath_error` asks for that.
     start: "metal", "insulator", or an earlier result. It matters only where both solutions exist.
@@ -49,20 +51,22 @@ def dmft(
     require_integer("max_steps", max_steps, 0)
     if is_traced(constant(embedding)):
         raise InputError("bj.dmft cannot run under jit or vmap; Problem(lattice, scheme, 'dmft') can")
-    origin: str | Site = start.impurity.site if isinstance(start, DMFT) else start
-    result = embedding.solve(baths, origin, max_steps, progress)
-    vector, density = cast(Array, as_vector(result.site)), cast(Array, np.float64(result.density))
+    result = embedding.solve(baths, start.bath if isinstance(start, DMFT) else start, max_steps, progress)
+    bath, lattice = embedding.at_the_end_of(result), cast(LatticeModel, lattice)
+    vectors, densities = cast(Array, as_vectors(result.sites)), cast(Array, result.densities)
     if result.converged and is_traced(lattice):
-        vector, density = embedding.site_and_density(Bath.of(result.site))
+        vectors, densities = embedding.sites_and_densities(bath)
     elif is_traced(lattice):
         raise InputError(f"there is no derivative, as {not_converged(result.steps, result.residual)}")
-    if result.converged:
-        warnings = embedding.warnings(Bath.of(result.site, result.bath_error))
-    else:
-        warnings = [not_converged(result.steps, result.residual)]
-    levels, couplings = vector[3:].reshape(2, -1)
-    impurity = AndersonImpurity.discrete(lattice.U, levels, couplings, vector[1], lattice.beta)
-    impurity = impurity.fitted_with(result.bath_error)
-    warn(warnings)
-    status = result.residual, result.steps, tuple(warnings)
-    return DMFT(cast(LatticeModel, lattice), impurity, density, *status, has_chosen_baths=baths is not None)
+    warnings = embedding.warnings(bath) if result.converged else [not_converged(result.steps, result.residual)]
+    warn(warnings := warnings + constant(lattice).layer_warnings())
+    count = int(bath.sites)
+    impurities = tuple(
+        AndersonImpurity.discrete(U, each[3 : 3 + count], each[3 + count :], each[1], lattice.beta).fitted_with(
+            result.bath_error
+        )
+        for U, each in zip(Dmft(kinds=embedding.kinds).of_each_kind(lattice), vectors, strict=True)
+    )
+    status = result.residual, result.steps, tuple(warnings), baths is not None, embedding.kinds
+    kind: type[DMFT] = CellDMFT if lattice.is_cell else DMFT
+    return kind(lattice, impurities, densities, *status)

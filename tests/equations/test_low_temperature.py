@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
-from bepjax.baths.loop import fewer_energies
+from bepjax.baths.medium import fewer_energies
 from bepjax.equations.lattice.compact import CompactEquations
 from bepjax.equations.lattice.meshes import one_mesh, vertex_meshes
 from bepjax.matsubara.axes import Axis, lowest

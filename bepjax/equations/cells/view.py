@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...matsubara.axes import Axis
 from ...matsubara.indices import fermionic
-from ..view import CellView
+from ..view import CellView, MatrixKernel
 from .map import WEIGHTS, CellMap, CellState, along_first
 from .matrices import product, trace, trace_of_log
 
@@ -50,23 +51,29 @@ def cell_view(equations: CellMap, state: CellState) -> CellView:
         second_order = product(bubble, equations.coupling * (equations.exchange + equations.direct) / 2, bubble)
         slope = (chi[0] - 3 * chi[1]) / 2 + bubble + second_order
         pairs += jnp.diag(mesh.mean(along_first(folded, slope[..., at[:, None], at]), mesh.densities)).real
+
+    def sigma_on(axis: Axis) -> Array:
+        return along_first(fermions.to_box @ equations.grid.sigma.reading_at(axis.indices), sigma)
+
+    def pairing() -> MatrixKernel:
+        return MatrixKernel(G, equations.at_all_frequencies(W - U), (U[1, 0] - U[0, 0]) / 2, beta)
+
+    between_densities = equations.at_all_frequencies(chi)[..., at[:, None], at].swapaxes(0, 1)
     return CellView(
         mesh=mesh,
-        grid=equations.grid,
-        basis=equations.basis,
         beta=beta,
         mu=mu,
         half_U=equations.half_filled[0] if equations.has_dmu else None,
         band=equations.band,
         static=static,
-        sigma=sigma,
-        G=G,
-        susceptibility=equations.at_all_frequencies(chi)[..., at[:, None], at],
-        exchanged=equations.at_all_frequencies(W - U),
-        instantaneous=(U[1, 0] - U[0, 0]) / 2,
-        stoner_matrices=product(bubble[0], U[:, 0]),
+        sigma=sigma_on,
+        G=along_first(fermions.to_box, G),
+        susceptibility=along_first(bosons.to_box, between_densities).swapaxes(0, 1),
+        equal_times=along_first(bosons.sum_weights, between_densities) / beta,
         densities=n,
         double_occupancies=pairs,
         energy=2 * mean(trace(product(equations.band, density))) + interaction,
         grand_potential=potential,
+        others={"stoner_matrices": product(bubble[0], U[:, 0])},
+        pairing=pairing,
     )

@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +18,11 @@ from ..base import Equations, Unknowns
 from ..lattice.impurity import ImpurityArrays
 from ..lattice.meshes import VertexMesh
 from ..terms import band_energy
-from ..view import View
+from ..view import CellView, View
+from .cell_view import dual_cell_view
 from .ladders import denominator
 from .layout import Layout
-from .map import DualMap, DualState
+from .map import CellDualState, DualMap, DualState
 from .view import dual_view
 
 _AT_A_POLE = 0.02
@@ -65,13 +67,13 @@ class DualEquations(DualMap, Equations[DualState]):
 
     @property
     def fixed_vertex(self) -> ImpurityArrays:
-        return self.impurity
+        return jax.tree.map(lambda each: each[0], self.impurity)
 
     def static_denominators(self, state: DualState) -> Array:
-        """Return 1 − Π̃ Γ at ω = 0 over (r, q, ν, ν′). It is 1 in a channel that does not enter the self-energy."""
-        sites_G = self.zone.to_real_space(self.propagators(state).dual_G)
-        ladders = self.ladders(state, sites_G, Layout(self.grid, self.channels, VertexMesh(self.zone, self.zone, 0, 0)))
-        enters = (self.channel_weights != 0)[:, None, None]
+        """Return 1 − Π̃ Γ at ω = 0 over (r, q, row, column). It is 1 in a channel that does not enter Σ."""
+        own, sites_G = self.correlated_part(self.bonds.of_fermions().to_real_space(self.propagators(state).dual_G))
+        ladders = own.ladders(state, sites_G, Layout(self.grid, self.channels, VertexMesh(self.zone, self.zone, 0, 0)))
+        enters = (self.channel_weights != 0)[:, None, None, None, None]
         return jax.vmap(denominator)(ladders.Gamma, ladders.bubble * enters)
 
     def admissible(self, state: DualState) -> Array:
@@ -95,7 +97,33 @@ class DualEquations(DualMap, Equations[DualState]):
             raise InputError("only a solution of a dual scheme can start a dual scheme")
         if len(source.zone.shape) != len(self.zone.shape):
             raise InputError("a lattice in another number of dimensions cannot start this one")
+        if type(source) is not type(self) or source.bonds.count != self.bonds.count:
+            raise InputError("only a solution for the same sites in a cell can start this one")
         return _resampled(source, state, self)
+
+
+class CellDualEquations(DualEquations):
+    """The same map for a cell."""
+
+    has_dmu: bool = eqx.field(static=True, default=False)
+
+    direct_parameters: ClassVar[tuple[str, ...]] = ("switch",)
+
+    def template(self) -> DualState:
+        one, sites = super().template(), self.bonds.count
+        sigma = np.broadcast_to(0j, (self.zone.size, sites, sites, self.grid.sigma.size))
+        return CellDualState(*cast(list, [np.zeros(sites, complex), sigma, None, one.dmu_shift, one.dmu]))
+
+    def view(self, state: DualState) -> CellView:  # type: ignore[override]
+        return dual_cell_view(self, state, self.has_dmu)
+
+    @property
+    def fixed_vertex(self) -> ImpurityArrays:
+        return self.impurity
+
+    def admissible(self, state: DualState) -> Array:
+        """Alike sites can take two eigenvalues through zero at once, which a determinant would miss."""
+        return jnp.all(for_each_matrix(jnp.linalg.eigvals, self.static_denominators(state)).real > 0)
 
 
 _static_denominators = rarely_run(DualEquations.static_denominators)
@@ -105,16 +133,20 @@ _static_denominators = rarely_run(DualEquations.static_denominators)
 def _resampled(source: DualEquations, state: DualState, target: DualEquations) -> DualState:
     """Interpolate in the momenta by Fourier series. Frequencies keep their index, so another β should not be far."""
     grid, crossed = target.grid, target.template().crossed
-    sigma = grid.sigma.resampled(source.zone.series(source.zone.to_real_space(state.sigma), target.zone))
+    sigma = grid.sigma.resampled(source.bonds.of_fermions().series(state.sigma, target.bonds))
     if crossed is not None and state.crossed is not None:
         crossed = cut_or_padded(state.crossed, grid.hedin.cube_shape) * grid.hedin.cube_in_use
     shift = None if target.density is None else source.chemical_potential(state) - target.dmu + 0j
-    return DualState(state.sigma_limit, sigma, crossed, shift, target.dmu + 0j if target.reports_dmu else None)
+    return type(state)(state.sigma_limit, sigma, crossed, shift, target.dmu + 0j if target.reports_dmu else None)
 
 
-def peak_bytes(grid: Grid, momenta: int, is_parquet: bool, share: float = 1.0) -> float:
-    """Estimate the peak memory of a solve with its compilation, if this `share` of the ladders is computed."""
+def peak_bytes(grid: Grid, momenta: int, is_parquet: bool, share: float = 1.0, sites: int = 1, cells: int = 0) -> float:
+    """Estimate the peak memory of a solve with its compilation, if this `share` of the ladders is computed.
+
+    With several `sites`, the bubbles are formed on all `cells` of the mesh.
+    """
     rows, columns = grid.hedin.shape
     ladders = share * rows * (columns + 1) ** 2 * (12 if is_parquet else 1.5)
     local = 12 * grid.W.size * grid.bubble.size + 260 * math.prod(grid.hedin.cube_shape)
-    return 5e8 + 16.0 * (momenta * (ladders + 50 * grid.G.size) + local)
+    on_bonds = momenta * (ladders + 50 * grid.G.size) + 20 * cells * rows * columns
+    return 5e8 + 16.0 * (sites**2 * on_bonds + sites * local)

@@ -88,16 +88,16 @@ class Layout:
         return Places(self.ladder_at[:, row], column, grid.hedin.bosons.holds(m) & is_own, inside & is_own, hedin)
 
     def leg_factor(self, leg_hedin: Array, at: Places) -> Array:
-        """Return the factor that a leg brings, over (r, the points): 1 in the box, and λ₀ beyond its columns."""
-        hedin = jnp.pad(jnp.reshape(leg_hedin, (3, -1)), ((0, 1), (0, 0)))[: self.channels]
+        """Return the factor that a leg brings, over (site, r, the points): 1 in the box, and λ₀ beyond its columns."""
+        hedin = jnp.pad(leg_hedin.reshape(len(leg_hedin), 3, -1), ((0, 0), (0, 1), (0, 0)))[:, : self.channels]
         return jnp.where(at.in_the_box, 1, take(hedin, at.hedin) * at.has_ladder)
 
     def vertex_at(self, vertex: Array, leg_hedin: Array, m: Index, k: Index, q: Index, r: slice = _ALL) -> Array:
-        """Look up a vertex that is stored over (…, ladder, ν, ν′), in the channels r. It is zero at any other ω."""
+        """Look up a vertex that is stored over (…, a, b, ladder, ν, ν′), in the channels r. It is 0 at any other ω."""
         m, k, q = np.broadcast_arrays(m, k, q)
         left, right = self.places(m, k), self.places(m, q)
         position = (left.ladder[r] * self.size + left.column) * self.size + right.column
-        factor = self.leg_factor(leg_hedin, left)[r] * self.leg_factor(leg_hedin, right)[r]
+        factor = self.leg_factor(leg_hedin, left)[:, None, r] * self.leg_factor(leg_hedin, right)[:, r]
         return take(vertex.reshape(*vertex.shape[:-3], -1), position) * factor
 
 

@@ -45,9 +45,13 @@ class LatticeParameters(Module):
         """n = ½ + (1/β) Σ_ν ⟨G⟩, for G over (k, ν)."""
         return 0.5 + self.grid.G.sum(self.zone.average(G), self.beta)
 
+    @property
+    def squared_width(self) -> Array:
+        return self.zone.geometry.counts @ self.hoppings**2
+
     def next_dmu_shift(self, state: HasDmuShift, density: Array) -> Array | None:
         """Move δμ from a value that gives this density towards the value that gives the density that is held."""
         if self.density is None:
             return None
-        bandwidth = 4 * jnp.sqrt(self.zone.geometry.counts @ self.hoppings**2 + 4e-12 / self.beta**2)
+        bandwidth = 4 * jnp.sqrt(self.squared_width + 4e-12 / self.beta**2)
         return cast(Array, state.dmu_shift) + dmu_correction(self.density - density, self.beta, bandwidth)

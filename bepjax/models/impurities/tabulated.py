@@ -10,7 +10,7 @@ from jax import Array
 
 from ...baths.correlators import FULL_ACCURACY
 from ...baths.exact import ExactSolution, Site, solution_of
-from ...equations.dual.map import NEIGHBOUR_STEP, NEIGHBOURS
+from ...equations.dual.sites import NEIGHBOUR_STEP, NEIGHBOURS
 from ...equations.local.state import Iterated
 from ...equations.local.vertex import FixedVertex, Supplied
 from ...matsubara.axes import Axis

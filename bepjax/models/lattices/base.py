@@ -55,6 +55,15 @@ class LatticeModel(Model):
         return self.density
 
     @property
+    def interactions(self) -> Array:
+        """U of each orbital."""
+        return array_module(self.U).asarray(self.U) * np.ones(self.orbitals)
+
+    def at_level(self, level: Scalar) -> Self:
+        """Return the lattice at this chemical potential, which for one band is δμ, and for a cell μ."""
+        return self.with_fields(dmu=level, density=None)
+
+    @property
     def zone(self) -> Zone:
         return zone_of(self.geometry, self.shape)
 
@@ -157,7 +166,21 @@ class LatticeModel(Model):
         return super().unit(name) + (0 if name in ("beta", "density") else t / 2)
 
     def warnings(self, with_vertex: bool = False) -> list[str]:
-        return list(self.file_warnings)
+        return [*self.file_warnings, *self.layer_warnings()]
+
+    @property
+    def layer_axes(self) -> list[int]:
+        """The axes of two sites, in a lattice that is longer along others. They stand for two layers."""
+        return [axis for axis, L in enumerate(self.shape) if L == 2 and max(self.shape) > 2]
+
+    def layer_warnings(self) -> list[str]:
+        if not self.layer_axes or not set(self.layer_axes) & set(self.hopping_axes()):
+            return []
+        return [
+            f"L = {self.L} is a coarse mesh of an infinite crystal: DMFT has that crystal's bath, and the hopping "
+            "along an axis of two sites counts twice. For two layers use a cell with two sites, such as "
+            "Lattice.bilayer(U, beta, L, t_perp=…) (--model bilayer)"
+        ]
 
     def _stored_geometry(self) -> dict[str, Any]:
         path = {"names": [name for name, _ in self.path], "points": np.array([point for _, point in self.path])}

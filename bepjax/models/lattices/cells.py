@@ -126,9 +126,28 @@ class Cell(LatticeModel):
         return dict(zip(self.R, self.matrices, strict=True))
 
     @property
-    def interactions(self) -> Array:
-        """U of each orbital."""
-        return self._xp.asarray(self.U) * np.ones(self.orbitals)
+    def levels(self) -> Array:
+        return self._xp.diag(self.matrices[len(self.R) // 2]).real
+
+    @property
+    def off_site(self) -> Array:
+        """H_R without the levels."""
+        return self.matrices * ~levels_among(np.array(self.R), self.orbitals)
+
+    @property
+    def free_sites(self) -> list[bool]:
+        """Whether each orbital has U = 0, and no derivative in it."""
+        return [False] * self.orbitals if is_traced(self.U) else (np.asarray(self.interactions) == 0).tolist()
+
+    @property
+    def beyond_hubbard(self) -> str | None:
+        """Name what the interaction has besides U n↑n↓ on each site."""
+        if len(set(self.atoms)) < self.orbitals:
+            return "several orbitals on one atom"
+        return None if self.V is None else "an interaction V between atoms"
+
+    def at_level(self, level: Scalar) -> Self:
+        return self.with_fields(**dict.fromkeys(FILLINGS) | {"mu": level})
 
     @property
     def _xp(self) -> Any:
@@ -185,7 +204,7 @@ class Cell(LatticeModel):
             return self.mu
         if self.held_density is None:
             return xp.asarray(self.U) / 2 + (0 if self.dmu is None else xp.asarray(self.dmu))
-        return xp.mean(xp.diag(self.matrices[len(self.R) // 2]).real + self.half_filled_field)
+        return xp.mean(self.levels + self.half_filled_field)
 
     def hamiltonian_at(self, k: np.ndarray) -> Array:
         """H(k) over (the momenta…, a, b), at any momenta k·a, whose components are the last axis of `k`."""
@@ -203,9 +222,12 @@ class Cell(LatticeModel):
 
     def shell_amplitudes(self) -> Sequence[Array]:
         """Return the largest hopping alone, which sets the unit of energy."""
-        is_level = levels_among(np.array(self.R), self.orbitals)
-        matrices = constant(self).matrices
-        return [array_module(matrices).abs(matrices * ~is_level).max()]
+        return [abs(constant(self).off_site).max()]
+
+    def hopping_scale(self) -> float:
+        """Return that of the orbital with the strongest hoppings."""
+        sizes = np.abs(np.asarray(self.off_site))
+        return float(np.sum(sizes * (sizes / (sizes.max() or 1)) ** 3, axis=(0, 2)).max()) / 4
 
     def hopping_axes(self) -> list[int]:
         return np.flatnonzero(np.any(np.array(self.R)[np.any(self.matrices, axis=(1, 2))], axis=0)).tolist()

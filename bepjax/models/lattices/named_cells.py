@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...brillouin.geometry import Vector
-from ...runtime import InputError, parameter
+from ...runtime import InputError, is_traced, parameter
 from . import matrix_tables, tables
 from .cells import FILLINGS, Cell
 
@@ -163,3 +163,7 @@ class Emery(NamedCell):
     @property
     def interactions(self) -> Array:
         return self._xp.stack([self.U, self.U_p, self.U_p])
+
+    @property
+    def free_sites(self) -> list[bool]:
+        return [not is_traced(U) and bool(U == 0) for U in (self.U, self.U_p, self.U_p)]

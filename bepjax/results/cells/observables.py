@@ -17,35 +17,32 @@ _ORBITAL_AXES = {
     "susceptibility": 2,
     "structure_factor": 2,
     "quasiparticle_weight": 1,
+    "z": 1,
 }
 
 
 def cell_observables(view: CellView) -> dict[str, Array]:
     """With one orbital and no V, U/2 is taken out of Σ, as for any one band."""
     absorbed = view.half_U
-    mesh, beta, (fermions, bosons) = view.mesh, view.beta, view.basis
-    orbitals, n, D = len(mesh.atoms), view.densities, view.double_occupancies
+    mesh, beta, n, D, chi = view.mesh, view.beta, view.densities, view.double_occupancies, view.susceptibility
+    orbitals, channels = len(mesh.atoms), len(chi)
     static = view.static - (absorbed if absorbed is not None and orbitals == 1 else 0)
-    sigma = jnp.tensordot(fermions.to_box, view.sigma, (0, 0)) + static
-    G, chi = jnp.tensordot(fermions.to_box, view.G, (0, 0)), jnp.tensordot(bosons.to_box, view.susceptibility, (0, 1))
-    equal_times = jnp.tensordot(bosons.sum_weights, view.susceptibility, (0, 1)) / beta
-    local = jnp.einsum("raa->ra", mesh.mean(equal_times, mesh.densities)).real
-    peaks = for_each_matrix(jnp.linalg.eigvalsh, chi[len(chi) // 2])[..., -1]
-    strongest = jnp.where(peaks[0].max() > (1 + 1e-9) * peaks[1].max(), peaks[0], peaks[1])
-    self_energy, free_energy = (
-        mesh.on_mesh(sigma.swapaxes(0, 1), mesh.orbitals),
-        view.grand_potential + 2 * view.mu * n.sum(),
-    )
-    found = {
-        "G": mesh.on_mesh(G.swapaxes(0, 1), mesh.orbitals),
+    self_energy = mesh.on_mesh((view.sigma(Axis(len(view.G))) + static).swapaxes(0, 1), mesh.orbitals)
+    local = jnp.einsum("raa->ra", mesh.mean(view.equal_times, mesh.densities)).real
+    # χ_s falls as (2n − 1)/2iω. The symmetric sum leaves that out, and ⟨ΔΔ†⟩ has it.
+    ordered = view.equal_times + (np.arange(channels) == 2)[:, None, None, None] * jnp.diag(1 - 2 * n) / 4
+    peaks = for_each_matrix(jnp.linalg.eigvalsh, chi[:, Axis.of(chi, 1).position()])[..., -1]
+    found = view.others | {
+        "G": mesh.on_mesh(view.G.swapaxes(0, 1), mesh.orbitals),
         "self_energy": self_energy,
         "sigma_hartree": mesh.on_mesh(static + 0j * view.band, mesh.orbitals),
-        "susceptibility": jnp.moveaxis(mesh.on_mesh(chi.transpose(2, 1, 0, 3, 4), mesh.densities), -4, 0),
-        "structure_factor": jnp.moveaxis(mesh.on_mesh(equal_times.swapaxes(0, 1), mesh.densities), -3, 0),
+        "susceptibility": jnp.moveaxis(mesh.on_mesh(jnp.moveaxis(chi, 2, 0), mesh.densities), -4, 0),
+        "structure_factor": jnp.moveaxis(mesh.on_mesh(ordered.swapaxes(0, 1), mesh.densities), -3, 0),
         "quasiparticle_weight": 1 / (1 - jnp.einsum("...aa->...a", at_the_lowest(self_energy)).imag * beta / np.pi),
-        "stoner_matrices": view.stoner_matrices,
-        "correlation_length": correlation_length(strongest[mesh.zone.representative], mesh.zone),
-        "sum_rules": (local - equal_time_sum_rules(n, D)[:2]).mean(axis=1),
+        "correlation_length": correlation_length(
+            peaks[strongest_of_a_cell(peaks)][mesh.zone.representative], mesh.zone
+        ),
+        "sum_rules": (local - equal_time_sum_rules(n, D)[:channels]).mean(axis=1),
         "densities": n,
         "density": n.mean(),
         "electrons": 2 * n.sum(),
@@ -53,10 +50,16 @@ def cell_observables(view: CellView) -> dict[str, Array]:
         "double_occupancies": D,
         "double_occupancy": D.mean(),
         "energy": view.energy,
-        "free_energy": free_energy,
-        "entropy": beta * (view.energy - free_energy),
     }
+    if view.grand_potential is not None:
+        free_energy = view.grand_potential + 2 * view.mu * n.sum()
+        found |= {"free_energy": free_energy, "entropy": beta * (view.energy - free_energy)}
     return found if absorbed is None else found | {"dmu": view.mu - absorbed}
+
+
+def strongest_of_a_cell(peaks: np.ndarray | Array) -> Array:
+    """Return the channel with the largest of χ_c, χ_m and 2χ_s, for peaks over (r, q). In a tie m wins, and then s."""
+    return (peaks.max(axis=1) * np.array([1, 1 + 1e-5, 2 + 1e-5])[: len(peaks)]).argmax()  # type: ignore[return-value]
 
 
 def is_of_a_cell(observables: dict) -> bool:
@@ -93,7 +96,7 @@ def level_of(observables: dict) -> float:
 def as_one_band(observables: dict[str, Array]) -> dict[str, np.ndarray]:
     """Return any observables in NumPy. A cell gets the mean over its orbitals, and for χ and S the largest eigenvalue.
 
-    Of χ that leaves only ω = 0, and the pair channel is zero.
+    Of χ that leaves only ω = 0, and a missing pair channel is zero.
     """
     values = jax.tree.map(np.asarray, observables)
     if not is_of_a_cell(values):
@@ -101,7 +104,7 @@ def as_one_band(observables: dict[str, Array]) -> dict[str, np.ndarray]:
 
     def largest(matrices: np.ndarray) -> np.ndarray:
         found = np.linalg.eigvalsh(np.nan_to_num(matrices))[..., -1]
-        return np.concatenate([found, 0 * found[:1]])
+        return np.concatenate([found, 0 * found[: 3 - len(found)]])
 
     means = {name: np.einsum("...aa->...", values[name]) / len(values["densities"]) for name in ("G", "self_energy")}
     return (

@@ -23,13 +23,12 @@ _NUMBERS = (
 
 
 def cell_numbers(zone: Zone, observables: dict) -> dict[str, Any]:
-    """Return the totals, each orbital's local values at ν = πT, the peaks of χ on the mesh and the Stoner factors."""
+    """Return the totals, each orbital's local values at ν = πT, the peaks of χ, and z or the Stoner factors."""
     values, static = jax.tree.map(np.asarray, observables), as_one_band(observables)["susceptibility"][..., 0]
     dynamic = at_the_lowest(values["self_energy"]) - values["sigma_hartree"]
     sigmas = np.einsum("kaa->a", dynamic.reshape(-1, *dynamic.shape[-2:])) / zone.representative.size
     magnetic = static[1][tuple(zone.momenta.points.T)]
-    stoner = np.linalg.eigvals(np.nan_to_num(values["stoner_matrices"])).real.max(axis=(1, 2))
-    return {name: values[name].item() for name in _NUMBERS if name in values} | {
+    found = {name: values[name].item() for name in _NUMBERS if name in values} | {
         "densities": values["densities"].tolist(),
         "double_occupancies": values["double_occupancies"].tolist(),
         "sigma": complex(sigmas.mean()),
@@ -37,8 +36,11 @@ def cell_numbers(zone: Zone, observables: dict) -> dict[str, Any]:
         "chi_m_max": float(magnetic.max()),
         "q_max": zone.k[np.argmax(magnetic >= (1 - 1e-9) * magnetic.max())].tolist(),
         "chi_c_max": float(static[0].max()),
-        "stoner": dict(zip(CHANNELS, stoner.tolist(), strict=False)),
     }
+    if "z" in values:
+        return found | {"z": values["z"].tolist()}
+    stoner = np.linalg.eigvals(np.nan_to_num(values["stoner_matrices"])).real.max(axis=(1, 2))
+    return found | {"stoner": dict(zip(CHANNELS, stoner.tolist(), strict=False))}
 
 
 def cell_lines(numbers: dict[str, Any], pretty: Any) -> list[str]:
@@ -48,7 +50,7 @@ def cell_lines(numbers: dict[str, Any], pretty: Any) -> list[str]:
         "local Σ̃(πT) by orbital: {sigmas}",
         "n by orbital: {densities}; ⟨n↑n↓⟩: {double_occupancies}",
         "largest χ_m = {chi_m_max} at {where}, correlation length {correlation_length}",
-        "Stoner factor {m:.4f}, and for the charge {c:.4f}",
-        "{electrons} electrons at μ = {mu}, energy {energy}, entropy {entropy}",
+        "z by site: {z}" if "z" in numbers else "Stoner factor {m:.4f}, and for the charge {c:.4f}",
+        "{electrons} electrons at μ = {mu}, energy {energy}" + ", entropy {entropy}" * ("entropy" in numbers),
     ]
-    return [line.format(**texts, **numbers["stoner"], where=in_pi(numbers["q_max"])) for line in lines]
+    return [line.format(**texts, **numbers.get("stoner", {}), where=in_pi(numbers["q_max"])) for line in lines]

@@ -36,6 +36,8 @@ def inaccuracies(problem: Problem, observables: Observables) -> Iterator[GradedW
     if isinstance(model, LatticeModel):
         if "impurity_dmu" in values:
             yield from _foreign_impurity(model, values)
+        elif isinstance(model, Cell) and "impurity_G" in values:
+            yield from _foreign_impurities(model, values)
         yield from _small_mesh(model, values)
         if (error := _error_from_the_vertex_boxes(problem)) > _VERTEX_BOX_ERROR:
             reason = f"the boxes of the vertices are small for this temperature: Σ has an error of about {error:.0%}"
@@ -50,7 +52,7 @@ def rough_errors(problem: Problem, observables: Observables) -> dict[str, float]
     """
     lattice, values = cast(LatticeModel, problem.model), jax.tree.map(np.asarray, observables)
     length = max(float(values["correlation_length"]), 1e-3)
-    images = sum(2 * math.exp(-L / length) for L in lattice.shape if L > 1)
+    images = sum(2 * math.exp(-L / length) for L in _periods(lattice))
     box = float(np.fmax(_box_error(problem, values), _error_from_the_vertex_boxes(problem)))
     return {"box": box, "mesh": max(images, _change_of_the_bubble(lattice, values))}
 
@@ -73,7 +75,11 @@ def _error_from_the_vertex_boxes(problem: Problem) -> float:
     grid, model = problem.settings.grid, problem.model
     if grid.hedin.fermions.size >= grid.sigma.size:
         return math.nan
-    return 0.03 * (float(model.U) / grid.hedin.fermions.nu(float(model.beta))[-1]) ** 2
+    return (
+        0.03
+        * (float(np.abs(cast(LatticeModel, model).interactions).max()) / grid.hedin.fermions.nu(float(model.beta))[-1])
+        ** 2
+    )
 
 
 def small_box(problem: Problem, dmu: complex) -> list[GradedWarning]:
@@ -131,10 +137,19 @@ def _local(values: np.ndarray) -> np.ndarray:
     return values.reshape(-1, values.shape[-1]).mean(axis=0)
 
 
+def _refined(lattice: LatticeModel, factor: int) -> tuple[int, ...]:
+    """Return a finer mesh. An axis of one site, or of two layers, stays."""
+    return tuple(L if L == 1 or axis in lattice.layer_axes else factor * L for axis, L in enumerate(lattice.shape))
+
+
+def _periods(lattice: LatticeModel) -> list[int]:
+    return [L for L, finer in zip(lattice.shape, _refined(lattice, 2), strict=True) if finer > L]
+
+
 def _small_mesh(lattice: LatticeModel, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
     """Warn if the correlation length nears the size of the lattice, or else if the mesh does not resolve T."""
     L, length = lattice.L, float(values["correlation_length"])
-    if length > min((size for size in lattice.shape if size > 1), default=np.inf) / 4:
+    if length > min((size for size in _periods(lattice)), default=np.inf) / 4:
         name = CHANNEL_NAMES[strongest_channel(lattice, values)[0]]
         reason = f"the {name} correlation length {length:.2g} is near the size L = {L}; use a larger L"
         yield GradedWarning(Grade.INACCURATE, reason)
@@ -155,7 +170,7 @@ def _change_of_the_bubble(lattice: LatticeModel, values: dict[str, np.ndarray]) 
         G = 1 / (free - mesh.dispersion(np.asarray(lattice.amplitudes))[:, None] - zone.series(sigma, mesh))
         return mesh.series(np.sum(mesh.to_real_space(G) ** 2, axis=-1).real, zone)
 
-    finer = bubble(zone.on(tuple(2 * L if L > 1 else 1 for L in zone.shape)))
+    finer = bubble(zone.on(_refined(lattice, 2)))
     return float(np.abs(bubble(zone) - finer).max() / np.abs(finer).max())
 
 
@@ -165,9 +180,7 @@ def _change_of_a_cells_bubble(lattice: Cell, values: dict[str, np.ndarray]) -> f
     free = 1j * fermionic(np.arange(sigma.shape[-3]), float(lattice.beta)) + level_of(values)
 
     def bubble(factor: int) -> np.ndarray:
-        mesh = cell_mesh_of(
-            lattice.zone.on(tuple(factor * L if L > 1 else 1 for L in lattice.shape)), lattice.atoms, lattice.symmetry
-        )
+        mesh = cell_mesh_of(lattice.zone.on(_refined(lattice, factor)), lattice.atoms, lattice.symmetry)
         H = mesh.transformed(np.array(lattice.R), np.asarray(lattice.matrices))[:, None] + lattice.mesh.series(
             sigma, mesh
         )
@@ -175,7 +188,9 @@ def _change_of_a_cells_bubble(lattice: Cell, values: dict[str, np.ndarray]) -> f
         products: Any = sum(
             np.einsum("aa...,aa...->...", *(mesh.to_sites(each, mesh.orbitals, sign) for sign in (1, -1))) for each in G
         )
-        return mesh.fourier(products, 1).real[(slice(None, None, factor),) * len(lattice.shape)]
+        return mesh.fourier(products, 1).real[
+            tuple(slice(None, None, fine // L) for fine, L in zip(mesh.shape, lattice.shape, strict=True))
+        ]
 
     finer = bubble(2)
     return float(np.abs(bubble(1) - finer).max() / np.abs(finer).max()) if np.isfinite(finer).all() else math.nan
@@ -197,3 +212,29 @@ def _foreign_impurity(lattice: LatticeModel, values: dict[str, np.ndarray]) -> I
         return
     elif lattice.density is not None and abs(float(lattice.density) - own_density) > _MISMATCH / 2:
         yield GradedWarning(Grade.INACCURATE, f"the impurity's G belongs to another filling, n = {own_density:.4f}")
+
+
+def _foreign_impurities(cell: Cell, values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
+    """The same test for a cell, at the μ that suits it best, since the lattice's own differs from DMFT's."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    g, sigma = (positive(values[name])[:, :4] for name in ("impurity_G", "impurity_self_energy"))
+    z, has_one = 1j * fermionic(np.arange(4), float(cell.beta)) - sigma, ~np.array(cell.free_sites)
+
+    def least_mismatch(shape: tuple[int, ...]) -> float:
+        mesh = cell_mesh_of(cell.zone.on(shape), cell.atoms, cell.symmetry)
+        offset = z.T[:, None, :, None] * np.eye(len(z)) - mesh.transformed(np.array(cell.R), np.asarray(cell.matrices))
+
+        def mismatch(mu: float) -> float:
+            G = mesh.symmetriser @ np.einsum(
+                "k,nkaa->an", mesh.zone.weights, np.linalg.inv(offset + mu * np.eye(len(z)))
+            )
+            return (np.abs(G - g).max(axis=1) / np.abs(g).max(axis=1))[has_one].max(initial=0)
+
+        return minimize_scalar(mismatch, bounds=values["mu"] + np.array([-1, 1]) / float(cell.beta)).fun
+
+    if np.isfinite(values["mu"]) and (least := min(map(least_mismatch, (cell.shape, _refined(cell, 4))))) > _MISMATCH:
+        reason = f"an impurity's G differs from its site's local G by {least:.0%}"
+        yield GradedWarning(
+            Grade.INACCURATE, f"{reason}; check the order of the impurities, the hoppings and the filling"
+        )

@@ -97,7 +97,8 @@ def nearest_benchmark(problem: Problem, observables: Observables) -> Benchmark |
     The benchmark is the repulsive square lattice, onto which the attractive one maps at half filling.
     """
     lattice = problem.model
-    if not (isinstance(lattice, LatticeModel) and lattice.geometry.is_square and table_key(problem) in table()):
+    is_square = isinstance(lattice, LatticeModel) and not lattice.is_cell and lattice.geometry.is_square
+    if not (isinstance(lattice, LatticeModel) and is_square and table_key(problem) in table()):
         return None
     density = float(observables["density"])
     if lattice.U < 0 and abs(density - 0.5) > 1e-4:

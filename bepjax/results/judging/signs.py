@@ -35,8 +35,14 @@ def unphysical_signs(model: Model, observables: Observables) -> Iterator[GradedW
     yield from _impossible_double_occupancy(float(values["double_occupancy"]), float(values["density"]), floor)
     if "structure_factor" in values:
         yield from _impossible_moment(float(values["structure_factor"][1].mean()), float(values["density"]))
-    if values.get("z", 1) < _LEAST_Z or values.get("z", 1) > 1 / _LEAST_Z:
-        reason = f"the local moment needs the factor z = {values['z']:.2f}, far from 1, so the scheme fails here"
+    yield from _failures_of_a_dual_scheme(values)
+
+
+def _failures_of_a_dual_scheme(values: dict[str, np.ndarray]) -> Iterator[GradedWarning]:
+    if "z" not in values:
+        return
+    if wrong := [z for z in np.ravel(values["z"]) if z < _LEAST_Z or z > 1 / _LEAST_Z]:
+        reason = f"the local moment needs the factor z = {wrong[0]:.2f}, far from 1, so the scheme fails here"
         yield GradedWarning(Grade.INACCURATE, f"{reason}: do not trust χ, the energy or the entropy")
     elif values.get("entropy", 0) < -1e-3:
         reason = f"the entropy {values['entropy']:.2g} is negative, so ln Z fails here"
@@ -52,11 +58,12 @@ def _of_a_cell(lattice: Cell, values: dict[str, np.ndarray]) -> Iterator[GradedW
         yield GradedWarning(Grade.UNPHYSICAL, f"Σ(k, −ν) differs from the adjoint of Σ(k, ν) by {mismatch:.2g}")
     damping = np.linalg.eigvalsh(damping_of(sigma))
     yield from _acausal(-1j * np.where(Axis.of(sigma, 1).indices < 0, damping[..., -1], damping[..., 0]), beta)
-    static = np.linalg.eigvalsh(at_the_lowest(values["susceptibility"])).reshape(2, -1)
-    yield from _impossible_susceptibility(np.concatenate([static, 0 * static[:1]]), beta)
+    static = np.linalg.eigvalsh(at_the_lowest(values["susceptibility"]))
+    yield from _impossible_susceptibility(static, beta)
     moments = np.einsum("kaa->ak", values["structure_factor"][1].reshape(-1, *sigma.shape[-2:])).real.mean(axis=1)
     for n, D, moment in zip(values["densities"], values["double_occupancies"], moments, strict=True):
         yield from (*_impossible_density(n), *_impossible_double_occupancy(D, n, 1e-6), *_impossible_moment(moment, n))
+    yield from _failures_of_a_dual_scheme(values)
 
 
 def _acausal(sigma: np.ndarray, beta: float) -> Iterator[GradedWarning]:
@@ -72,7 +79,7 @@ def _acausal(sigma: np.ndarray, beta: float) -> Iterator[GradedWarning]:
 def _impossible_susceptibility(static: np.ndarray, beta: float) -> Iterator[GradedWarning]:
     """The static susceptibilities, over c, m, s and any momenta, must be real and not negative."""
     slack = 1e-4 * np.abs(static).max() + 1e-6 * beta
-    for channel, chi in zip(CHANNELS, static.reshape(3, -1), strict=False):
+    for channel, chi in zip(CHANNELS, static.reshape(len(static), -1), strict=False):
         name = f"the static susceptibility χ_{channel}"
         if np.abs(chi.imag).max() > slack:
             yield GradedWarning(

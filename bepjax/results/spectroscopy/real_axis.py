@@ -213,7 +213,10 @@ def _of_a_cell(solution: Solution, omega: np.ndarray, eta: float) -> RealAxis:
         -np.einsum("...aa->...a", mesh.on_mesh(G, mesh.orbitals)).imag / np.pi,
     )
     arrays = sigma[..., 0, 0] if lattice.orbitals == 1 else sigma, A[on_mesh], spread[on_mesh]
-    factors, warnings = _OnDemand(structure_factor, CHANNELS[:2]), solution.warnings + _poor_fit("Σ", poles)
+    factors, warnings = (
+        _OnDemand(structure_factor, CHANNELS[: len(values["susceptibility"])]),
+        solution.warnings + _poor_fit("Σ", poles),
+    )
     return RealAxis(omega, eta, level, *arrays, factors, poles.misfit, warnings, lattice, by_orbital)
 
 

@@ -1,9 +1,7 @@
-"""The linearised gap equation of a cell, for singlets and triplets, with on-site and inter-orbital parts:
+"""The leading modes of a cell's linearised gap equation, for singlets and triplets, with parts between the orbitals.
 
-    λ Δ_ab(k) = −(1/β) Σ ⟨Γ_(ac),(bd)(k − k′) F_cd(k′)⟩,    F(k) = G(k) Δ(k) Gᵀ(−k),    k = (k, ν).
-
-Γ = D + V + 3/2 U_m χ_m U_m − ½ U_c χ_c U_c for singlets, and triplets have −½ in place of 3/2. Pauli's principle asks
-for Δ_ab(k) = ±Δ_ba(−k), so a gap can have a part that is odd in ν. Modes that are mostly odd are left out.
+Pauli's principle asks for Δ_ab(k, ν) = ±Δ_ba(−k, −ν), so a gap can have a part that is odd in ν. Modes that are mostly
+odd are left out.
 """
 
 import functools
@@ -15,89 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...brillouin.cell_mesh import CellMesh
-from ...brillouin.pair_sectors import PairSector, pair_sectors
+from ...brillouin.pair_sectors import PairSector
 from ...equations.base import Equations, Unknowns
-from ...equations.view import CellView
-from ...matsubara.axes import middle
-from ...matsubara.compact import CompactBasis, compact_basis
-from ...matsubara.grid import Grid
-from ...runtime import InputError, PyTree, T, namespace, one_blas_thread, rarely_run, recomputed
+from ...equations.view import CellView, MatrixKernel
+from ...runtime import InputError, PyTree, T, one_blas_thread, rarely_run, recomputed
 from ...runtime.callbacks import call_on_host, shape_of
-from .gap_equation import OF_C_AND_M
+from .scattering import Kernel, Scattering, Space, scattering
 
 SPINS = "singlet", "triplet"
 _TOLERANCE, _MOST_STEPS, _STEPS_BETWEEN_TESTS = 1e-7, 120, 4
 _MINOR = 0.5  # of the leading eigenvalue; the search does not wait long for a mode below this
-_FREQUENCIES = 32  # of a gap that is returned
-
-
-class MatrixKernel(NamedTuple):
-    """What the gap equation reads of a `CellView`."""
-
-    G: Array
-    exchanged: Array
-    instantaneous: Array
-    beta: Array
-
-
-class Space(NamedTuple):
-    mesh: CellMesh
-    grid: Grid
-
-    @property
-    def basis(self) -> CompactBasis:
-        return compact_basis(self.grid.sigma, self.grid.W, is_stored=True)
-
-    @property
-    def frequencies(self) -> int:
-        return min(self.grid.sigma.size, _FREQUENCIES)
-
-    def sectors(self, spin: int) -> list[PairSector]:
-        """Return the sectors that have gaps which are even in ν. Their `symmetric` functions are then the even ones."""
-        own = (PairSector(name, *pair[:: 1 - 2 * spin]) for name, *pair in pair_sectors(self.mesh))
-        return [each for each in own if each.symmetric.shape[1]]
 
 
 @rarely_run
-def matrix_kernel_of(equations: Equations, state: Unknowns) -> MatrixKernel:
-    view = cast(CellView, equations.view(state))
-    return MatrixKernel(view.G, view.exchanged, view.instantaneous, view.beta)
-
-
-class _Scattering:
-    """The two steps of the kernel, in NumPy or in JAX, on arrays over (ν, a, b, the mesh…)."""
-
-    def __init__(self, space: Space, spin: int, kernel: MatrixKernel) -> None:
-        self.xp, self.mesh, (self.fermions, bosons) = namespace(kernel), space.mesh, space.basis
-        xp, mesh = self.xp, space.mesh
-        self.G = mesh.unfolded(kernel.G, mesh.orbitals)
-        self.G_opposite = self.G[::-1][(..., *np.ix_(*(-np.arange(L) % L for L in mesh.shape)))]
-        in_time = xp.tensordot(bosons.to_times, xp.tensordot(OF_C_AND_M[spin], kernel.exchanged, 1), (0, 0))
-        # The instantaneous part is one more row, which meets F at τ = 0.
-        self.vertex = mesh.to_sites(xp.concatenate([in_time, kernel.instantaneous[None]]) / kernel.beta, mesh.pairs)
-
-    def propagated(self, gap: Any) -> Any:
-        """Return F = G Δ Gᵀ over k."""
-        return self.xp.einsum(
-            "nac...,nbc...->nab...", self.xp.einsum("nac...,ncd...->nad...", self.G, gap), self.G_opposite
-        )
-
-    def scattered(self, pairs: Any) -> Any:
-        """Return −Γ F over (τ, a, b, R), for F over k. The last row is the part that does not depend on ν."""
-        xp, (first, second), orbitals = self.xp, np.transpose(self.mesh.pairs), len(self.mesh.atoms)
-        reading = (
-            np.column_stack([self.fermions.to_times, self.fermions.sum_weights]) / self.mesh.zone.representative.size
-        )
-        F = self.mesh.fourier(xp.tensordot(reading, pairs, (0, 0)), -1)
-        weighted, summing = self.vertex * F[:, second[:, None], second], np.eye(orbitals)[first].T + 0j
-        rows = summing @ weighted.reshape(len(F), len(first), -1)
-        return -(summing @ rows.reshape(len(F) * orbitals, len(first), -1)).reshape(F.shape)
-
-    def at(self, scattered: Any, reading: np.ndarray | None = None) -> Any:
-        """Bring the result of `scattered` to the sampled ν, or by `reading` from those to others."""
-        matrix = self.fermions.from_times if reading is None else self.fermions.from_times @ reading
-        return self.xp.tensordot(matrix, scattered[:-1], (0, 0)) + scattered[-1]
+def matrix_kernel_of(equations: Equations, state: Unknowns) -> Kernel:
+    return cast(CellView, equations.view(state)).pairing()
 
 
 class _Arnoldi:
@@ -158,21 +88,42 @@ class Found(NamedTuple):
 
 
 @one_blas_thread()
-def _leading(space: Space, spin: int, kernel: MatrixKernel) -> Found:
+def _leading(space: Space, spin: int, kernel: Kernel) -> Found:
+    """Solve each sector. The kernel of dual fermions depends on λ, which is therefore searched for."""
+    from scipy.optimize import brentq  # slow to import
+
+    kernel, sectors = jax.tree.map(np.nan_to_num, kernel), space.sectors(spin)
+
+    def consistent(sector: PairSector, at_zero: Found) -> Found:
+        @functools.cache
+        def at(share: float) -> Found:
+            return _in_sectors(scattering(space, spin, kernel, share), [sector])[0] if share else at_zero
+
+        if isinstance(kernel, MatrixKernel) or not at_zero.eigenvalues > 0:
+            return at_zero
+        if not at(1.0).eigenvalues < 1:
+            return at(1.0)
+        return at(brentq(lambda share: np.fmax(at(share).eigenvalues, 0) - share, 0.0, 1.0, xtol=_TOLERANCE / 10))
+
+    found = map(consistent, sectors, _in_sectors(scattering(space, spin, kernel, 0.0), sectors))
+    return Found(*map(np.array, zip(*found, strict=True)))
+
+
+def _in_sectors(step: Scattering, sectors: list[PairSector]) -> list[Found]:
     """Run Arnoldi's method in all sectors at once. The kernel keeps them apart, so one product serves all."""
-    step, mesh = _Scattering(space, spin, jax.tree.map(np.nan_to_num, kernel)), space.mesh
-    spaces = [_Arnoldi(each, len(kernel.G) // 2) for each in space.sectors(spin)]
+    mesh, shape = step.mesh, (len(step.weights), *[len(step.mesh.atoms)] * 2, *step.mesh.shape)
+    spaces = [_Arnoldi(each, shape[0] // 2) for each in sectors]
 
     def over_k(parts: np.ndarray) -> np.ndarray:
         even, odd = parts.mT
-        return mesh.fourier(np.concatenate([(even - odd)[::-1], even + odd]).reshape(step.G.shape), 1)
+        return mesh.fourier(np.concatenate([(even - odd)[::-1], even + odd]).reshape(shape), 1)
 
     searching = spaces
     for count in range(1, _MOST_STEPS + 1):
         if not searching:
             break
         gap = over_k(cast(np.ndarray, sum(each.parts(each.vectors[each.steps]) for each in searching)))
-        negative, positive = np.split(step.at(step.scattered(step.propagated(gap))).reshape(len(gap), -1), 2)
+        negative, positive = np.split(step.scattered(step.propagated(gap)).reshape(len(gap), -1), 2)
         image = np.ascontiguousarray(np.stack([positive + negative[::-1], positive - negative[::-1]]).mT) / 2
         for each in searching:
             each.extend(image)
@@ -183,21 +134,19 @@ def _leading(space: Space, spin: int, kernel: MatrixKernel) -> Found:
         leading = max([-np.inf, *(each.eigenvalue for each in spaces if each not in searching)])
         if count >= _MOST_STEPS // 3 and all(each.bound < _MINOR * leading for each in searching):
             break
-    found, reading = [], middle(step.fermions.to_box, space.frequencies)
+    found = []
     for each in spaces:
         sampled = over_k(each.parts(each.vector))
-        gap = np.moveaxis(
-            mesh.fourier(step.at(step.scattered(step.propagated(sampled)), reading), 1), (0, 1, 2), (-3, -2, -1)
-        )
-        lowest = gap[..., space.frequencies // 2, :, :].ravel()
+        gap = np.moveaxis(step.on_the_box(sampled), (0, 1, 2), (-3, -2, -1))
+        lowest = gap[..., step.space.frequencies // 2, :, :].ravel()
         largest = lowest[np.argmax(np.abs(lowest) >= (1 - 1e-6) * np.abs(lowest).max())]
         unknown = -np.inf if each.bound < leading else np.nan
-        found.append((unknown if each in searching else each.eigenvalue, sampled, gap / (largest or 1)))
-    return Found(*map(np.array, zip(*found, strict=True)))
+        found.append(Found(unknown if each in searching else each.eigenvalue, sampled, gap / (largest or 1)))
+    return found
 
 
 @eqx.filter_custom_jvp
-def leading_modes(kernel: MatrixKernel, *, space: Space, spin: int) -> Found:
+def leading_modes(kernel: Kernel, *, space: Space, spin: int) -> Found:
     """Return the leading mode of each sector. Only the eigenvalues have a derivative, and only a first."""
     count, orbitals, shape = len(space.sectors(spin)), kernel.G.shape[-2:], space.mesh.shape
     like = Found(
@@ -215,26 +164,28 @@ def leading_modes(kernel: MatrixKernel, *, space: Space, spin: int) -> Found:
 @leading_modes.def_jvp
 def _change_of_the_eigenvalues(primals: tuple, tangents: tuple, *, space: Space, spin: int) -> tuple[Found, Found]:
     found = leading_modes(*primals, space=space, spin=spin)
-    sampled = without_a_derivative(found.sampled, primals)
-    return found, Found(_changes(space, spin, primals[0], tangents[0], sampled), None, None)
+    held = without_a_derivative(found[:2], primals)
+    return found, Found(_changes(space, spin, primals[0], tangents[0], *held), None, None)
 
 
 @rarely_run
 @recomputed
-def _changes(space: Space, spin: int, kernel: MatrixKernel, change: MatrixKernel, gaps: Array) -> Array:
+def _changes(space: Space, spin: int, kernel: Kernel, change: Kernel, eigenvalues: Array, gaps: Array) -> Array:
     """λ = ⟨F, −ΓF⟩ / ⟨F, Δ⟩ is stationary in Δ, with ⟨F, X⟩ = Σ tr F(k, −ν)† X(k, ν). So Δ may be held."""
 
-    def quotients(kernel: MatrixKernel) -> Array:
-        step = _Scattering(space, spin, kernel)
-
-        def quotient(gap: Array) -> Array:
+    def quotients(kernel: Kernel, assumed: Array) -> Array:
+        def quotient(row: tuple[Array, Array]) -> Array:
+            gap, step = row[0], scattering(space, spin, kernel, jnp.clip(row[1], 0, 1))
             pairs = step.propagated(gap)
-            left = (pairs[::-1].conj().T * step.fermions.sum_weights).T
-            return (jnp.sum(left * space.mesh.fourier(step.at(step.scattered(pairs)), 1)) / jnp.sum(left * gap)).real
+            left = (pairs[::-1].conj().T * step.weights).T
+            return (jnp.sum(left * space.mesh.fourier(step.scattered(pairs), 1)) / jnp.sum(left * gap)).real
 
-        return jax.lax.map(jax.checkpoint(quotient), gaps)
+        return jax.lax.map(jax.checkpoint(quotient), (gaps, assumed))
 
-    return eqx.filter_jvp(quotients, (kernel,), (change,))[1]
+    direct = eqx.filter_jvp(lambda kernel: quotients(kernel, eigenvalues), (kernel,), (change,))[1]
+    if isinstance(kernel, MatrixKernel):
+        return direct
+    return direct / (1 - jax.jvp(functools.partial(quotients, kernel), (eigenvalues,), (jnp.ones_like(direct),))[1])
 
 
 @eqx.filter_custom_jvp
@@ -245,6 +196,4 @@ def without_a_derivative(values: T, inputs: PyTree) -> T:
 
 @without_a_derivative.def_jvp
 def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
-        "with several orbitals or V, pairing has only the first derivatives of its eigenvalues, and none of a gap"
-    )
+    raise InputError("in a cell, pairing has only the first derivatives of its eigenvalues, and none of a gap")

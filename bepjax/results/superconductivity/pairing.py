@@ -11,6 +11,7 @@ from jax import Array
 
 from ...brillouin.representations import representations
 from ...brillouin.zone import Zone
+from ...equations.view import DualKernel
 from ...fixedpoint.failures import differentiable_where
 from ...matsubara.axes import Axis
 from ...models.lattices.base import LatticeModel
@@ -22,7 +23,8 @@ from ..momenta import require_a_lattice
 from ..solution import Solution
 from .gap_derivatives import eigenpairs
 from .gap_equation import Eigenpair, Kernel, gap_of, kernel_of
-from .matrix_gap import SPINS, Space, leading_modes, matrix_kernel_of, without_a_derivative
+from .matrix_gap import SPINS, leading_modes, matrix_kernel_of, without_a_derivative
+from .scattering import Space
 
 
 class Mode(NamedTuple):
@@ -148,7 +150,12 @@ def _of_a_cell(solution: Solution, lattice: Cell) -> Pairing:
 
     def solved(inputs: tuple) -> list[tuple[Array, Array]]:
         kernel = matrix_kernel_of(*inputs)
-        return [leading_modes(kernel, space=space, spin=spin)[::2] for spin in range(2)]
+        singlets, triplets = (leading_modes(kernel, space=space, spin=spin)[::2] for spin in range(2))
+        if isinstance(kernel, DualKernel):
+            is_trivial = [each is None or each.is_trivial for each, *_ in space.sectors(0)]
+            chosen = np.arange(len(is_trivial)) == np.flatnonzero(is_trivial)[-1]
+            singlets = _with_pairs_on_a_site(kernel.on_site, chosen, *singlets)
+        return [singlets, triplets]
 
     modes: list[Mode] = []
     results = differentiable_where(solution.converged, solved, (solution.equations, solution.state))
@@ -164,6 +171,15 @@ def _of_a_cell(solution: Solution, lattice: Cell) -> Pairing:
         )
 
     return Pairing(modes, Axis(space.frequencies).nu(lattice.beta), lattice, if_readable(shift_of, values))
+
+
+@in_numpy_or_compiled
+def _with_pairs_on_a_site(on_site: Array, chosen: Array, eigenvalues: Array, gaps: Array) -> tuple[Array, Array]:
+    """Where U attracts, the `chosen` sector is led by those pairs, with λ = U_s P_s = U_s χ_s / (1 + U_s χ_s)."""
+    xp = namespace(on_site, eigenvalues)
+    levels, vectors = xp.linalg.eigh(xp.nan_to_num(on_site))
+    leads, gap = chosen & (levels[-1] > 0), xp.diag(vectors[:, -1] / vectors[xp.argmax(abs(vectors[:, -1])), -1])
+    return xp.where(leads, levels[-1] / (1 + levels[-1]), eigenvalues), xp.where(leads, (gap + 0 * gaps).T, gaps.T).T
 
 
 def _of_one_band(solution: Solution, lattice: LatticeModel) -> Pairing:

@@ -8,10 +8,9 @@ import numpy as np
 from tqdm import tqdm
 
 from ...fixedpoint.loop import progress_bar
-from ...matsubara.axes import lowest
 from ...models.impurities.anderson import AndersonImpurity
 from ...problems.problem import Problem, require_problem
-from ...results.cells.observables import at_the_lowest
+from ...results.observables import uniform_charge_response
 from ...results.potentials import Averages, held_density
 from ...results.solution import Solution
 from ...results.summary import plain
@@ -243,8 +242,7 @@ class _Point:
             slope = getattr(self.problem.model, "orbitals", 1) / self.along("density").slopes.dmu
         else:
             slope = self.along("mu" if self.problem.model.dmu is None else "dmu").slopes.density
-        chi = np.asarray(self.solution.observables["susceptibility"][0])
-        uniform = np.ravel(at_the_lowest(chi).sum(axis=(-2, -1)) if self.problem.model.is_cell else lowest(chi))[0].real
+        uniform = uniform_charge_response(self.solution.observables)
         return heat, float(2 * slope), float(2 * abs(slope - uniform))
 
     def mismatch_from_the_bath(self) -> float:
