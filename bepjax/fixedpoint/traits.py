@@ -29,6 +29,10 @@ class Map(Module, Generic[T]):
         """Return the most GMRES iterations that a linear solve is expected to need."""
         return 1000
 
+    def is_large(self) -> bool:
+        """Tell whether even a first search runs long enough for optimised code to pay."""
+        return False
+
     # Only a holomorphic map may override what follows.
 
     def natural_units(self) -> T | None:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .machine import on_a_cpu, share_of_mappings
+from .threads import one_blas_thread
 from .tracing import is_traced, on_host, without_compiling
 from .types import PyTree
 
@@ -51,7 +52,10 @@ def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
 
         @functools.wraps(function)
         def compiled(*arguments: PyTree) -> PyTree:
-            return (alone(is_quick(*arguments)) if on_host(arguments) and on_a_cpu() else nested)(*arguments)
+            if not (on_host(arguments) and on_a_cpu()):
+                return nested(*arguments)
+            with one_blas_thread():  # XLA calls LAPACK too, and only as long as this waits is it limited
+                return jax.block_until_ready(alone(is_quick(*arguments))(*arguments))
 
         return compiled
 

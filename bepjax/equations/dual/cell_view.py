@@ -56,7 +56,7 @@ def _kernel(summed: Summed, static_chi_s: Array) -> DualKernel:
     equations, (_, dual_G, sigma, G) = summed.equations, summed.propagators
     axis, g, unit, bonds = equations.grid.sigma, equations.impurity.G, unit_like(G), equations.bonds
     k = axis.indices[:, None]
-    Phi = bonds.to_real_space(summed.vertex(True, k.T - k, k, -k.T - 1)[:, :, :, :2])
+    Phi = bonds.to_real_space(summed.vertex(True, 2, k.T - k, k, -k.T - 1))
     Phi = jnp.where(k <= k.T, Phi, bonds.reversed(Phi)[..., ::-1, ::-1])
     with_legs = times(times(unit - g[:, None] * sigma, G), unit - sigma * g)
     root = jnp.sqrt(jnp.where(equations.U < 0, BARE[2] * equations.U, 1)) * (equations.U < 0)

@@ -26,6 +26,7 @@ from .map import CellDualState, DualMap, DualState
 from .view import dual_view
 
 _AT_A_POLE = 0.02
+_MANY_ENTRIES = 5e5  # of all ladders
 
 
 class DualEquations(DualMap, Equations[DualState]):
@@ -57,6 +58,10 @@ class DualEquations(DualMap, Equations[DualState]):
 
     def longest_krylov_space(self) -> int:
         return 48
+
+    def is_large(self) -> bool:
+        sizes = (len(each.m) * each.mesh.zone.size * (len(self.correlated) * each.size) ** 2 for each in self.layouts)
+        return sum(sizes) > _MANY_ENTRIES
 
     def preconditioned(self) -> "DualEquations":
         """Leave out what only the results read, so that a search and a derivative share their code."""

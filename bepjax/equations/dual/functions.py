@@ -37,16 +37,20 @@ class Functions(NamedTuple):
 
 
 class Summed:
-    """A state with the ladders of all channels. Each part is computed when it is first asked for."""
+    """A state with its ladders. Each part is computed when it is first asked for."""
 
     def __init__(self, equations: DualMap, state: DualState) -> None:
         self.equations, self.state, self.propagators = equations, state, equations.propagators(state)
         self.sites_G = equations.bonds.of_fermions().to_real_space(self.propagators.dual_G)
 
+    def ladders_in(self, channels: int) -> dict[Layout, Ladders]:
+        layouts = layouts_of(self.equations.grid, channels, self.equations.meshes)
+        return {layout: self.equations.ladders(self.state, self.sites_G, layout) for layout in layouts}
+
     @cached_property
     def ladders(self) -> dict[Layout, Ladders]:
-        layouts = layouts_of(self.equations.grid, 4, self.equations.meshes)
-        return {layout: self.equations.ladders(self.state, self.sites_G, layout) for layout in layouts}
+        """Those that have a susceptibility."""
+        return self.ladders_in(3)
 
     @cached_property
     def dressed_hedin(self) -> dict[Layout, Array]:
@@ -57,18 +61,18 @@ class Summed:
         """Join a function that runs over the q of each mesh, and is zero at the ω of the other."""
         return cast(Array, sum(layout.mesh.interpolated(function(layout)) for layout in self.ladders))
 
-    def vertex(self, is_reducible: bool, *frequencies: Index) -> Array:
+    def vertex(self, is_reducible: bool, channels: int, *frequencies: Index) -> Array:
         """Return F, or its reducible part Φ = F − Γ, over (q, a, b, r, the frequencies)."""
 
         def of_a_ladder(ladder: Ladders) -> Array:
             F = jnp.einsum("avu,qaubw->qabvw", ladder.Gamma, resolvent(ladder.Gamma, ladder.bubble))
             return F - as_diagonal(ladder.Gamma) if is_reducible else F
 
-        def looked_up(layout: Layout) -> Array:
-            values = jnp.moveaxis(row_by_row(of_a_ladder, self.ladders[layout]), 0, 3)
-            return layout.vertex_at(values, self.equations.impurity.leg_hedin, *frequencies)
+        def looked_up(layout: Layout, ladders: Ladders) -> Array:
+            values = jnp.moveaxis(row_by_row(of_a_ladder, ladders), 0, 3)
+            return layout.mesh.interpolated(layout.vertex_at(values, self.equations.impurity.leg_hedin, *frequencies))
 
-        return self.joined(looked_up)
+        return cast(Array, sum(looked_up(*each) for each in self.ladders_in(channels).items()))
 
     def susceptibility(self) -> Array:
         """χ = χ₀ + (W₀/U_r) Σ_ν λ₀ Π̃ v (W₀/U_r) + 2 Π(g, ⟨G̃⟩)"""
@@ -77,7 +81,7 @@ class Summed:
         inner, bosons = middle(enhancement, grid.hedin.bosons), grid.hedin.bosons.indices
 
         def beyond_the_bubble(layout: Layout) -> Array:
-            (hedin, _, _, bubble), at = self.ladders[layout], layout.ladder_at[:3]
+            (hedin, _, _, bubble), at = self.ladders[layout], layout.ladder_at
             dressed = jnp.einsum("lqacv,lqcvb->qabl", hedin[:, None, :, None] * bubble, self.dressed_hedin[layout])
             plain = 0 if equations.is_plain else jnp.moveaxis(bubble.sum(axis=-1), 0, 3)[..., at]
             return (inner[:, None] * inner * dressed[..., at] - plain) * layout.mesh.holds(bosons)

@@ -41,13 +41,13 @@ def dual_view(equations: DualMap, state: DualState) -> View:
 
         def in_the_box(layout: Layout) -> Array:
             at, v = layout.places(m, k), summed.dressed_hedin[layout][:, :, 0, :, 0].swapaxes(0, 1)
-            return v[:, at.ladder[:3], at.column] / v[:, at.ladder[:3], -1] * at.in_the_box
+            return v[:, at.ladder, at.column] / v[:, at.ladder, -1] * at.in_the_box
 
         beyond = on_legs(impurity.leg_hedin[0], grid, m, k)
         return jnp.where(grid.hedin.slot(m, k)[2], summed.joined(in_the_box), beyond)
 
     def T(*frequencies: Index) -> Array:
-        return summed.vertex(False, *frequencies)[:, 0, 0].at[:, :3].add(-view.exchange(*frequencies))
+        return summed.vertex(False, 4, *frequencies)[:, 0, 0].at[:, :3].add(-view.exchange(*frequencies))
 
     averages = None
     if found.log_Z is not None:
@@ -69,7 +69,7 @@ def dual_view(equations: DualMap, state: DualState) -> View:
         impurity=ImpurityView.of(impurity.G[0], impurity.sigma_hartree[0], impurity.sigma[0], equations.dmu),
         dual=DualView(
             G=of_k(propagators.dual_G),
-            Phi=Function(VERTEX_AXES, lambda *frequencies: summed.vertex(True, *frequencies)[:, 0, 0]),
+            Phi=Function(VERTEX_AXES, lambda *frequencies: summed.vertex(True, 4, *frequencies)[:, 0, 0]),
             leg=of_k(1 - impurity.G * propagators.sigma),
         ),
         excess_double_occupancy=None if n is None or D is None else (D - n**2)[0],

@@ -35,7 +35,7 @@ def linearisation(f: FlatMap, x: Vector, precondition: bool) -> Linearisation:
         image, admissible, jvp, inverse = _parts(f, x, precondition)
         return Linearisation(image, admissible, jvp, inverse or (lambda v: v))
     kind = hash((jax.tree.structure(f), precondition))
-    parts, apply = _kernels(_entries_read[kind] < _WORTH_OPTIMISING)
+    parts, apply = _kernels(_entries_read[kind] < _WORTH_OPTIMISING and not f.function.is_large())
     image, admissible, jvp, inverse = parts(f, x, precondition)
     entries = sum(leaf.size for leaf in jax.tree.leaves(jvp))
 
