@@ -22,6 +22,7 @@ from .models.impurities.zero_point import ZeroPoint
 from .models.lattices.kinds import Lattice, SquareLattice
 from .problems.problem import Problem
 from .results.dmft import DMFT
+from .results.monte_carlo import MonteCarlo
 from .results.solution import Solution
 from .results.spectroscopy.fermi_surface import fermi_surface
 from .results.spectroscopy.fluctuations import fluctuations
@@ -31,11 +32,13 @@ from .results.triqs import to_triqs
 from .runtime import InputError, MemoryLimitError
 from .runtime.settings import configure as _configure
 from .storage.results import load, save
+from .studies.accuracy import Accuracy, accuracy
 from .studies.critical_temperature import pairing
 from .studies.divergences import divergences
 from .studies.dmft import dmft
 from .studies.entropy.thermodynamics import thermodynamics
 from .studies.fitting import fit
+from .studies.monte_carlo import monte_carlo
 from .studies.ordering import ordering
 from .studies.scans.scan import Scan
 from .studies.sweeps.sweep import Sweep
@@ -45,6 +48,7 @@ _configure()
 
 __all__ = [
     "DMFT",
+    "Accuracy",
     "Anderson",
     "AndersonImpurity",
     "Box",
@@ -53,6 +57,7 @@ __all__ = [
     "InputError",
     "Lattice",
     "MemoryLimitError",
+    "MonteCarlo",
     "Newton",
     "Problem",
     "Scan",
@@ -66,6 +71,7 @@ __all__ = [
     "Sweep",
     "ZeroPoint",
     "__version__",
+    "accuracy",
     "check",
     "divergences",
     "dmft",
@@ -78,6 +84,7 @@ __all__ = [
     "jacobian",
     "load",
     "load_impurity",
+    "monte_carlo",
     "ordering",
     "pairing",
     "real_axis",

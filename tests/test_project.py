@@ -38,7 +38,7 @@ LAYERS = [
     "studies",
     "solving",
     "results",
-    "problems",
+    "problems determinant",
     "models",
     "equations baths",
     "matsubara brillouin",
@@ -134,7 +134,9 @@ def test_help_gives_the_arguments_the_result_and_an_example_that_runs(name, tmp_
     monkeypatch.chdir(tmp_path)
     exported = EXPORTED[name]
     text = inspect.getdoc(exported)
-    only_returned = name.endswith(("Solution", "Sweep", "Scan", "DMFT", "Result", "Status", "Error", "Warning"))
+    only_returned = name.endswith(
+        ("Solution", "Sweep", "Scan", "DMFT", "Carlo", "Accuracy", "Result", "Status", "Error", "Warning")
+    )
     arguments = [] if only_returned else set(inspect.signature(exported).parameters) - {"given"}
     assert [argument for argument in arguments if not re.search(rf"\b{argument}\b", text.split(">>>")[0])] == []
     assert inspect.isclass(exported) or "Returns" in text
@@ -189,7 +191,7 @@ def test_the_solver_imports_no_particular_model_scheme_or_vertex():
 
 def test_results_and_plots_import_no_particular_equations():
     """So they can read only the view. DMFT's own χ is a ladder of its own, and `local.state` names the schemes."""
-    allowed = {"base", "view", "local.state", "lattice.dmft_susceptibility"}
+    allowed = {"base", "view", "local.state", "lattice.dmft_susceptibility", "dual.dmft_susceptibility"}
     for name, tree in trees("results", "plot").items():
         modules = {m for m in imported_modules(name, tree) if m.startswith("bepjax.equations.")}
         assert {m.removeprefix("bepjax.equations.") for m in modules} <= allowed, name

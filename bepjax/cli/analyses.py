@@ -1,4 +1,4 @@
-"""The verbs that read a saved result: real-axis, fermi-surface, fluctuations and ordering."""
+"""The verbs that can draw their result. Most of them read a saved one."""
 
 import io
 from argparse import Namespace
@@ -14,10 +14,14 @@ from ..results.spectroscopy import fluctuations as causes
 from ..results.spectroscopy import real_axis as continuation
 from ..runtime import InputError
 from ..storage.atomic import atomic_write, require_writable
+from ..studies import accuracy as errors
+from ..studies import monte_carlo as sampling
 from ..studies import ordering as orders
 from ..studies.sweeps.sweep import Sweep
 from .commands import report, saving
-from .problems import saved
+from .problems import lattice_of, problem_of, saved
+
+_OF_A_RUN = "seconds", "seed", "sweeps"
 
 
 def real_axis(options: Namespace) -> int:
@@ -49,6 +53,25 @@ def ordering(options: Namespace) -> int:
     return _analyse(options, lambda: orders.ordering(saved(options.file, Sweep, "ordering")), ["ordering"])
 
 
+def monte_carlo(options: Namespace) -> int:
+    lattice, settings = lattice_of(options), {name: getattr(options, name) for name in (*_OF_A_RUN, "chains")}
+    return _analyse(options, lambda: sampling.monte_carlo(lattice, **settings), ["accuracy"])
+
+
+def accuracy(options: Namespace) -> int:
+    schemes, settings = options.scheme or [None], {name: getattr(options, name) for name in (*_OF_A_RUN, "L")}
+
+    def measured() -> Any:
+        if options.file is not None:
+            if options.U is not None:
+                raise InputError("give a saved solution or the flags of a problem, not both")
+            return errors.accuracy(saved(options.file, Solution, "accuracy"), schemes=options.scheme, **settings)
+        problem = problem_of(Namespace(**vars(options) | {"scheme": schemes[0]}))
+        return errors.accuracy(problem, schemes=schemes if len(schemes) > 1 else None, **settings)
+
+    return _analyse(options, measured, ["accuracy"])
+
+
 def _analyse(options: Namespace, compute: Callable[[], Any], figures: list[str]) -> int:
     """Compute, save and report a result. With --figures, draw it with each of these functions of `plot`."""
     paths = {name: options.figures / f"{name.replace('_', '-')}.png" for name in figures} if options.figures else {}
@@ -58,6 +81,8 @@ def _analyse(options: Namespace, compute: Callable[[], Any], figures: list[str])
     with saving(options) as (_, keep):
         keep(result := compute())
         report(options, result.summary(), repr(result))
+        if not getattr(result, "converged", True):
+            return 1
         with progress_bar(None if paths else False, total=len(paths), unit="figure") as bar:
             for name, path in paths.items():
                 with atomic_write(path, options.overwrite) as file:

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,10 @@ def columns(text: str) -> tuple[int, ...]:
 
 def one_or_more(text: str) -> int | tuple[int, ...]:
     return columns(text) if "," in text else int(text)
+
+
+def names(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
 
 
 def momentum(text: str) -> tuple[float, ...]:
@@ -112,9 +117,10 @@ def _model_flags(parser: argparse.ArgumentParser, ranges: Collection[str] = ()) 
     lattice.add_argument("--orbital", type=int, metavar="N", help="which of its orbitals, counted from 1")
 
 
-def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str]) -> None:
+def _problem_flags(parser: argparse.ArgumentParser, ranges: Collection[str], **scheme: Any) -> None:
     parser.add_argument("--model", metavar="|".join([*command_models(), "FILE"]), help="default: atom")
-    parser.add_argument("--scheme", choices=scheme_names(), help="default: sbe, or flex with several orbitals or V")
+    usual = {"choices": scheme_names(), "help": "default: sbe. In a cell flex, or round an impurity dual-ladder"}
+    parser.add_argument("--scheme", **scheme or usual)
     parser.add_argument(
         "--vertex",
         metavar="|".join([*VERTICES, "FILE"]),
@@ -187,6 +193,22 @@ def build_parser() -> argparse.ArgumentParser:
     dmft.add_argument("--json", action="store_true", help="print one JSON object")
     _output_flags(dmft)
 
+    exact = command("monte-carlo", analyses.monte_carlo, "solve a small lattice exactly, by determinant Monte Carlo")
+    exact.add_argument("--model", choices=command_models(), metavar="LATTICE", help="default: square")
+    _model_flags(exact)
+    exact.add_argument("--chains", type=int, help="how many run side by side, as a multiple of 12")
+    exact.add_argument("--json", action="store_true", help="print one JSON object")
+    error = command("accuracy", analyses.accuracy, "measure a scheme's error against exact Monte Carlo")
+    error.add_argument("file", metavar="FILE", nargs="?", help="a saved solution, in place of the flags of a problem")
+    _problem_flags(error, (), type=names, action="extend", metavar="NAME[,NAME…]", help="several are ranked")
+    for sub in (exact, error):
+        sub.add_argument("--seconds", type=float, default=120, help="for how long to sample (default 120)")
+        sub.add_argument("--sweeps", type=int, help="stop after so many, in place of --seconds")
+        sub.add_argument("--seed", type=int, default=0, help="of the random numbers (default 0)")
+        sub.add_argument("--figures", type=Path, metavar="FOLDER", help="draw the result into this folder")
+        sub.set_defaults(L=6)
+        _output_flags(sub)
+
     real = command("real-axis", analyses.real_axis, "continue a saved solution to real frequencies")
     real.add_argument("--omega", type=values, required=True, metavar="START:STOP:STEP", help="the real frequencies")
     real.add_argument("--eta", type=float, help="the broadening (default T/4)")
@@ -233,5 +255,6 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             joined.append(argument)
     options = build_parser().parse_args(joined)
     if getattr(options, "model", "") is None:
-        options.model = "lattice" if options.hoppings else "square" if options.command == "dmft" else "atom"
+        needs_a_lattice = options.command in ("dmft", "monte-carlo", "accuracy")
+        options.model = "lattice" if options.hoppings else "square" if needs_a_lattice else "atom"
     return options

@@ -106,6 +106,12 @@ def dmft_of(options: Namespace) -> DMFT:
     return dmft(_named_model(options), _baths(options), start=start, max_steps=options.max_steps)
 
 
+def lattice_of(options: Namespace) -> Model:
+    if options.baths is not None:
+        raise InputError("--baths belongs to DMFT, and the Monte Carlo has no bath")
+    return _named_model(options)
+
+
 def _baths(options: Namespace) -> int | None:
     return None if options.baths == "auto" else options.baths
 

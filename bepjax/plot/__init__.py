@@ -4,6 +4,7 @@ Colours are from the Okabe-Ito palette, and whatever they tell apart differs in 
 """
 
 from .causes import fluctuations, ordering
+from .exact import accuracy
 from .heat import thermodynamics
 from .lattice import correlation, gap, node_and_antinode, pairing_eigenvalues, path, zone
 from .maps import divergences, stability_map
@@ -13,6 +14,7 @@ from .spectra import eigenvalue_flow, eigenvalues
 from .spectroscopy import density_of_states, fermi_surface, spectral_function, structure_factor
 
 __all__ = [
+    "accuracy",
     "correlation",
     "density_of_states",
     "divergences",

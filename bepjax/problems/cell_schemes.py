@@ -28,6 +28,7 @@ class CellScheme(Scheme[Cell]):
     is_flex: bool
 
     model_type = Cell
+    takes_an_impurity = False
 
     def equations(self, model: Cell, settings: Settings) -> CellEquations:
         direct, exchange = model.kanamori()

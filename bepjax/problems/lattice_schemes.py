@@ -82,6 +82,8 @@ class OneBandExchange(LatticeScheme):
 
     form: str | None = None
 
+    takes_an_impurity = False
+
     @property
     def measured_as(self) -> str:
         return "trilex"

@@ -137,6 +137,10 @@ class Problem(Module):
         """Whether the density is held by solving at one δμ after another. The state then reports its δμ."""
         return self.settings.scheme.searches_for_dmu(self.model, self.settings)
 
+    @property
+    def held_density(self) -> Array | None:
+        return self.model.held_density if isinstance(self.model, LatticeModel) else self.settings.density
+
     def at_dmu(self, dmu: Scalar) -> Self:
         """Return the problem at this δμ, or a cell's μ, in place of its density, on the same box and bath sites."""
         return self.changed(cast(LatticeModel, self.model).at_level(dmu))

@@ -44,6 +44,7 @@ class Scheme(abc.ABC, Generic[ModelT]):
     name: str
 
     model_type: ClassVar[type[Model]] = Model
+    takes_an_impurity: ClassVar[bool] = True  # as its vertex, on a lattice
 
     @abc.abstractmethod
     def equations(self, model: ModelT, settings: Settings) -> Equations:

@@ -67,8 +67,7 @@ class Averages(NamedTuple):
 
 
 def held_density(problem: Problem) -> float | None:
-    density = problem.model.held_density if isinstance(problem.model, LatticeModel) else problem.settings.density
-    return None if density is None else float(density)
+    return None if problem.held_density is None else float(problem.held_density)
 
 
 def _bath_slope(model: Impurity, grid: Grid) -> Array:

@@ -15,6 +15,7 @@ from ..fixedpoint.methods import Method
 from ..fixedpoint.result import Result
 from ..matsubara.channels import channel_index, in_the_channel
 from ..models.lattices.base import LatticeModel
+from ..models.lattices.cells import Cell
 from ..problems.problem import Problem
 from ..runtime import InputError, cached, only_plain, readable, require_plain
 from .candidate import Candidate
@@ -26,6 +27,8 @@ from .momenta import AtMomenta, at_momenta
 from .observables import full_vertex, read_off
 from .record import JacobianPoint, Record
 from .summary import columns, described, fermi_lines, law_lines, laws, main_numbers, on_the_fermi_surface
+
+_HOW_TO_MEASURE = "bj.accuracy(problem)"
 
 
 def _observable(name: str, meaning: str) -> Any:
@@ -159,7 +162,8 @@ class Solution(Candidate):
 
         A lattice's solution has the relative `numerical_errors` from its box, mesh and bath. Apart from those it has
         the `approximation_error` that the scheme showed against exact Monte Carlo, if a comparable point was measured.
-        Its `sum_rules` say by how much each local correlation at equal times misses its exact value.
+        `bj.accuracy` measures it at this point. The `sum_rules` say by how much each local correlation at equal
+        times misses its exact value.
         """
         require_plain("summary", self)
         model = self.problem.model
@@ -178,6 +182,7 @@ class Solution(Candidate):
             status |= laws(self.problem, self.observables)
             status["numerical_errors"] = self._numerical_errors()
             status["approximation_error"] = None if benchmark is None else benchmark.summary()
+            status["measure_it_with"] = _HOW_TO_MEASURE if self._can_be_measured else None
             numbers |= on_the_fermi_surface(cast(LatticeModel, model), self.observables)
         return status | (numbers if self.has_meaningful_state else jax.tree.map(lambda _: math.nan, numbers))
 
@@ -232,6 +237,13 @@ class Solution(Candidate):
             yield "from the noise of the impurity, at 95%: " + ", ".join(bars)
         benchmark = nearest_benchmark(self.problem, self.observables)
         yield f"error of the approximation: {benchmark or 'no comparable point was measured'}"
+        if self._can_be_measured:
+            yield f"{_HOW_TO_MEASURE} measures that error here, against exact Monte Carlo"
+
+    @property
+    def _can_be_measured(self) -> bool:
+        model = self.problem.model
+        return not isinstance(model, Cell) or (model.hartree_fock and not model.beyond_hubbard)
 
 
 def require_a_result(name: str, solution: object) -> None:

@@ -16,7 +16,7 @@ from .cells.summary import cell_lines, cell_numbers
 from .observables import Observables, lowest_frequency_values
 from .spectroscopy.special_points import node_and_antinode
 
-_FERMI_POINTS = {"sigma_antinode": (np.pi, 0.0), "sigma_node": (np.pi / 2, np.pi / 2)}
+FERMI_POINTS = {"sigma_antinode": (np.pi, 0.0), "sigma_node": (np.pi / 2, np.pi / 2)}
 
 
 def main_numbers(model: Model, observables: Observables) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def _at_special_momenta(zone: Zone, observables: Observables) -> dict[str, Any]:
     chi = lowest(np.asarray(observables["susceptibility"]))[1].real
     values: dict[str, Any] = {}
     if zone.geometry.is_square:
-        values |= {name: complex(zone.at_momentum(sigma, k)) for name, k in _FERMI_POINTS.items()}
+        values |= {name: complex(zone.at_momentum(sigma, k)) for name, k in FERMI_POINTS.items()}
         values["chi_m_pi_pi"] = float(static_susceptibility(zone, chi, zone.geometry.reduced((np.pi, np.pi))))
     peak, q = peak_of(zone, chi) if np.isfinite(chi).all() else (np.nan, zone.k[0])
     return values | {"chi_m_max": peak, "q_max": q.tolist()}
@@ -59,7 +59,7 @@ def fermi_lines(values: dict[str, Any]) -> list[str]:
     """Write the result of `on_the_fermi_surface`, unless its points are those of half filling."""
     points = [
         f"{name} {pretty(values[f'sigma_fermi_{name}'])} at {in_pi(values[f'k_fermi_{name}'])}"
-        for name, usual in zip(("antinode", "node"), _FERMI_POINTS.values(), strict=True)
+        for name, usual in zip(("antinode", "node"), FERMI_POINTS.values(), strict=True)
         if not np.allclose(values.get(f"k_fermi_{name}", usual), usual, atol=1e-3)
     ]
     return ["Σ̃(πT) on the Fermi surface: " + ", ".join(points)] if points else []

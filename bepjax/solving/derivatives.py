@@ -12,7 +12,6 @@ from ..equations.base import Equations, Unknowns
 from ..fixedpoint.failures import differentiable_where
 from ..fixedpoint.implicit import with_derivative
 from ..fixedpoint.methods import newton_for
-from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..results.observables import Observables, read_off
 from ..results.solution import Solution
@@ -93,7 +92,7 @@ def _change_of_dmu(primals: tuple, tangents: tuple, *, precondition: bool) -> tu
 
     def excess(problem: Problem, dmu: Scalar) -> Array:
         observables = _at_the_fixed_point(problem.at_dmu(dmu).completed_equations, state, precondition)[2]
-        return observables["density"] - cast(Array, cast(LatticeModel, problem.model).held_density)
+        return observables["density"] - cast(Array, problem.held_density)
 
     change = eqx.filter_jvp(lambda problem: excess(problem, dmu), (problem,), tangents[:1])[1]
     return dmu, -change / jax.jvp(lambda dmu: excess(problem, dmu), (dmu,), (np.ones(()),))[1]

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..fixedpoint.result import Status
-from ..models.lattices.base import LatticeModel
 from ..problems.problem import Problem
 from ..results.observables import uniform_charge_response
 from ..results.solution import Solution
@@ -53,7 +52,7 @@ def search_for_dmu(
     On the `host`, a solve is only as accurate as the next δμ needs, and the last two solutions predict the next.
     """
     xp, finest = np if host else jnp, max(tol, _FINEST)
-    density, earlier = xp.asarray(cast(LatticeModel, problem.model).held_density), list[Solution]()
+    density, earlier = xp.asarray(problem.held_density), list[Solution]()
 
     def is_unfinished(carry: tuple[_Secant, Solution]) -> Flag:
         secant, solution = carry
@@ -69,7 +68,9 @@ def search_for_dmu(
         if before is not None:
             solution = solution.amended(False, 0, before.evaluations)
         earlier[:] = [*earlier[-1:], solution] if host else []
-        compressibility = uniform_charge_response(solution.observables) / cast(LatticeModel, problem.model).orbitals
+        compressibility = uniform_charge_response(solution.observables) / np.size(
+            solution.observables.get("densities", 0)
+        )
         return secant.after(xp.asarray(solution.density) - density, compressibility, 10 * (own_tol - tol)), solution
 
     numbers = dmu, (np.nan, np.nan), (-np.inf, np.inf), problem.model.unit("dmu"), 0

@@ -23,8 +23,10 @@ from ..models.base import Model
 from ..models.registry import model_from, model_tree
 from ..results.modes import ProblemMode
 from ..results.momenta import AtMomenta
+from ..results.monte_carlo import MonteCarlo
 from ..results.superconductivity import pairing
 from ..runtime import InputError
+from ..studies.accuracy import Accuracy, Ranking
 from ..studies.critical_temperature import PairingSweep
 from ..studies.divergences import Divergence
 from ..studies.fitting import Fit
@@ -40,6 +42,9 @@ KINDS: dict[str, Any] = {
     "mode": modes.Mode,
     "problem_mode": ProblemMode,
     "fit": Fit,
+    "monte_carlo": MonteCarlo,
+    "accuracy": Accuracy,
+    "ranking": Ranking,
     "check": Report,
     "measure": Measure,
     "divergence": Divergence,

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 import bepjax as bj
 from benchmarks import accuracy, determinant_runs
-from benchmarks.cluster import Hubbard, diagonalised, ring
 from benchmarks.common import in_new_process, peak_gigabytes
 from bepjax.cli import main
 
+from ..cluster import Cluster
 from ..helpers import perturbed, residual
 
 slow = pytest.mark.slow
@@ -44,8 +44,9 @@ def test_without_hopping_it_is_the_atom_and_then_right_to_second_order_in_t(sche
         return np.array([lowest(solution.self_energy)[1].imag, solution.density, solution.double_occupancy])
 
     def by_diagonalisation(t):
-        found = diagonalised(Hubbard(ring(4), 3.0 * 2 / t, t / 2, dmu=0.7 * 2 / t))
-        return np.array([found["sigma_node"] * t / 2, found["density"], found["double_occupancy"]])
+        exact = Cluster(-t * (np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0)), 3.0, 2.2, 1.0)
+        sigma = np.pi - (1 / np.fft.fft(exact.G(0)[0])[1]).imag
+        return np.array([sigma, exact.densities[0], exact.double_occupancies[0]])
 
     change = numbers(bj.solve(chain_round_an_atom(0.1, scheme), tol=1e-11)) - numbers(atom)
     assert_allclose(change, by_diagonalisation(0.1) - by_diagonalisation(1e-4), rtol=0.02)

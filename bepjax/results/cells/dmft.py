@@ -3,24 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...brillouin.bonds import CellBonds
-from ...equations.dual.equations import DualEquations
-from ...equations.dual.functions import Summed
-from ...matsubara.axes import middle
+from ...equations.dual.dmft_susceptibility import dmft_susceptibility
 from ...models.dmft_bath import Embedding
 from ...models.impurities.anderson import AndersonImpurity
 from ...models.lattices.cells import Cell
 from ...models.lattices.site_kinds import FREE
 from ...problems.lattice_vertices import GivenImpurity
 from ...problems.problem import Problem
-from ...runtime import InputError, array_module, rarely_run
+from ...runtime import InputError, namespace, without_compiling
 from ..dmft import DMFT
 from ..summary import pretty
 from .observables import at_the_lowest
@@ -47,7 +43,7 @@ class CellDMFT(DMFT):
     def _by_site(self, read: Callable[[AndersonImpurity], Array], of_free_sites: Any) -> Array:
         """Return values over (…, site)."""
         values = [*map(read, self.impurities)]
-        xp = array_module(values, of_free_sites)
+        xp = namespace(values, of_free_sites)
         return xp.where(np.equal(self.kinds, FREE), of_free_sites, xp.stack([values[kind] for kind in self.kinds], -1))
 
     @property
@@ -72,12 +68,8 @@ class CellDMFT(DMFT):
     def G(self) -> Array:
         """The lattice's G within one cell, over (ν, a, b)."""
         dense = self.lattice.on_mesh(Embedding.of(self.lattice).dense_mesh(8))
-        z, mesh = 1j * self._grid.sigma.nu(self.lattice.beta)[:, None] + self.mu - self._diagonal(), dense.mesh
-        H = mesh.transformed(np.array(dense.R), dense.matrices)
-        inverse = array_module(z, H).linalg.inv
-        return self._as_shown(
-            array_module(z, H).stack([mesh.mean(inverse(np.eye(len(each)) * each - H), mesh.orbitals) for each in z])
-        )
+        z = 1j * self._grid.sigma.nu(self.lattice.beta)[:, None] + self.mu - self._diagonal()
+        return self._as_shown(_local_G(dense, z))
 
     def susceptibilities(self) -> Array:
         """Return χ_c, χ_m and χ_s at the lattice's momenta. They are the dual ladders of Σ̃ = 0 on a finer mesh."""
@@ -88,7 +80,7 @@ class CellDMFT(DMFT):
         dense = self.lattice.on_mesh(tuple((shape * factors).tolist())).at_level(self.mu)
         problem = Problem(dense, "dual-ladder", GivenImpurity(self.impurities, self.kinds), self._box)
         problem.require_memory()
-        chi = _susceptibilities(problem.equations)
+        chi = dmft_susceptibility(problem.equations)
         return self._as_shown(chi[(slice(None), *(slice(None, None, each) for each in factors))])
 
     def _static(self, chi: np.ndarray) -> np.ndarray:
@@ -113,10 +105,8 @@ class CellDMFT(DMFT):
 _NUMBERS = "density", "densities", "mu", "double_occupancy", "double_occupancies"
 
 
-@rarely_run
-def _susceptibilities(equations: DualEquations) -> Array:
-    chi = Summed(equations, jax.tree.map(jnp.asarray, equations.template())).susceptibility()
-    mesh = cast(CellBonds, equations.bonds).mesh
-    return jnp.moveaxis(
-        mesh.on_mesh(jnp.moveaxis(middle(chi, equations.grid.W), (1, 2), (3, 4)), mesh.densities), -4, 0
-    )
+@without_compiling
+def _local_G(cell: Cell, z: Array) -> Array:
+    xp, mesh = namespace(cell, z), cell.mesh
+    H = mesh.transformed(np.array(cell.R), cell.matrices)
+    return xp.stack([mesh.mean(xp.linalg.inv(xp.diag(each) - H), mesh.orbitals) for each in z])

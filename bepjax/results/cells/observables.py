@@ -113,6 +113,6 @@ def as_one_band(observables: dict[str, Array]) -> dict[str, np.ndarray]:
         | {
             "susceptibility": largest(at_the_lowest(values["susceptibility"]))[..., None],
             "structure_factor": largest(values["structure_factor"]),
-            "quasiparticle_weight": values["quasiparticle_weight"].mean(axis=-1),
         }
+        | {name: values[name].mean(axis=-1) for name in {"quasiparticle_weight"} & set(values)}
     )

@@ -20,7 +20,7 @@ from ..observables import Observables
 TABLE = Path(__file__).with_name("approximation.json")
 
 _POOR_SIGMA, _POOR_CHI = 0.15, 0.3
-_WEAKEST_U = 0.75  # of the benchmark, in the unit of a Regime. Below it the errors are taken to fall in proportion to U
+_NEAREST_SHARE = 0.85  # of Σ|h|², that neighbours must have. The benchmark has t′ down to −0.3t
 _COMPARABLE = 1.5  # the largest `Regime.distance`
 BENCHMARK_MESH = 8, 8
 
@@ -42,8 +42,7 @@ class Regime(NamedTuple):
     def distance(self, other: "Regime") -> float:
         """A factor of 1.5 in U, in 0.5 + ξ or in T counts as one, and so does 0.06 in the density."""
         own, others = (
-            np.array([max(each.U, _WEAKEST_U), 0.5 + each.correlation_length, each.temperature])
-            for each in (self, other)
+            np.array([each.U + 1e-9, 0.5 + each.correlation_length, each.temperature]) for each in (self, other)
         )
         return float(np.linalg.norm([*np.log(own / others) / np.log(1.5), (self.doping - other.doping) / 0.06]))
 
@@ -83,12 +82,7 @@ def table() -> dict[str, list[Benchmark]]:
 def nearest(benchmarks: list[Benchmark], regime: Regime) -> Benchmark | None:
     """Return the nearest benchmark, if it is comparable."""
     found = min(benchmarks, key=lambda benchmark: regime.distance(benchmark.regime))
-    if not regime.distance(found.regime) <= _COMPARABLE:
-        return None
-    if regime.U >= _WEAKEST_U:
-        return found
-    errors = (error * regime.U / _WEAKEST_U for error in (found.sigma, found.chi, found.double_occupancy))
-    return Benchmark(f"{found.point}, scaled to this U", found.regime, *errors)
+    return found if regime.distance(found.regime) <= _COMPARABLE else None
 
 
 def nearest_benchmark(problem: Problem, observables: Observables) -> Benchmark | None:
@@ -101,7 +95,8 @@ def nearest_benchmark(problem: Problem, observables: Observables) -> Benchmark |
     if not (isinstance(lattice, LatticeModel) and is_square and table_key(problem) in table()):
         return None
     density = float(observables["density"])
-    if lattice.U < 0 and abs(density - 0.5) > 1e-4:
+    squares = lattice.geometry.counts * np.asarray(lattice.amplitudes) ** 2
+    if (lattice.U < 0 and abs(density - 0.5) > 1e-4) or not squares.max() > _NEAREST_SHARE * squares.sum():
         return None
     found = nearest(table()[table_key(problem)], Regime.of(lattice, density, float(observables["correlation_length"])))
     if found is None or lattice.shape == BENCHMARK_MESH:

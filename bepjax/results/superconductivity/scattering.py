@@ -10,12 +10,11 @@ import numpy as np
 
 from ...brillouin.cell_mesh import CellMesh
 from ...brillouin.pair_sectors import PairSector, pair_sectors
-from ...equations.cells.matrices import inverse
 from ...equations.view import DualKernel, MatrixKernel
 from ...matsubara.axes import middle
 from ...matsubara.compact import compact_basis
 from ...matsubara.grid import Grid
-from ...runtime import Scalar, namespace
+from ...runtime import Scalar, for_each_matrix, namespace
 from .gap_equation import OF_C_AND_M
 
 _FREQUENCIES = 32  # of a gap that is returned
@@ -108,7 +107,7 @@ class _OfDualFermions(Scattering):
         self.vertex = xp.tensordot(OF_C_AND_M[spin], kernel.exchanged, 1)
         on_site = sum(weight * self._mean(forth * back) for weight, (forth, back) in self.parts)
         on_site = xp.where(self.free * self.free[:, None], on_site, np.eye(len(self.free)))
-        self.inverse = np.linalg.inv(on_site) if xp is np else inverse(on_site)
+        self.inverse = np.linalg.inv(on_site) if xp is np else for_each_matrix(xp.linalg.inv, on_site)
 
     def _mean(self, values: Any) -> Any:
         return values.reshape(*values.shape[:3], -1).mean(axis=-1)

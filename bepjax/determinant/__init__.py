@@ -1,0 +1,1 @@
+"""Determinant quantum Monte Carlo (Blankenbecler, Scalapino and Sugar, Phys. Rev. D 24, 2278)."""
