@@ -54,9 +54,14 @@ class Run:
         )
         fields = rng.choice([-1.0, 1.0], (batches, size, *shape[:2], shape[3])).transpose(0, 2, 3, 1, 4)
         chains = [Chains(each, Product(unit, np.ones(unit.shape[:-1]), unit)) for each in fields]  # type: ignore[arg-type]
-        like = eqx.filter_eval_shape(swept, self._step, chains[0], self._keys[0], self._mu[0], np.zeros((), int))[1]
+        self._carries: list = [(each, None) for each in chains]
+        like = eqx.filter_eval_shape(swept, *self.first_arguments())[1]
         self._nothing = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), like)
         self._carries = [(each, self._nothing) for each in chains]
+
+    def first_arguments(self) -> tuple:
+        """Return what `swept` takes for the first batch."""
+        return self._step, self._carries[0][0], self._keys[0], self._mu[0], np.asarray(self.sweeps)
 
     @property
     def mu(self) -> float:

@@ -8,12 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..matsubara.axes import Axis, Plane
-from ..runtime import PyTree, on_a_cpu
-
-
-def row_by_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """Map a function over the first axis: by a loop on a CPU, and otherwise by `jax.vmap`."""
-    return jax.lax.map(function, rows) if on_a_cpu() else jax.vmap(function)(rows)
+from ..runtime import PyTree, row_by_row
 
 
 def channel_by_channel(function: Callable, *arguments: PyTree) -> PyTree:

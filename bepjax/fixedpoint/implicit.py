@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime import array_module, constant, on_a_cpu, on_host, one_blas_thread, quick_when, rarely_run, recomputed
+from ..runtime import array_module, constant, device, on_host, one_blas_thread, quick_when, rarely_run, recomputed
 from .flat import FlatMap
 from .steps.gmres import restarted_gmres
 from .steps.kernels import linearisation
@@ -32,7 +32,7 @@ def with_derivative(f: FlatMap, x: Array, *, precondition: bool) -> Array:
 def _fixed_point_jvp(primals: tuple, tangents: tuple, *, precondition: bool) -> tuple[Array, Array]:
     f, df = primals[0], tangents[0]
     x = with_derivative(*primals, precondition=precondition)  # so that this rule can be differentiated in turn
-    in_python = on_host(f, df, x) and on_a_cpu()
+    in_python = on_host(f, df, x) and device().vectors is np
     return x, (_response if in_python else _compiled_response)(f, df, x, precondition, in_python)
 
 

@@ -21,8 +21,8 @@ from ..runtime import (
     PyTree,
     Scalar,
     array_module,
+    device,
     either,
-    on_a_cpu,
     on_host,
     one_blas_thread,
     quick_when,
@@ -109,12 +109,6 @@ def first_carry(stepper: Stepper, x: Array, stall_test: StallTest = NEVER_STALLE
     return Carry(x, residual, memory, code, steps, evaluations, history, ceiling, stall_test)  # type: ignore[arg-type]
 
 
-def traced_history(history: Array) -> np.ndarray:
-    """Return a whole history in the fixed length that it has under jit and vmap."""
-    last = np.asarray(history)[-_HISTORY:]
-    return np.pad(last, (0, _HISTORY - len(last)), constant_values=np.nan)
-
-
 def placeholder_result(size: int) -> Result:
     """Return a placeholder Result with the shapes that a search for a complex vector has under jit."""
     code, zero = np.asarray(Status.STEP_LIMIT.value), np.zeros((), int)
@@ -155,7 +149,7 @@ def advance(f: FlatMap, stepper: Stepper, carry: Carry, tol: Array | RelativeTol
 
 def _in_chunks(f: FlatMap, stepper: Stepper, carry: Carry, tol: Any, max_steps: int) -> Iterator[Carry]:
     """Yield the carry often enough to report progress, and to answer Ctrl-C."""
-    if in_python := stepper.can_run_in_python and on_a_cpu():
+    if in_python := stepper.can_run_in_python and device().vectors is np:
         carry = jax.tree.map(np.asarray, carry)
         workspace = stepper.workspace(f, carry.x)
     chunk = 2

@@ -31,7 +31,7 @@ class Model(Module):
     has_box: ClassVar[bool] = True  # False for a model without frequencies
     is_cell: ClassVar[bool] = False  # True for a lattice with several orbitals, complex hoppings or V
     default_self_energy: ClassVar[str] = "cm"
-    vmap_is_a_loop: ClassVar[bool] = False  # True if a solve is so large that a vectorised batch of them is slower
+    is_large: ClassVar[bool] = False  # True if the device and its memory decide how many solves vmap runs side by side
 
     @property
     def has_exact_state(self) -> bool:

@@ -23,18 +23,16 @@ from .compiling import (
     recomputed,
     with_separate_tangent,
 )
+from .device import as_real, device, for_each_matrix, hermitian_eigenvalues, in_batches, in_chunks, row_by_row
 from .errors import InputError, MapError, MemoryLimitError
-from .machine import XLA_THREADS, Threads, available_memory, fits, on_a_cpu, require_memory, usable_cores
+from .machine import XLA_THREADS, Threads, available_memory, fits, require_memory, usable_cores
 from .module import Module, cached
 from .threads import one_blas_thread
 from .tracing import (
     array_module,
-    batch_size,
     constant,
     either,
-    for_each_matrix,
     fori_loop,
-    in_batches,
     is_traced,
     known,
     namespace,
@@ -42,6 +40,7 @@ from .tracing import (
     row,
     scan,
     times,
+    vector_module,
     while_loop,
     with_real_products,
     with_row,

@@ -97,17 +97,20 @@ def contracted(slopes: PyTree, changes: list[Array]) -> PyTree:
     return jax.tree.map(lambda stacked: jnp.tensordot(weights, stacked, 1), slopes)
 
 
-class _CacheKey:
+class ByValue:
+    """Pytrees of arrays as the key of a cache."""
+
     def __init__(self, *arguments: PyTree) -> None:
         leaves, structure = jax.tree.flatten(arguments)
         self.values = arguments
-        self.key = structure, *((x.shape, x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else x for x in leaves)
+        arrays = (np.asarray(x) if isinstance(x, Array) else x for x in leaves)
+        self.key = structure, *((x.shape, x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else x for x in arrays)
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _CacheKey) and self.key == other.key
+        return isinstance(other, ByValue) and self.key == other.key
 
 
 def cached_by_value(count: int) -> Callable[[Callable], Callable]:
@@ -115,6 +118,6 @@ def cached_by_value(count: int) -> Callable[[Callable], Callable]:
 
     def decorate(function: Callable) -> Callable:
         cached = functools.lru_cache(count)(lambda arguments: function(*arguments.values))
-        return functools.wraps(function)(lambda *arguments: cached(_CacheKey(*arguments)))
+        return functools.wraps(function)(lambda *arguments: cached(ByValue(*arguments)))
 
     return decorate

@@ -10,7 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .machine import on_a_cpu, share_of_mappings
+from .device import device
+from .machine import share_of_mappings
 from .threads import one_blas_thread
 from .tracing import is_traced, on_host, without_compiling
 from .types import PyTree
@@ -52,7 +53,7 @@ def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
 
         @functools.wraps(function)
         def compiled(*arguments: PyTree) -> PyTree:
-            if not (on_host(arguments) and on_a_cpu()):
+            if not (on_host(arguments) and device().is_cpu):
                 return nested(*arguments)
             with one_blas_thread():  # XLA calls LAPACK too, and only as long as this waits is it limited
                 return jax.block_until_ready(alone(is_quick(*arguments))(*arguments))

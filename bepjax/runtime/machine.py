@@ -1,4 +1,4 @@
-"""The device, the cores and the memory that this process may use. A batch job has less than the machine."""
+"""The cores and the memory that this process may use. A batch job has less than the machine."""
 
 import contextlib
 import contextvars
@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import psutil
 
+from .device import IMITATED, jax_device
 from .errors import InputError, MemoryLimitError
 
 # For each version of Linux's control groups: the limit, the use, and the prefix of the statistics.
@@ -24,6 +25,7 @@ _CPU_FILES = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 _ALWAYS_FITS = 1e8  # bytes
 XLA_THREADS = "PJRT_NPROC"  # the environment variable that sizes XLA's pool
 _THREAD_SETTINGS: tuple[Any, ...] = (
+    IMITATED,
     jax.default_device,
     jax.enable_x64,
     jax.default_matmul_precision,
@@ -31,16 +33,6 @@ _THREAD_SETTINGS: tuple[Any, ...] = (
     jax.numpy_dtype_promotion,
     jax.debug_nans,
 )
-
-
-def current_device() -> Any:
-    """Return the device that JAX computes on, which `jax.default_device` may have chosen."""
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
-
-
-def on_a_cpu() -> bool:
-    return current_device().platform == "cpu"
 
 
 class Threads(ThreadPoolExecutor):
@@ -124,7 +116,7 @@ def available_memory(on_the_host: bool = False) -> float:
             if float(stated) > 0:
                 return min(1e9 * float(stated), sys.maxsize)
         raise InputError(f"BEPJAX_MEMORY_GB must be a positive number of gigabytes, or inf, not {stated!r}")
-    device = None if on_the_host else current_device().memory_stats()
+    device = None if on_the_host else jax_device().memory_stats()
     if device and "bytes_limit" in device:
         return device["bytes_limit"] - device["bytes_in_use"]
     limits = [psutil.virtual_memory().available, *cgroup_room()]

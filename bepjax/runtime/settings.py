@@ -1,6 +1,7 @@
 """JAX settings made at import: 64-bit numbers, a shared GPU and a cache, unless the user has chosen otherwise."""
 
 import contextlib
+import itertools
 import os
 import sys
 import time
@@ -11,10 +12,12 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from .device import keep_a_cpu_for_callbacks
 from .machine import keep_xla_within_the_limit
 
 _LARGEST_CACHE = 10**9  # bytes
 _CHECKED = "checked"  # the entries that are older than this file are intact
+_TUNING = "xla_gpu_per_fusion_autotune_cache_dir"
 _JAX_LEAST_COMPILE_TIME = 1.0  # its default
 _FOLDER, _LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
@@ -27,6 +30,7 @@ def configure() -> None:
         jax.config.update("jax_enable_x64", True)
     # Otherwise each process would take most of a GPU's memory on first use, and leave none for workers.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    keep_a_cpu_for_callbacks()
     keep_xla_within_the_limit()
     follow_cache_settings()
 
@@ -77,18 +81,19 @@ def _is_private(folder: Path) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-def _entries(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
-    """Yield the files of compiled code, and no other file, each with its status."""
-    for path in folder.glob("*-cache"):
+def _entries(folder: Path, with_tuning: bool = False) -> Iterator[tuple[Path, os.stat_result]]:
+    """Yield the files of compiled code, perhaps those of XLA's tuning for a GPU, and no other, each with its status."""
+    code = (path for path in folder.glob("*-cache") if len(path.name.split("-")[-2]) == 64)
+    for path in itertools.chain(code, (folder / _TUNING).rglob("*") if with_tuning else ()):
         with contextlib.suppress(FileNotFoundError):  # another process prunes too
-            if path.is_file() and len(path.name.split("-")[-2]) == 64:
+            if path.is_file():
                 yield path, path.stat()
 
 
 def prune(folder: Path, most_bytes: int) -> None:
-    """Delete the compiled code that was used longest ago, until the rest fits."""
+    """Delete the entries that were used longest ago, until the rest fits."""
     total = 0
-    for path, status in sorted(_entries(folder), key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
+    for path, status in sorted(_entries(folder, True), key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
         total += status.st_size
         if total > most_bytes:
             path.unlink(missing_ok=True)

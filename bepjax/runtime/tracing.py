@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .machine import on_a_cpu
+from .device import device
 from .types import AnyArray, Flag, PyTree, Scalar, T
 
 _WORTH_TWO_PRODUCTS = 30_000  # entries; below this, compiling the second product takes more time than it saves
@@ -42,6 +42,11 @@ def array_module(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
+def vector_module(*trees: PyTree) -> ModuleType:
+    """Return the library for whole states. Unlike `array_module`, it leaves them on a GPU."""
+    return jnp if is_traced(trees) else device().vectors
+
+
 def namespace(*trees: PyTree) -> ModuleType:
     """Return the library of these arrays: jax.numpy if any is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
@@ -60,8 +65,8 @@ def without_compiling(function: Callable) -> Callable:
 
 
 def times(vector: AnyArray, factors: Scalar) -> jax.Array:
-    """Multiply into a JAX array. Known values are multiplied in NumPy, so that nothing is compiled."""
-    return jnp.multiply(vector, factors) if is_traced(vector, factors) else jax.device_put(np.multiply(vector, factors))
+    """Multiply into a JAX array. On a CPU known values are multiplied in NumPy, so that nothing is compiled."""
+    return jax.device_put(vector_module(vector, factors).multiply(vector, factors))
 
 
 def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], carry: T, host: bool) -> T:
@@ -100,31 +105,6 @@ def either(condition: Flag, first: T, second: T) -> T:
     if not is_traced(condition):
         return first if condition else second
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
-def batch_size() -> int:
-    """Return how many evaluations of a whole map run side by side. A CPU gains nothing from more than one."""
-    return 1 if on_a_cpu() else 16
-
-
-def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """Map a function over the first axis, where all rows at once might not fit in memory."""
-    size = min(batch_size(), len(jax.tree.leaves(rows)[0]))
-    return jax.lax.map(function, rows, batch_size=size if size > 1 else None)
-
-
-def for_each_matrix(function: Callable, *batches: jax.Array) -> PyTree:
-    """Apply a routine of `jax.numpy.linalg` to batches of matrices, on a CPU one matrix at a time.
-
-    On a CPU a batch waits inside XLA's pool of threads for that same pool, so two batches at once can hang for ever.
-    """
-    leading = batches[0].shape[:-2]
-
-    def one_by_one(*batches: jax.Array) -> PyTree:
-        results = jax.lax.map(lambda each: function(*each), [x.reshape(-1, *x.shape[-2:]) for x in batches])
-        return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[1:]), results)
-
-    return one_by_one(*batches) if on_a_cpu() else function(*batches)
 
 
 def with_real_products(linear: Callable[[AnyArray], AnyArray], values: AnyArray) -> Any:

@@ -1,40 +1,35 @@
-"""A vmap whose members are solved one after another, by the code that a single solve has compiled."""
+"""A traced solve as one program, which under vmap takes as many members side by side as suit the device."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import numpy as np
-from jax import Array
 from jax.custom_batching import custom_vmap
 
-from ..runtime import PyTree, T, array_module, constant, is_traced, rarely_run
+from ..runtime import PyTree, T, compiler_options, device, in_chunks, is_traced, on_host
+from ..runtime.callbacks import ByValue
 
 
-def member_by_member(function: Callable[..., T], *arguments: PyTree) -> T:
-    """Return function(*arguments) under vmap outside jit, from one call for each member with its plain values.
-
-    The arguments have no derivatives. The results must have the same shapes for all members.
-    """
-    if not is_traced(arguments := constant(arguments)):
-        return function(*arguments)
-    traced, shared = eqx.partition(arguments, is_traced)
-    results: list[T] = []
-
-    # Only a batching rule sees a batch whole. It keeps the results aside, and gives each member its position.
-    position = custom_vmap(lambda _: np.zeros((), int))
-
-    @position.def_vmap
-    def _(size: int, is_batched: list, batch: PyTree) -> tuple[np.ndarray, bool]:
-        for index in range(size):
-            member = jax.tree.map(lambda x, batched, i=index: x[i] if batched else x, batch, is_batched[0])
-            results.append(member_by_member(function, *eqx.combine(member, shared)))
-        return np.arange(size), True
-
-    own = position(traced)
-    return _taken(jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *results), own)
+def as_one_program(function: Callable[..., T], peak_bytes: float, *arguments: PyTree) -> T:
+    """Return function(*arguments), for arguments without derivatives. Those that are known stay known within it."""
+    traced, known = eqx.partition(arguments, is_traced)
+    options = compiler_options(False) if on_host() and device().is_cpu else None  # JAX takes them at the top only
+    return _program(function, ByValue(known), device().solves_at_once(peak_bytes), tuple((options or {}).items()))(
+        traced
+    )
 
 
-@rarely_run
-def _taken(stacked: T, index: Array) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], stacked)
+@functools.lru_cache(8)
+def _program(function: Callable, known: ByValue, at_once: int, options: tuple) -> Callable:
+    one = jax.jit(lambda traced: function(*eqx.combine(traced, *known.values)))
+    whole = custom_vmap(one)
+
+    @whole.def_vmap
+    def _(size: int, is_batched: list, traced: PyTree) -> tuple[PyTree, PyTree]:
+        batch, shared = eqx.partition(traced, is_batched[0])
+        each = whole if at_once == 1 else one  # an outer vmap then finds this rule again
+        results = in_chunks(lambda member: each(eqx.combine(member, shared)), batch, at_once)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return jax.jit(whole, compiler_options=dict(options) or None)

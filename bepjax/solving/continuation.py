@@ -15,7 +15,20 @@ from ..fixedpoint.loop import Search
 from ..fixedpoint.methods import Method, Newton, Stabilized
 from ..fixedpoint.result import Result
 from ..problems.problem import Problem
-from ..runtime import AnyArray, Flag, Module, Scalar, constant, either, is_traced, on_host, rarely_run, while_loop
+from ..runtime import (
+    AnyArray,
+    Flag,
+    Module,
+    Scalar,
+    constant,
+    device,
+    either,
+    is_traced,
+    on_host,
+    rarely_run,
+    vector_module,
+    while_loop,
+)
 from . import paths
 from .paths import Headway, Path, StepControl
 
@@ -114,7 +127,9 @@ class Branch(Module):
         patience = control.patience if isinstance(method, Newton) else np.inf  # other methods are slow anywhere
         host = on_host(self, path, target)
         xp = np if host else jnp
-        start, target = jax.tree.map(xp.asarray, (path, target))
+        vectors = device().vectors if host else jnp
+        start, target = jax.tree.map(xp.asarray, (path._replace(smooth=None, x=None), target))  # type: ignore[arg-type]
+        start = start._replace(smooth=vectors.asarray(path.smooth), x=vectors.asarray(path.x))
         if control.makes_detours:  # a step that is longer than the whole way would cut across the detour
             way = xp.where(start.is_at(target), np.inf, xp.abs(target - start.values[0]) + control.smallest * unit)
             start = start._replace(values=start.values.astype(complex), step=xp.minimum(start.step, way))
@@ -160,10 +175,14 @@ class Branch(Module):
         tighter = xp.clip(xp.abs(value - path.values[0]) / self.unit, 0.03, 1) ** 2
         steps = xp.where(path.length == 0, _STEPS_AT_ZERO, _CORRECTOR_STEPS)
         result = correct(equations, from_smooth(equations, prediction), method, tol * tighter, steps)
-        smooth, result = jax.tree.map(xp.asarray, (to_smooth(equations, result.state), result))
+        vectors = vector_module(path, result)
+        smooth, state = map(vectors.asarray, (to_smooth(equations, result.state), result.state))
+        result = jax.tree.map(xp.asarray, result.with_fields(state=None)).with_fields(state=state)
         _, units = equations.flat.in_natural_units()
         with np.errstate(all="ignore"):
-            moved, corrected, size = (xp.linalg.norm((smooth - x) / units) for x in (path.smooth[0], prediction, 0))
+            moved, corrected, size = (
+                xp.asarray(vectors.linalg.norm((smooth - x) / units)) for x in (path.smooth[0], prediction, 0)
+            )
             error = corrected / (moved + 1e-3 * size + 1e3 * tol) / self.control.trusted
         return path.extended(value, smooth, result, error, self.control.largest * self.unit)
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..fixedpoint.result import Result
 from ..results.record import NO_END
-from ..runtime import AnyArray, Scalar, array_module, either
+from ..runtime import AnyArray, Scalar, array_module, either, vector_module
 
 
 class StepControl(NamedTuple):
@@ -72,8 +72,9 @@ class Path(NamedTuple):
         zero = np.zeros((), int)
         padding = 0, control.nodes - len(values)
         nodes = xp.pad(xp.asarray(values, complex if control.makes_detours else float), padding)
-        states = xp.pad(xp.asarray(smooth), (padding, (0, 0)))
-        return cls(nodes, states, zero + len(values), xp.asarray(x), xp.asarray(step, float), zero, zero, zero)
+        vectors = vector_module(values, smooth, x, step)
+        states = vectors.pad(vectors.asarray(smooth), (padding, (0, 0)))
+        return cls(nodes, states, zero + len(values), vectors.asarray(x), xp.asarray(step, float), zero, zero, zero)
 
     def is_at(self, value: Scalar) -> np.bool_:
         return self.values[0] == value
@@ -111,7 +112,7 @@ class Path(NamedTuple):
         path = self._replace(evaluations=self.evaluations + result.evaluations, attempts=self.attempts + 1)
         accepted = path._replace(
             values=xp.append(value, path.values[:-1]),
-            smooth=xp.concatenate([smooth[None], path.smooth[:-1]]),
+            smooth=vector_module(self, smooth).concatenate([smooth[None], path.smooth[:-1]]),
             length=xp.minimum(path.length + 1, nodes),
             x=result.state,
             step=xp.minimum(xp.maximum(growth * taken, xp.minimum(growth, 1) * path.step), longest_step),
@@ -129,7 +130,7 @@ class Path(NamedTuple):
         if xp.iscomplexobj(self.values):
             return NO_END
         with np.errstate(all="ignore"):
-            arcs = xp.linalg.norm(self.smooth[1:4] - self.smooth[0], axis=1)
+            arcs = xp.asarray(vector_module(self).linalg.norm(self.smooth[1:4] - self.smooth[0], axis=1))
             slopes = (self.values[0] - self.values[1:4]) / arcs  # = slope + curvature · arc
             curvature = (slopes[1] - slopes[0]) / (arcs[1] - arcs[0])
             slope = slopes[0] - curvature * arcs[0]
@@ -171,4 +172,5 @@ def polynomial(nodes: AnyArray, rows: AnyArray, count: int | AnyArray, at: Scala
     used = (index < xp.asarray(count)) & ~repeated
     is_factor = (index[:, None] != index) & used & used[:, None]
     ratios = xp.where(is_factor, (at - nodes) / xp.where(is_factor, gaps, 1), 1)
-    return xp.sum(xp.where(used, xp.prod(ratios, axis=1), 0)[:, None] * xp.asarray(rows), axis=0)
+    vectors = vector_module(nodes, rows, count, at)
+    return vectors.sum(xp.where(used, xp.prod(ratios, axis=1), 0)[:, None] * vectors.asarray(rows), axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..equations.base import Unknowns
-from ..fixedpoint.loop import Search, progress_bar, traced_history
+from ..fixedpoint.loop import Search, progress_bar
 from ..fixedpoint.methods import Method, Newton, Stabilized, checked_search
 from ..fixedpoint.result import Result, Status
 from ..problems.problem import Problem
@@ -18,7 +18,7 @@ from ..results.record import Outcome, Record, Strategy
 from ..results.solution import Origin, Solution, as_solution
 from ..runtime import Flag, Scalar, constant, either, is_traced, on_host, rarely_run
 from .attempts import Attempt, Progress, Task, Trial, plan, search_from
-from .batches import member_by_member
+from .batches import as_one_program
 from .continuation import STEPS_FROM_A_PATH, Branch, coarser, kept_entries
 from .derivatives import differentiable
 from .filling import search_for_dmu
@@ -52,33 +52,48 @@ def find_solution(
     problem, method = problem.prepared(), method_for(method)
     limits = checked_search(method, tol, max_steps, progress=progress)
 
+    # The search sees no derivatives. They are attached to its result at the end.
+    arguments = constant(problem), start if isinstance(start, str) else constant(start)
+    if is_traced(arguments) and problem.model.is_large:
+        settings = label, method, constant((limits.tol, limits.max_steps)), jacobian_at_own_values
+        solution = as_one_program(_traced, problem.peak_bytes, *arguments, *settings).with_fields(problem=arguments[0])
+    else:
+        solution = _at_its_filling(*arguments, label, method, limits, resumed, on_progress, jacobian_at_own_values)
+    if is_traced(arguments[0].model):
+        solution = _void_where(arguments[0].has_outgrown_its_box, solution)
+    if is_traced(problem) or problem.model.holds_a_function:  # a function may close over traced values
+        return differentiable(problem, solution)
+    return solution
+
+
+def _traced(problem: Problem, start: Start, label: str, method: Method, limits: tuple, own_values: bool) -> Solution:
+    solution = _at_its_filling(problem, start, label, method, Search(*limits), None, lambda _: None, own_values)
+    return solution.with_fields(problem=None)
+
+
+def _at_its_filling(
+    problem: Problem,
+    start: Start,
+    label: str,
+    method: Method,
+    limits: Search,
+    resumed: Progress | None,
+    on_progress: OnProgress,
+    jacobian_at_own_values: bool,
+) -> Solution:
     def at_one_dmu(
         problem: Problem, start: Start, resumed: Progress | None, report: OnProgress, tol: float
     ) -> Solution:
         own = dataclasses.replace(limits, tol=tol)
         return _search(problem, start, label, method, own, resumed, report, jacobian_at_own_values)
 
-    def search(problem: Problem, start: Start) -> Solution:
-        if problem.searches_for_dmu:
-            solution = _at_the_density(at_one_dmu, problem, start, resumed, on_progress, limits.tol)
-        else:
-            solution = at_one_dmu(problem, start, resumed, on_progress, limits.tol)
-        if isinstance(method, Newton) and ends_a_path_for(start, problem):  # the start's path is evidence here too
-            inherited = Record.of({Strategy.COARSE_PATH: Outcome.TAKEN})
-            return solution.with_fields(record=either(solution.steps <= STEPS_FROM_A_PATH, inherited, solution.record))
-        return solution
-
-    # The search sees no derivatives. They are attached to its result at the end.
-    arguments = constant(problem), start if isinstance(start, str) else constant(start)
-    if is_traced(arguments) and on_host() and problem.model.vmap_is_a_loop:  # under vmap, and not jit
-        solution = member_by_member(lambda *member: _with_traced_history(search(*member)), *arguments)
-        solution = solution.with_fields(problem=problem)
+    if problem.searches_for_dmu:
+        solution = _at_the_density(at_one_dmu, problem, start, resumed, on_progress, limits.tol)
     else:
-        solution = search(*arguments)
-    if is_traced(arguments[0].model):
-        solution = _void_where(arguments[0].has_outgrown_its_box, solution)
-    if is_traced(problem) or problem.model.holds_a_function:  # a function may close over traced values
-        return differentiable(problem, solution)
+        solution = at_one_dmu(problem, start, resumed, on_progress, limits.tol)
+    if isinstance(method, Newton) and ends_a_path_for(start, problem):  # the start's path is evidence here too
+        inherited = Record.of({Strategy.COARSE_PATH: Outcome.TAKEN})
+        return solution.with_fields(record=either(solution.steps <= STEPS_FROM_A_PATH, inherited, solution.record))
     return solution
 
 
@@ -170,10 +185,6 @@ def _void_where(box_is_too_small: Flag, solution: Solution) -> Solution:
 def _voided(is_void: Flag, code: Array, values: tuple) -> tuple:
     code = jnp.where(is_void, Status.BOX_TOO_SMALL.value, code)
     return code, *jax.tree.map(lambda leaf: jnp.where(is_void, np.nan, leaf), values)
-
-
-def _with_traced_history(solution: Solution) -> Solution:
-    return solution.with_fields(history=traced_history(solution.history))
 
 
 def method_for(method: Method | None) -> Method:

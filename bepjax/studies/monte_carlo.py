@@ -21,8 +21,8 @@ from ..results.monte_carlo import MonteCarlo, observables_from
 from ..runtime import (
     InputError,
     Threads,
+    device,
     make_room_for_code,
-    on_a_cpu,
     one_blas_thread,
     require_integer,
     require_memory,
@@ -37,7 +37,6 @@ from ..warning import warn
 _LEAST_SWEEPS = 2 * WARM_UP
 _LEAST_SIGN, _GOOD_SIGN = 0.1, 0.2
 _MOST_SITES = 1024
-_OPERATIONS_PER_SECOND = 2e10, 2e12  # of one core, and of a GPU
 _PATIENCE = 180  # seconds; the shortest run is made if it takes no longer, even if less time is given
 _BETWEEN_REPORTS = 0.5  # seconds
 _LARGEST_DRIFT = 1e-3
@@ -93,8 +92,8 @@ def checked_cluster(model: Model, seconds: float, seed: int, sweeps: int | None,
     cluster = Cluster(lattice if lattice.is_filled else lattice.replace(dmu=0.0))
     (segments, slices), count = cluster.division(True), math.prod(_batches(cluster, chains))
     matrices = count * segments * (1 + (cluster.down == "own")) * cluster.h.itemsize / 8
-    speed = _OPERATIONS_PER_SECOND[0] * min(usable_cores(), _batches(cluster, chains)[0])
-    needed = 20 * _LEAST_SWEEPS * matrices * slices * sites**3 / (speed if on_a_cpu() else _OPERATIONS_PER_SECOND[1])
+    speed = device().operations_per_second(min(usable_cores(), _batches(cluster, chains)[0]))
+    needed = 20 * _LEAST_SWEEPS * matrices * slices * sites**3 / speed
     if sweeps is None and needed > max(seconds, _PATIENCE):
         raise InputError(
             f"the shortest Monte Carlo of {sites} sites at beta = {cluster.beta:g} needs about {needed:.0f} seconds. "
@@ -112,7 +111,7 @@ def _batches(cluster: Cluster, chains: int | None) -> tuple[int, int]:
     """
     size = 64 if cluster.sites <= 12 else 16 if cluster.sites <= 48 else 8
     fine = 2 * size if chains is None else 2 * chains // 3
-    if not on_a_cpu():
+    if not device().is_cpu:
         return 1, 512 if chains is None else fine
     return fine // math.gcd(fine, size), math.gcd(fine, size)
 

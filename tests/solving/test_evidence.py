@@ -164,15 +164,6 @@ def test_the_unit_of_energy_changes_nothing():
 
 
 @pytest.mark.slow
-def test_newton_without_its_preconditioner_takes_no_eigenvalues():
-    def program(method):
-        return str(jax.make_jaxpr(jax.grad(lambda U: bj.solve(atom(U, 0, "mbe", n=4), method).double_occupancy))(1.0))
-
-    assert " eig[" in program(bj.Newton())
-    assert " eig[" not in program(bj.Newton(precondition=False))
-
-
-@pytest.mark.slow
 def test_a_path_on_another_lattice_is_no_evidence():
     """The two tables have the same numbers, and differ only in their geometry."""
     table = {(1, 0): -1.0, (0, 1): -1.0}

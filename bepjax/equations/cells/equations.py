@@ -11,11 +11,11 @@ from ...brillouin.zone import in_pi
 from ...fixedpoint.traits import ReducedMap
 from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
 from ...matsubara.filling import find_dmu
-from ...runtime import InputError, Scalar, for_each_matrix, namespace, rarely_run, without_compiling
+from ...runtime import InputError, Scalar, hermitian_eigenvalues, namespace, rarely_run, without_compiling
 from ..base import Equations, Unknowns, relative_distance
 from ..view import CellView
 from .map import CellMap, CellState, along_first
-from .matrices import eigenvalues, inverse, product
+from .matrices import eigenvalues, has_positive_spectrum, inverse, product
 from .view import cell_view
 
 _AT_A_POLE = 0.98  # the Stoner factor
@@ -59,8 +59,11 @@ class CellEquations(CellMap, Equations[CellState]):
         """Return the largest eigenvalue of χ⁰U_r at ω = 0, over (r, q). χ_r diverges where it reaches 1."""
         return eigenvalues(product(static_bubble, self.bare[:, 0])).real.max(axis=-1)
 
+    def lies_before_the_poles(self, static_bubble: Array) -> Array:
+        return has_positive_spectrum(jnp.eye(len(self.direct)) - product(static_bubble, self.bare[:, 0]))
+
     def admissible(self, state: CellState) -> Array:
-        return jnp.all(self.stoner_factors(self.static_bubble(state)) < 1)
+        return self.lies_before_the_poles(self.static_bubble(state))
 
     def _strongest(self, state: CellState) -> tuple[float, str, str]:
         """Return the largest Stoner factor, the name of its channel, and words for its χ and q."""
@@ -134,7 +137,7 @@ class WithTheStaticBubble(Equations[StateAndBubble], ReducedMap[StateAndBubble])
         return state.plain
 
     def admissible(self, state: StateAndBubble) -> Array:
-        return jnp.all(self.whole.stoner_factors(state.bubble) < 1)
+        return self.whole.lies_before_the_poles(state.bubble)
 
     def to_smooth(self, state: StateAndBubble) -> StateAndBubble:
         """Change χ⁰ to χ_m. Any positive χ_m that a path predicts lies before the pole."""
@@ -161,7 +164,7 @@ def _stoner_factors(equations: CellEquations, state: CellState) -> Array:
 def _free_mu_shift(equations: CellEquations) -> Array:
     xp = namespace(equations)
     band = equations.band + xp.diag(equations.half_filled)
-    levels = (np.linalg.eigvalsh(band) if xp is np else for_each_matrix(jnp.linalg.eigvalsh, band)) - equations.mu
+    levels = (np.linalg.eigvalsh(band) if xp is np else hermitian_eigenvalues(band)) - equations.mu
 
     def excess(shift: Array) -> Array:
         filled = 0.5 - xp.tanh(equations.beta * (levels - shift) / 2).mean(axis=1) / 2

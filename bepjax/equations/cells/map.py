@@ -20,9 +20,8 @@ from ...brillouin.geometry import Vector
 from ...matsubara.compact import CompactBasis, compact_basis
 from ...matsubara.grid import Grid
 from ...matsubara.indices import fermionic
-from ...runtime import Module
+from ...runtime import Module, row_by_row
 from ..base import Unknowns
-from ..rows import row_by_row
 from ..terms import dmu_correction
 from .matrices import inverse, product, screened, trace
 

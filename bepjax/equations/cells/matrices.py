@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from ...runtime import for_each_matrix
 
 _LARGEST_BY_SUMS = 4  # rows; up to here a sum of products is several times quicker than a batch of matrix products
+_SQUARINGS = 24  # they resolve a real part of 10⁻⁷
 
 
 def product(first: Any, *others: Any) -> Any:
@@ -60,6 +61,18 @@ screened.defjvp(_change_of_screened, symbolic_zeros=True)
 
 def eigenvalues(matrices: Array) -> Array:
     return matrices[..., 0] if matrices.shape[-1] == 1 else for_each_matrix(jnp.linalg.eigvals, matrices)
+
+
+def has_positive_spectrum(matrices: Array) -> Array:
+    """Tell whether every eigenvalue of every matrix has a positive real part, without finding any.
+
+    Just then the powers of Cayley's transform (X − 1)(X + 1)⁻¹ fall to zero.
+    """
+    if matrices.shape[-1] == 1:
+        return jnp.all(matrices.real > 0)
+    unit = jnp.eye(matrices.shape[-1])
+    power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, X: product(X, X), unit - 2 * inverse(matrices + unit))
+    return jnp.all(jnp.abs(power) < 1)
 
 
 @jax.custom_jvp

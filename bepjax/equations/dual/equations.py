@@ -15,6 +15,7 @@ from ...matsubara.channels import CHANNEL_NAMES, CHANNELS
 from ...matsubara.grid import Grid
 from ...runtime import InputError, for_each_matrix, namespace, rarely_run
 from ..base import Equations, Unknowns
+from ..cells.matrices import has_positive_spectrum
 from ..lattice.impurity import ImpurityArrays
 from ..lattice.meshes import VertexMesh
 from ..terms import band_energy
@@ -128,7 +129,7 @@ class CellDualEquations(DualEquations):
 
     def admissible(self, state: DualState) -> Array:
         """Alike sites can take two eigenvalues through zero at once, which a determinant would miss."""
-        return jnp.all(for_each_matrix(jnp.linalg.eigvals, self.static_denominators(state)).real > 0)
+        return has_positive_spectrum(self.static_denominators(state))
 
 
 _static_denominators = rarely_run(DualEquations.static_denominators)

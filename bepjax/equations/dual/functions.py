@@ -13,8 +13,8 @@ from ...matsubara.axes import Plane, lowest, middle
 from ...matsubara.channels import BUBBLE_OF
 from ...matsubara.indices import Index
 from ...matsubara.tails import BUBBLE_POWERS
-from ...runtime import for_each_matrix
-from ..rows import row_by_row, with_bubbles
+from ...runtime import for_each_matrix, row_by_row
+from ..rows import with_bubbles
 from ..view import by_galitskii_and_migdal
 from .ladders import denominator, resolvent
 from .laws import constant_for_the_densities, weights_for_causality, with_the_local_moment

@@ -10,7 +10,7 @@ from jax import Array
 
 from ...brillouin.bonds import as_diagonal
 from ...matsubara.axes import lowest, middle, positive
-from ...runtime import for_each_matrix
+from ...runtime import hermitian_eigenvalues
 from ..cells.matrices import inverse
 from ..view import equal_time_sum_rules, resolved_share
 from .map import DualMap
@@ -59,8 +59,8 @@ def _largest_eigenvalue(matrices: Array) -> Array:
     """Only the matrix that has it takes part in a derivative."""
     if matrices.shape[-1] == 1:
         return matrices.real.max()
-    largest = for_each_matrix(jnp.linalg.eigvalsh, jax.lax.stop_gradient(matrices))[:, -1]
-    return jnp.linalg.eigvalsh(matrices[jnp.argmax(largest)])[-1]
+    largest = hermitian_eigenvalues(jax.lax.stop_gradient(matrices))[:, -1]
+    return hermitian_eigenvalues(matrices[jnp.argmax(largest)])[-1]
 
 
 def with_the_local_moment(equations: DualMap, chi: Array, n: Array, D: Array) -> tuple[Array, Array]:

@@ -17,11 +17,11 @@ from ...brillouin.bonds import Bonds, CellBonds, as_diagonal, diagonal_of
 from ...brillouin.geometry import Vector
 from ...matsubara.axes import Axis, Plane, middle
 from ...matsubara.channels import BARE, CROSSINGS, mix_crossed
+from ...runtime import row_by_row
 from ..base import Unknowns
 from ..cells.matrices import inverse
 from ..lattice.impurity import ImpurityArrays
 from ..lattice.parameters import LatticeParameters
-from ..rows import row_by_row
 from .ladders import ladder_sums
 from .layout import Layout, layouts_of
 from .sites import ImpurityThermodynamics, inverted, times, unit_like

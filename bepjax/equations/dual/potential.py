@@ -17,9 +17,8 @@ import numpy as np
 from jax import Array
 
 from ...brillouin.bonds import as_diagonal, diagonal_of
-from ...runtime import for_each_matrix
+from ...runtime import for_each_matrix, row_by_row
 from ..lattice.impurity import ImpurityArrays
-from ..rows import row_by_row
 from .ladders import resolvent, rung
 from .layout import Layout
 from .map import SECOND_ORDER, DualMap, DualState, Ladders, Propagators

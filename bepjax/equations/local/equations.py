@@ -21,7 +21,6 @@ from ..view import View
 from . import symmetry
 from .jacobian import jacobian_parts
 from .map import LocalMap, inverted_bethe_salpeter
-from .preconditioner import OwnChannelInverse, own_channel_inverse
 from .resampling import resampled
 from .state import Iterated, State, state_shapes
 from .vertex import FixedVertex
@@ -117,11 +116,3 @@ class ImpurityEquations(LocalEquations):
     def jacobian_parts(self, state: State) -> Parts | None:
         """Build the Jacobian from the map's stages, except in TRILEX, which has too few unknowns to gain."""
         return None if state.hedin is None else jacobian_parts(self, state)
-
-    def preconditioner(self, state: State) -> OwnChannelInverse | None:
-        """Approximate (1 − J)⁻¹, for Newton's method and for linear response."""
-        if state.M is None:
-            return None
-        extended = self.extended(state)
-        _, T = self.irreducible_vertices(state.M, extended)
-        return own_channel_inverse(T - state.M, self.M_box_bubble(extended))

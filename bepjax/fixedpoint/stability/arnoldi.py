@@ -36,7 +36,7 @@ _thread_pools = cache(ThreadpoolController)
 class Krylov(NamedTuple):
     """An orthonormal basis (its rows), J projected on it, and that projection's eigenvalues and eigenvectors."""
 
-    basis: np.ndarray
+    basis: np.ndarray  # it stays on a GPU
     matrix: np.ndarray
     eigenvalues: np.ndarray
     vectors: np.ndarray  # as columns
@@ -52,8 +52,8 @@ class Krylov(NamedTuple):
 def linear_combination(weights: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
     """Return weights @ basis without a complex copy of a real basis. None stands for the identity."""
     if basis is None or np.iscomplexobj(basis):
-        return weights if basis is None else weights @ basis
-    return np.ascontiguousarray(weights.real) @ basis + 1j * (np.ascontiguousarray(weights.imag) @ basis)
+        return weights if basis is None else np.asarray(weights @ basis)
+    return np.asarray(np.ascontiguousarray(weights.real) @ basis + 1j * (np.ascontiguousarray(weights.imag) @ basis))
 
 
 def _orthonormalise(block: ArrayT, basis: AnyArray, xp: ModuleType) -> tuple[ArrayT, Any, ArrayT]:
@@ -134,7 +134,7 @@ def _grow(apply: Callable, size: int, dtype: DTypeLike, radius: float, limit: in
         crowded = count is None and width < _WIDEST_BLOCK and np.sum(np.abs(values) > radius) > 0.6 * filled
         widen = copies >= width or (crowded and filled + 4 * width * _LEAST_DEGREE < capacity)
         if complete or filled + (4 if widen else 2) * width > capacity:
-            rows = np.asarray(basis.first(filled))[:filled]
+            rows: Any = basis.first(filled)[:filled]
             return Krylov(rows, matrix[:filled, :filled], values.astype(complex), vectors, converged, complete)
         last_count = count
         target = filled + (max(8 * width, filled // 4) if count is None else 3 * width)

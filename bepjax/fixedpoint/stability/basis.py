@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ...runtime import AnyArray, on_a_cpu
+from ...runtime import AnyArray, device
 
 _PAGE = 256  # on a device the rows in use are rounded up to this, so that few shapes are compiled
 
@@ -50,7 +50,7 @@ class DeviceBasis(HostBasis):
 
 
 def new_basis(capacity: int, size: int, dtype: DTypeLike) -> HostBasis:
-    return (HostBasis if on_a_cpu() else DeviceBasis)(capacity, size, dtype)
+    return (HostBasis if device().vectors is np else DeviceBasis)(capacity, size, dtype)
 
 
 def random_rows(rng: np.random.Generator, rows: int, size: int, dtype: DTypeLike) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime import InputError, batch_size, require_memory
+from ...runtime import InputError, device, require_memory
 from ..flat import FlatMap
 
 
@@ -30,7 +30,7 @@ def require_room_for_dense(size: int, bytes_per_entry: float) -> None:
 @eqx.filter_jit
 def _in_column_blocks(f: Callable, x: Array, indices: Array | np.ndarray) -> Array:
     size = len(indices)
-    width = min(8 * batch_size(), size)
+    width = min(8 * device().maps_at_once, size)
     _, linear = jax.linearize(f, x)
 
     def add_block(block: Array, matrix: Array) -> Array:

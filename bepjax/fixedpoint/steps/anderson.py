@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ...runtime import AnyArray, ArrayT, Flag, Scalar, array_module, either
+from ...runtime import AnyArray, ArrayT, Flag, Scalar, array_module, as_real, either
 from ..flat import FlatMap
 from ..loop import Step, Stepper
 
@@ -29,8 +29,11 @@ class History(NamedTuple):
 
     def step(self, residual: ArrayT, p: Scalar) -> ArrayT:
         """Return p r − (ΔX + p ΔR) γ, where γ minimises |r − ΔR γ|."""
-        xp, gram = array_module(self, residual), self.dr.conj() @ self.dr.T
-        gamma = xp.linalg.pinv(gram, rtol=_LARGEST_CONDITION**-2, hermitian=True) @ (self.dr.conj() @ residual)
+        xp, gram, depth = array_module(self, residual), self.dr.conj() @ self.dr.T, len(self.dr)
+        is_complex = xp.iscomplexobj(gram)
+        inverse = xp.linalg.pinv(as_real(gram) if is_complex else gram, rtol=_LARGEST_CONDITION**-2, hermitian=True)
+        inverse = inverse[:depth, :depth] + 1j * inverse[depth:, :depth] if is_complex else inverse
+        gamma = inverse @ (self.dr.conj() @ residual)
         return p * residual - gamma @ (self.dx + p * self.dr)
 
     def extended(self, dx: AnyArray, dr: AnyArray) -> "History":

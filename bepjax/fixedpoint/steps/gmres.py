@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime import Scalar, array_module, either, fori_loop, on_a_cpu, row, while_loop, with_row
+from ...runtime import Scalar, array_module, device, either, fori_loop, row, while_loop, with_row
 
 Vector = Any  # of NumPy or of JAX
 Linear = Callable[[Vector], Vector]
 
 _STAGNATION = 0.9  # a residual that fell by less would give nearly the same direction again
 _DEPENDENT = 1e-14
-_CACHED_ENTRIES = 2**16  # of a block of the basis, on a CPU
 
 
 class Space(NamedTuple):
@@ -40,8 +39,8 @@ class LinearSolution(NamedTuple):
 
 
 def default_dimension(size: int, most: int = 1000) -> int:
-    """Choose the size of the Krylov space: up to 1000 vectors within 0.6 GB, as restarts stall at strong coupling."""
-    return int(max(min(max(3 * size // 4, 120), most, 6e8 // (32 * size)), 20))
+    """Choose the size of the Krylov space: up to 1000 vectors, as restarts stall at strong coupling."""
+    return int(max(min(max(3 * size // 4, 120), most, device().krylov_bytes // (32 * size)), 20))
 
 
 def empty_space(like: Vector, dimension: int) -> Space:
@@ -114,8 +113,8 @@ def norm(v: Vector) -> Any:
 
 
 def _block_rows(size: int, rows: int) -> int:
-    """Choose how many vectors one matrix product takes. On a CPU they should stay in cache for the second product."""
-    wanted = _CACHED_ENTRIES // size if on_a_cpu() else rows
+    """Choose how many vectors one matrix product takes."""
+    wanted = int(min(device().cached_entries / size, rows + 4))
     if wanted < 4:
         return 1
     return min(1 << (min(wanted, rows).bit_length() - 1), 64)

@@ -95,7 +95,9 @@ def _host_stabilizer(operator: Operator, recipe: Recipe, dense: bool, max_dimens
         if not all(space.complete for space in spaces):
             return Stabilizer(Mixing(np.zeros(())), 1.0, operator.products, False)
         right, left = spaces[0].basis, spaces[-1].basis.conj()
-        outer = outer_part(spaces[0].matrix, recipe, (spaces[1].matrix, left @ right.T) if recipe.commuting else None)
+        outer = outer_part(
+            spaces[0].matrix, recipe, (spaces[1].matrix, np.asarray(left @ right.T)) if recipe.commuting else None
+        )
     subspace, basis = operator.subspace, operator.basis
     rows = _padded(linear_combination(outer.left, left) @ (basis.conj().T @ subspace.matrix()))
 

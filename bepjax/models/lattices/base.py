@@ -29,7 +29,7 @@ class LatticeModel(Model):
     file_warnings: tuple[str, ...] = eqx.field(static=True)  # from reading a Wannier90 file
 
     default_self_energy: ClassVar[str] = "strongest"
-    vmap_is_a_loop: ClassVar[bool] = True
+    is_large: ClassVar[bool] = True
 
     @abc.abstractmethod
     def shell_amplitudes(self) -> Sequence[Array]:

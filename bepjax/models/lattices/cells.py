@@ -13,7 +13,16 @@ from ...brillouin.cell_mesh import CellMesh, cell_mesh_of, pairs_of
 from ...brillouin.geometry import Geometry, Vector, nested, small_vectors
 from ...brillouin.space_group import Operation, SpaceGroup, levels_among
 from ...matsubara.grid import Grid
-from ...runtime import InputError, Scalar, array_module, constant, for_each_matrix, if_readable, is_traced, parameter
+from ...runtime import (
+    InputError,
+    Scalar,
+    array_module,
+    constant,
+    hermitian_eigenvalues,
+    if_readable,
+    is_traced,
+    parameter,
+)
 from ..base import Model, Stored
 from . import matrix_tables, tables
 from .base import LatticeModel
@@ -236,7 +245,7 @@ class Cell(LatticeModel):
         """Return the distance from μ to the last level, plus a quarter of the interaction. A held μ is estimated."""
         xp, beta = self._xp, self._xp.asarray(self.beta)
         H = self.hamiltonian_at(small_vectors(len(self.shape), 3) * np.pi / 3) + xp.diag(self.half_filled_field)
-        levels = np.linalg.eigvalsh(H) if xp is np else for_each_matrix(jnp.linalg.eigvalsh, H)
+        levels = np.linalg.eigvalsh(H) if xp is np else hermitian_eigenvalues(H)
         spread = xp.abs(self.interactions).max() / 4 + (
             0 if self.bonds is None else xp.abs(self.bonds).sum(axis=(0, 2)).max() / 4
         )

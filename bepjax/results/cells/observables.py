@@ -7,7 +7,7 @@ from jax import Array
 
 from ...equations.view import CellView, equal_time_sum_rules
 from ...matsubara.axes import Axis
-from ...runtime import for_each_matrix
+from ...runtime import hermitian_eigenvalues
 from ..correlation_length import correlation_length
 
 _ORBITAL_AXES = {
@@ -31,7 +31,7 @@ def cell_observables(view: CellView) -> dict[str, Array]:
     local = jnp.einsum("raa->ra", mesh.mean(view.equal_times, mesh.densities)).real
     # χ_s falls as (2n − 1)/2iω. The symmetric sum leaves that out, and ⟨ΔΔ†⟩ has it.
     ordered = view.equal_times + (np.arange(channels) == 2)[:, None, None, None] * jnp.diag(1 - 2 * n) / 4
-    peaks = for_each_matrix(jnp.linalg.eigvalsh, chi[:, Axis.of(chi, 1).position()])[..., -1]
+    peaks = hermitian_eigenvalues(chi[:, Axis.of(chi, 1).position()])[..., -1]
     found = view.others | {
         "G": mesh.on_mesh(view.G.swapaxes(0, 1), mesh.orbitals),
         "self_energy": self_energy,

@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ...runtime import InputError, T, Threads
+from ...runtime import InputError, T, Threads, available_memory, device
 
 LOST = "the task failed"  # the prefix of the error of a point that was never computed
 _PATIENCE = 30.0  # seconds without any worker
@@ -32,14 +32,15 @@ class _DaskPool(Executor):
 
 
 @contextlib.contextmanager
-def open_pool(executor: Any) -> Iterator[Executor]:
+def open_pool(executor: Any, peak_bytes: float) -> Iterator[Executor]:
+    """By default start as many threads as there is memory for, if each takes `peak_bytes`. A GPU needs only one."""
     if hasattr(executor, "get_executor"):  # a Dask client
         yield _DaskPool(executor)
     elif executor is not None:
         _require_usable(executor)
         yield executor
     else:
-        threads = Threads(8)
+        threads = Threads(int(min(max(available_memory() / max(peak_bytes, 1), 1), 8)) if device().is_cpu else 1)
         try:
             with threadpool_limits(1, user_api="blas"):
                 yield threads

@@ -1,8 +1,9 @@
 """The stability of the physical solution at many points of two parameters, on a pool of workers."""
 
+import operator
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -21,8 +22,9 @@ from ...fixedpoint.stability.eigenvalues import (
 from ...models.lattices.base import LatticeModel
 from ...problems.problem import Problem
 from ...results.record import Strategy
+from ...results.solution import Solution
 from ...results.stability import small_jacobian, spectra_by_sector
-from ...runtime import AnyArray
+from ...runtime import AnyArray, device
 from ...solving.attempts import Progress
 from ...solving.solver import find_solution
 from .executors import run_with_retries
@@ -31,6 +33,7 @@ from .interpolation import OuterEigenvalues
 # The most unknowns for which points are batched. A batch saves more where each point needs a solve.
 _LARGEST_BATCHED, _LARGEST_BATCHED_AND_SOLVED = 30, 250
 _BATCH_ENTRIES = 250_000  # in the Jacobians of one batch
+_MOST_SOLVED_TOGETHER = 64  # on a GPU; a checkpoint is written after each batch
 _NO_SOLUTION = "no solution connected to U = 0 was found"
 MOST_EVALUATIONS = 6000  # on the paths of one point
 
@@ -72,11 +75,15 @@ def stability_at(
     size = np.inf if isinstance(problem.model, LatticeModel) else problem.equations.size
     batched = size <= (_LARGEST_BATCHED if problem.settings.vertex.is_models_own else _LARGEST_BATCHED_AND_SOLVED)
     width = int(min(max(_BATCH_ENTRIES // size**2, 8), 2048)) if batched else (8 if size < 1500 else 1)
+    together = 1 if batched or problem.settings.vertex.is_models_own else device().solves_at_once(problem.peak_bytes)
+    width = width if together == 1 else min(together, _MOST_SOLVED_TOGETHER, 1 << (len(points) - 1).bit_length())
     chunks = [np.arange(first, min(first + width, len(points))) for first in range(0, len(points), width)]
 
     def submit(chunk: np.ndarray) -> Future:
         arguments = task, points[chunk]
-        return pool.submit(_batch, *arguments, width) if batched else pool.submit(_one_by_one, *arguments)
+        if batched or together > 1:
+            return pool.submit(_batch if batched else _solved_together, *arguments, width)
+        return pool.submit(_one_by_one, *arguments)
 
     for group in [chunks] if compiled else [chunks[:1], chunks[1:]]:
         for chunk, found, failure in run_with_retries(pool, submit, group):
@@ -116,9 +123,25 @@ def _one_by_one(task: Task, points: np.ndarray) -> list[PointResult]:
         return [_at_one_point(task, point) for point in points]
 
 
-def _at_one_point(task: Task, point: np.ndarray) -> PointResult:
+@eqx.filter_jit
+def _solutions(task: Task, points: AnyArray) -> Solution:
+    return jax.vmap(lambda point: find_solution(task.at(point)))(points)
+
+
+def _solved_together(task: Task, points: np.ndarray, width: int) -> list[PointResult]:
+    """Solve all points in one program. One that fails there gets the further attempts of a single solve."""
+    with jax.enable_x64(True):
+        batch = _solutions(task, np.resize(points, (width, 2)))
+        members = (jax.tree.map(operator.itemgetter(index), batch) for index in range(len(points)))
+        return [_at_one_point(task, *each) for each in zip(points, members, strict=True)]
+
+
+def _at_one_point(task: Task, point: np.ndarray, solution: Solution | None = None) -> PointResult:
     try:
-        found = join_spectra(parts := spectra_by_sector(*_physical_state(task.at(point)), task.reduced))
+        problem = task.at(point)
+        is_solved = solution is not None and solution.physical
+        problem, state = (problem, cast(Solution, solution).state) if is_solved else _physical_state(problem)
+        found = join_spectra(parts := spectra_by_sector(problem, state, task.reduced))
     except _NoSolution as error:
         return Row(error=str(error)), None
     except Exception as error:  # one bad point must not end the scan

@@ -107,7 +107,8 @@ def continue_scan(scan: Scan, executor: Any, progress: bool | None, on_change: C
         np.column_stack([first[todo[:, 0]], second[todo[:, 1]]]),
         Task(scan.problem, tuple(scan.axes), scan.reduced),
     )
-    with open_pool(executor) as pool, progress_bar(progress, total=total, initial=done, unit="point") as bar:
+    pool_of_workers = open_pool(executor, scan.problem.peak_bytes)
+    with pool_of_workers as pool, progress_bar(progress, total=total, initial=done, unit="point") as bar:
         for chunk, found in stability_at(task, points, pool):
             _record(scan, todo[chunk], found)
             bar.update(len(chunk))
