@@ -70,7 +70,7 @@ PROBLEMS: dict[str, Callable[[], bj.Problem]] = {
     "dual-ladder": lambda: round_an_atom("dual-ladder", 40.0, 64),
     "dual-parquet": lambda: round_an_atom("dual-parquet", 15.0, 32),
     "cell-flex": lambda: three_orbitals(100.0, 48),
-    "cell-rpa": lambda: bj.Problem(three_orbitals(100.0, 48).model, "rpa"),
+    "cell-rpa": lambda: bj.Problem(three_orbitals(100.0, 96).model, "rpa"),
     "cell-dual": lambda: bj.Problem(
         bj.Lattice.honeycomb(2.0, 10.0, 24, dmu=0.0), "dual-ladder", bj.HubbardAtom(2.0, 0.0, 10.0)
     ),

@@ -80,7 +80,7 @@ def in_a_batch(function: Callable) -> Callable:
 CHECKS: dict[str, Callable[[bool], Work]] = {
     "vmap of a lattice": lambda s: transformed(jax.vmap, square(s, "flex"), np.linspace(1, 2, 2 if s else 16)),
     "scan of a lattice": lambda s: scan(square(s, "gw"), 1 if s else 4),
-    "Monte Carlo": lambda s: monte_carlo(2 if s else 6),
+    "Monte Carlo": lambda s: monte_carlo(4 if s else 6),
     **{f"atom, {name}": partial(lambda name, s: solving(atom(s, name)), name) for name in ("mbe", "sbe", "trilex")},
     **{
         f"square, {name} on DMFT": partial(lambda name, s: solving(square(s, name, "dmft")), name)

@@ -1,11 +1,10 @@
 """The branches that bepjax takes on a GPU: lowered for CUDA, and run on the CPU beside the CPU's own branches."""
 
-import ast
-import contextlib
+import os
 import re
+import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -14,97 +13,58 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bepjax as bj
+from benchmarks import devices, gpu
+from bepjax.equations.cells.matrices import has_positive_spectrum
 from bepjax.fixedpoint.loop import advance, first_carry
-from bepjax.fixedpoint.stability.arnoldi import map_on_threads
-from bepjax.fixedpoint.stability.operator import Operator
-from bepjax.fixedpoint.steps.gmres import empty_space, gmres
-from bepjax.fixedpoint.steps.mixing import Mixing
+from bepjax.fixedpoint.steps.anderson import AndersonStepper
+from bepjax.fixedpoint.steps.gmres import default_dimension, empty_space, gmres
 from bepjax.fixedpoint.steps.newton import NewtonStepper
-from bepjax.runtime import compiling, machine
+from bepjax.runtime import Threads, compiling, device, settings
+from bepjax.runtime.device import H100, as_on
+from bepjax.solving.solver import find_solution
+from bepjax.studies.scans.executors import open_pool
 
 from .equations.test_lattice import square
 from .helpers import atom, perturbed
 
+ROOT = Path(__file__).parents[1]
 slow = pytest.mark.slow
 pytestmark = [
     pytest.mark.skipif(jax.default_backend() != "cpu", reason="these tests imitate a GPU on a CPU"),
     pytest.mark.filterwarnings("ignore::bepjax.SolutionWarning"),
 ]
 
-# JAX's caches of traces include this value in their keys, so the two kinds of branch never share an entry.
-IMITATING = jax.make_user_context(default_value=False)
-WRAPPERS = "quick_when", "decorate", "compiled"
 
-
-@contextlib.contextmanager
-def as_on_a_gpu():
-    """Let the device seem to be a GPU in this thread. Yields the names of the functions that were told so."""
-    told, real = set(), machine.current_device
-
-    def current_device():
-        asking = sys._getframe(2).f_code.co_name
-        if not IMITATING.value or sys._getframe(1).f_code.co_name != "on_a_cpu":
-            return real()
-        told.add(asking)
-        return SimpleNamespace(platform="gpu")
-
-    with pytest.MonkeyPatch.context() as patch, IMITATING(True):
-        patch.setattr(machine, "current_device", current_device)
-        yield told
-
-
-def lowered_for_cuda(function, x):
-    return jax.jit(function).trace(x).lower(lowering_platforms=("cuda",)).as_text()
-
-
-def assert_stays_on_the_device(text):
+def lowered_for_cuda(function, x, imitated=H100):
+    with as_on(imitated):
+        text = jax.jit(function).trace(x).lower(lowering_platforms=("cuda",)).as_text()
     assert "dot_general" in text
-    assert "callback" not in text
-    assert "lapack" not in text
+    assert not re.search("callback|lapack|_eig|geev", text)
+    return text
 
 
-def assert_same(found, expected, atol):
-    assert_allclose(found, expected, rtol=0, atol=atol, equal_nan=False)
+def test_one_file_asks_which_device_there_is():
+    asking = [
+        path.name
+        for path in (ROOT / "bepjax").rglob("*.py")
+        if re.search(r"\.platform\b|default_backend", path.read_text("utf-8"))
+    ]
+    assert asking == ["device.py"]
 
 
-def test_these_are_all_the_functions_that_ask_for_the_backend():
-    """A new one needs a test below."""
-    sources = (path.read_text(encoding="utf-8") for path in Path(bj.__file__).parent.rglob("*.py"))
-    asking = {
-        function.name
-        for source in sources
-        if "on_a_cpu" in source
-        for function in ast.walk(ast.parse(source))
-        if isinstance(function, ast.FunctionDef)
-        and any(getattr(node, "id", None) == "on_a_cpu" for node in ast.walk(function))
-    }
-    assert asking == {
-        "row_by_row",
-        "for_each_matrix",
-        "_block_rows",
-        "new_basis",
-        "batch_size",
-        "_fixed_point_jvp",
-        "_in_chunks",
-        *WRAPPERS,
-    }
-
-
-def test_no_trace_passes_between_the_imitation_and_other_tests():
-    traces = []
-    function = jax.jit(lambda: traces.append(machine.on_a_cpu()) or not traces[-1])
+def test_no_trace_passes_between_the_devices_and_threads_inherit_the_choice():
+    function = jax.jit(lambda: device().is_cpu)
     before = function()
-    with as_on_a_gpu():
-        during = function()
-    assert (before, during, function()) == (False, True, False)
-    assert traces == [True, False]
+    with as_on(H100), Threads(1) as threads:
+        during = function(), threads.submit(function).result()
+    assert (before, *during, function()) == (True, False, False, True)
 
 
 def test_a_gpu_gets_none_of_the_cpus_compiler_options(monkeypatch):
     asked = []
     monkeypatch.setattr(compiling, "compiler_options", asked.append)
     function = compiling.rarely_run(lambda x: x + 1)
-    with as_on_a_gpu():
+    with as_on(H100):
         assert (function(np.ones(())), asked) == (2, [])
     assert (function(np.ones(())), asked) == (2, [True])
 
@@ -112,86 +72,43 @@ def test_a_gpu_gets_none_of_the_cpus_compiler_options(monkeypatch):
 MAPS = {
     "GW": lambda: atom(3.0, 1.0, "trilex", "perturbative", n=48).equations,  # too large for tables
     "lattice": lambda: square(2.0, "mbe", tp=-0.2, density=0.4).equations,
-    "solved ladders": lambda: square(2.0, "mbe", tp=-0.2, density=0.4).equations.reduced(),
     "dual": lambda: square(2.0, "dual-parquet", bj.HubbardAtom(2.0, 0.2), dmu=0.2).equations,
 }
-each_map = pytest.mark.parametrize(
-    "name", ["GW", "lattice", *(pytest.param(name, marks=slow) for name in ("solved ladders", "dual"))]
-)
 
 
-def map_with_its_jvp(name):
+@pytest.mark.parametrize("name", ["GW", *(pytest.param(name, marks=slow) for name in ("lattice", "dual"))])
+def test_a_jvp_has_a_loop_only_where_memory_requires_it_and_gives_the_cpus_numbers(name):
     equations = MAPS[name]()
     x, v = (perturbed(equations.free_state(), 0.01, seed).flatten() for seed in (0, 1))
-    return (lambda x: jax.jvp(equations.flat, (x,), (v,))), x
+    small = H100._replace(memory=2e6)
+
+    def function(x):
+        return jax.jvp(equations.flat, (x,), (v,))
+
+    assert ["stablehlo.while" in lowered_for_cuda(function, x, each) for each in (H100, small)] == [False, True]
+    with as_on(small):
+        in_chunks = jax.jit(function)(x)
+    assert_allclose(in_chunks, jax.jit(function)(x), rtol=0, atol=1e-12, equal_nan=False)
 
 
-@each_map
-def test_the_map_and_its_jvp_lower_for_cuda_with_no_loop_over_frequencies(name):
-    function, x = map_with_its_jvp(name)
-    with as_on_a_gpu() as told:
-        text = lowered_for_cuda(function, x)
-    assert "row_by_row" in told
-    assert_stays_on_the_device(text)
-    assert "stablehlo.while" not in text
-
-
-@each_map
-def test_the_map_and_its_jvp_give_the_cpus_numbers(name):
-    function, x = map_with_its_jvp(name)
-    expected = jax.jit(function)(x)
-    with as_on_a_gpu() as told:
-        found = jax.jit(function)(x)
-    assert "row_by_row" in told
-    assert_same(found, expected, 1e-12)
-
-
-def test_the_map_of_a_site_and_its_loops_lower_for_cuda():
+def test_searches_stay_on_the_device_and_take_no_complex_eigh():
     problem = atom(3.0, 1.0, "mbe", n=4)
     f, x, tol = problem.equations.flat, problem.exact_state().flatten(), np.asarray(1e-8)
 
     def loop(stepper):
         return lambda x: eqx.filter(advance(f, stepper, first_carry(stepper, x), tol, np.asarray(9)), eqx.is_array)
 
-    mixing = Mixing(np.asarray(0.5), *np.ones((2, 8, len(problem.equations.symmetric_subspace().kept)), complex))
-    with as_on_a_gpu() as told:
-        assert_stays_on_the_device(lowered_for_cuda(lambda x: jax.jvp(f, (x,), (x,)), x))
-        *plain, preconditioned = (
-            lowered_for_cuda(loop(stepper), x)
-            for stepper in (mixing, NewtonStepper(None, True, False), NewtonStepper(None, True, True))
-        )
-    assert {"_block_rows", "for_each_matrix"} <= told
-    for text in plain:
-        assert_stays_on_the_device(text)
-        assert "stablehlo.while" in text
-    # The preconditioner's eigenvalues are the one call that may leave the device, depending on JAX's version.
-    calls = re.findall(r"custom_call @(\w+).*: \((.*)\) ->", preconditioned)
-    assert all(call.startswith(("cusolver", "cu_", "cublas", "cuhybrid_eig")) for call, _ in calls)
-    (matrices,) = (operands for call, operands in calls if "eig" in call or "geev" in call)
-    assert matrices == "tensor<4x3x4x4xcomplex<f64>>"  # every r and ω in one batch
+    _, anderson = (
+        lowered_for_cuda(loop(each), x) for each in (NewtonStepper(None, True, True), AndersonStepper(tol, 4))
+    )
+    assert re.findall(r"syev.*: \((.*)\) ->", anderson) == ["tensor<8x8xf64>"]
 
 
-def test_the_preconditioner_gives_the_cpus_numbers():
-    problem = atom(3.0, 1.0, "mbe", n=4)
-    f, x = problem.equations.flat, perturbed(problem.exact_state(), 0.01).flatten()
-    function = jax.jit(lambda x: f.preconditioner(x)(x) - x)
-    expected = function(x)
-    with as_on_a_gpu() as told:
-        found = function(x)
-    assert "for_each_matrix" in told
-    assert np.abs(expected).max() > 0.1
-    assert_same(found, expected, 1e-10)
-
-
-@slow
-@pytest.mark.parametrize("scheme", ["trilex", "mbe"])
-def test_a_jacobian_in_batches_gives_the_cpus_numbers(scheme):
-    problem = atom(3.0, 1.0, scheme, n=4)
-    expected = bj.jacobian(problem, problem.exact_state())
-    with as_on_a_gpu() as told:
-        found = bj.jacobian(problem, problem.exact_state())
-    assert "batch_size" in told
-    assert_same(found, expected, 1e-12)
+def test_the_side_of_a_pole_is_found_without_eigenvalues():
+    vectors = np.random.default_rng(0).normal(size=(5, 5))
+    for least, expected in ((1e-5, True), (-1e-5, False)):
+        matrix = vectors * np.array([least, least, 0.5 + 3j, 2, 300]) @ np.linalg.inv(vectors)
+        assert has_positive_spectrum(jax.numpy.asarray(matrix)) == expected
 
 
 def test_gmres_with_larger_blocks_gives_the_cpus_numbers():
@@ -199,70 +116,90 @@ def test_gmres_with_larger_blocks_gives_the_cpus_numbers():
     diagonal, b = np.linspace(1, 60, 4096) + 1j, np.ones(4096, complex)
     function = jax.jit(lambda b: gmres(lambda v: diagonal * v, lambda v: v, b, 1e-9, empty_space(b, 80)))
     expected = function(b)
-    with as_on_a_gpu():
-        found = function(b)
-    assert (len(expected.space.images), len(found.space.images)) == (80, 128)
+    with as_on(H100):
+        found, longest = function(b), default_dimension(10**6)
+    assert (len(expected.space.images), len(found.space.images), longest > 10 * default_dimension(10**6)) == (
+        80,
+        128,
+        True,
+    )
     assert found.products == expected.products > 64
-    assert_same(found.y, expected.y, 1e-12)
-    assert_same(found.y, b / diagonal, 1e-6)
+    assert_allclose(found.y, expected.y, rtol=0, atol=1e-12)
+    assert_allclose(found.y, b / diagonal, rtol=0, atol=1e-6)
 
 
-def solved(problem):
-    solution = bj.solve(problem, tol=1e-11)
-    assert solution.converged
-    return solution.state.flatten()
+def test_a_path_keeps_its_states_on_the_device():
+    kinds = set()
+    with as_on(H100):
+        found = find_solution(
+            bj.Problem(bj.ZeroPoint(3.0)),
+            on_progress=lambda now: now.path and kinds.add(tuple(map(type, now.path[1:4]))),
+        )
+    assert found.converged
+    assert (
+        [[issubclass(each, np.ndarray | np.generic) for each in own] for own in kinds]
+        == [[False, True, False]] * len(kinds)
+        != []
+    )
 
 
-RESULTS = {
-    "a solve on a site": (lambda: solved(atom(3.0, 1.0, "mbe", n=4)), {"for_each_matrix", "_block_rows"}),
-    "a solve on a lattice": (lambda: solved(square(2.0, "mbe", tp=-0.2, density=0.4)), {"row_by_row", "_block_rows"}),
-    "DMFT's susceptibility": (
-        lambda: bj.dmft(bj.SquareLattice(2.0, 1.0, 4, tp=-0.1, dmu=0.3), baths=2).susceptibility("m"),
-        {"for_each_matrix"},
-    ),
-    "a divergence": (
-        lambda: bj.divergences(bj.HubbardAtom(1.0), (3.5, 3.7), max_omega=1, frequencies=8)[0].U,
-        {"for_each_matrix"},
-    ),
-}
+def test_a_batch_of_lattices_runs_side_by_side_as_far_as_memory_allows():
+    problem = bj.Problem(bj.SquareLattice(1.0, 1.0, 4), "rpa", box=bj.Box(4))
+
+    def widths(imitated):
+        """Whether products of matrices have a first axis of 77, and of 7."""
+        with as_on(imitated):
+            program = jax.make_jaxpr(jax.vmap(lambda U: bj.solve(problem.replace(U=U)).density))(np.linspace(1, 2, 77))
+            return [bool(re.search(rf"c128\[{width},[\d,]+\] = dot_general", str(program))) for width in (77, 7)]
+
+    with as_on(H100):
+        room_for_seven = H100._replace(memory=15 * problem.peak_bytes)
+    assert (widths(H100), widths(room_for_seven)) == ([True, False], [False, True])
+
+
+def test_a_scan_starts_no_more_threads_than_fit_in_memory(monkeypatch):
+    monkeypatch.setenv("BEPJAX_MEMORY_GB", "3")
+    monkeypatch.setattr("bepjax.runtime.machine.usable_cores", lambda: 16)
+    for peak, count in ((2e9, 1), (1e9, 3)):
+        with open_pool(None, peak) as pool:
+            assert pool._max_workers == count
+
+
+def test_the_tuning_for_a_gpu_is_pruned_with_the_cache(tmp_path):
+    (tuned := tmp_path / "xla_gpu_per_fusion_autotune_cache_dir").mkdir()
+    for path in (tuned / "0a.textproto", tmp_path / "notes.txt"):
+        path.write_text("x" * 100)
+    settings.prune(tmp_path, 50)
+    assert [path.name for path in tmp_path.rglob("*.*")] == ["notes.txt"]
+
+
+def test_callbacks_keep_a_cpu_when_only_cuda_is_asked_for():
+    program = "import bepjax, jax; print(jax.config.jax_platforms)"
+    found = subprocess.check_output(
+        [sys.executable, "-c", program], env=os.environ | {"JAX_PLATFORMS": "cuda"}, cwd=ROOT
+    )
+    assert found.split() == [b"cuda,cpu"]
 
 
 @slow
-@pytest.mark.parametrize("name", RESULTS)
-def test_whole_calculations_give_the_cpus_numbers(name):
-    calculate, branching = RESULTS[name]
-    expected = calculate()
-    with as_on_a_gpu() as told:
-        found = calculate()
-    assert branching <= told
-    assert_same(found, expected, 1e-9)
+def test_the_gpus_command_passes_on_a_cpu_without_ase_and_optax(tmp_path):
+    for name in ("ase", "optax"):
+        (tmp_path / f"{name}.py").write_text("raise ImportError")
+    quickly = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHON": sys.executable, "XLA_FLAGS": quickly}
+    command = [ROOT / ".ci" / "gpu", "--cpu", "--report", tmp_path / "report.md"]
+    ended = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    assert (tmp_path / "report.md").read_text("utf-8").count("| ok |") == len(devices.CHECKS)
 
 
-@slow
-def test_arnoldi_with_its_basis_on_the_device(monkeypatch):
-    """Nothing is fetched while a block is multiplied."""
-    problem = atom(5.0, 1.0)
-    state = problem.exact_state()
-    dense, each, kinds = bj.spectrum(problem, state, dense=True), Operator._each, set()
-
-    def on_imitating_threads(function, arguments):
-        def imitating(argument):
-            with IMITATING(True):
-                return function(argument)
-
-        return map_on_threads(imitating, arguments)
-
-    def watched(operator, rows, adjoint):
-        images = each(operator, rows, adjoint)
-        kinds.add((len(rows) > 1, isinstance(images, np.ndarray)))
-        return images
-
-    monkeypatch.setattr(Operator, "_each", watched)
-    monkeypatch.setattr("bepjax.fixedpoint.stability.eigenvalues.map_on_threads", on_imitating_threads)
-    with as_on_a_gpu() as told:
-        found = bj.spectrum(problem, state, dense=False)
-    assert (found.complete, found.n_unstable) == (True, dense.n_unstable)
-    assert_allclose(np.sort(found.eigenvalues[:3].real), np.sort(dense.eigenvalues[:3].real), rtol=1e-6)
-    assert "new_basis" in told
-    assert any(not on_host for _, on_host in kinds)
-    assert (True, True) not in kinds
+def test_the_gpus_command_goes_on_after_a_failure(tmp_path):
+    assert gpu.main(["--only", "Damped", "Anderson", "--seconds", "0.01", "--report", str(tmp_path / "report.md")]) == 1
+    report = (tmp_path / "report.md").read_text("utf-8")
+    assert (report.count("| FAILED |"), "the time ran out" in report) == (2, True)
+    one, other = ({"values": [np.array([1, 1 + change])]} for change in (0, 1e-7))
+    assert [gpu.judged("Damped", one, each)[0] for each in (one, other, {"values": [np.full(2, np.nan)]})] == [
+        True,
+        False,
+        False,
+    ]

@@ -10,7 +10,7 @@ from ..equations.cells.equations import CellEquations
 from ..equations.terms import band_energy
 from ..matsubara.box import Box
 from ..models.lattices.cells import Cell
-from ..runtime import InputError, constant, is_traced
+from ..runtime import InputError, constant, device, is_traced
 from .lattice_schemes import lattice_size_and_remedy
 from .scheme import Scheme, Settings
 from .vertices import Perturbative, Vertex
@@ -75,10 +75,10 @@ class CellScheme(Scheme[Cell]):
         """Estimate the memory. χ⁰ and W grow as the fourth power of the orbitals on an atom."""
         points, orbitals, pairs = math.prod(model.shape), model.orbitals**2, len(model.mesh.pairs) ** 2
         momenta, times = points / len(model.zone.group), 10 * math.log(settings.grid.sigma.size)
-        results = 3 * points * orbitals * (settings.grid.sigma.size + settings.grid.W.size)
-        return 5e8 + 16 * (
-            times * (points * (2 * pairs + 6 * orbitals) + momenta * (14 * pairs + 80 * orbitals)) + results
-        )
+        results = 3 * device().share_of_temporaries * orbitals * (settings.grid.sigma.size + settings.grid.W.size)
+        on_sites = 2 * pairs + 6 * orbitals if self.is_flex else pairs + 2 * orbitals
+        at_momenta = 14 * pairs + 80 * orbitals if self.is_flex else 6 * pairs
+        return 5e8 + 16 * (times * (points * on_sites + momenta * at_momenta) + points * results)
 
     def size_and_remedy(self, model: Cell, settings: Settings) -> tuple[str, str]:
         size, remedy = lattice_size_and_remedy(model, settings)

@@ -10,7 +10,7 @@ from ..matsubara.box import Box
 from ..models.impurities.base import Impurity
 from ..models.impurities.measured import MeasuredImpurity
 from ..models.impurities.solved import SolvedModel
-from ..runtime import InputError, is_traced
+from ..runtime import InputError, device, is_traced
 from .scheme import BosonExchange, Settings
 from .vertices import Perturbative, Vertex
 
@@ -73,8 +73,8 @@ class SiteScheme(BosonExchange[Impurity]):
             entries += 22 * grid.W.size * grid.bubble.size
         if self.iterated.hedin:
             entries += 60 * grid.transfer.size * grid.legs.size
-            entries += 100 * math.prod(grid.hedin.cube_shape) * settings.vertex.is_models_own
-        return 4e8 + 16 * entries
+        of_the_vertex = 100 * math.prod(grid.hedin.cube_shape) * (self.iterated.hedin and settings.vertex.is_models_own)
+        return 4e8 + 16 * (entries + device().share_of_temporaries * of_the_vertex)
 
     def coarser(self, model: Impurity, settings: Settings) -> tuple[Impurity, Box] | None:
         """Return the model with a smaller box, if its own box is large enough for that to save time.

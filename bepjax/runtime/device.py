@@ -42,6 +42,11 @@ class Device(NamedTuple):
         return 2**16 if self.is_cpu else math.inf
 
     @property
+    def share_of_temporaries(self) -> float:
+        """Of those that a long formula has on a CPU, where it is not optimised."""
+        return 1.0 if self.is_cpu else 0.3
+
+    @property
     def maps_at_once(self) -> int:
         return 1 if self.is_cpu else 16
 

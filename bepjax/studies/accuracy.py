@@ -221,6 +221,7 @@ def _on_the_small_lattice(problem: object, L: int | tuple[int, ...]) -> Problem:
     if np.ndim(L) == 0:
         kept = [own == 1 < max(lattice.shape) or axis in lattice.layer_axes for axis, own in enumerate(lattice.shape)]
         shape = tuple(np.where(kept, lattice.shape, shape).tolist())
+    lattice.require_mesh(shape)
     return problem.changed(lattice.on_mesh(shape)).checked()
 
 

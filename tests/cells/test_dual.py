@@ -146,12 +146,12 @@ def test_dmfts_susceptibility_and_derivatives_are_those_of_the_plain_cell():
 
 
 @slow
-def test_the_trial_and_monte_carlo_on_the_doped_honeycomb():
-    """The exact values are those of bj.monte_carlo(lattice, seconds=600)."""
+def test_against_monte_carlo_on_the_doped_honeycomb():
+    """The exact values are those of `python -m benchmarks.other_lattices`."""
     found = bj.solve(bj.Problem(bj.Lattice.honeycomb(6.0, 2.0, 6, dmu=-1.5), "dual-ladder")).summary()
-    assert found["density"] == pytest.approx(0.4405, abs=0.002)
+    assert found["density"] == pytest.approx(0.4400, abs=0.001)
     assert_allclose(
-        [found["double_occupancy"], found["sigma"].imag, found["chi_m_max"]], [0.049, -1.23, 1.02], rtol=0.05
+        [found["double_occupancy"], found["sigma"].imag, found["chi_m_max"]], [0.0475, -1.234, 0.99], rtol=0.04
     )
 
 

@@ -75,12 +75,15 @@ def has_positive_spectrum(matrices: Array) -> Array:
     return jnp.all(jnp.abs(power) < 1)
 
 
-@jax.custom_jvp
 def trace_of_log(matrices: Array) -> Array:
-    """tr ln X, for eigenvalues off the negative axis. The phase of a determinant could pass π."""
-    return jnp.log(eigenvalues(matrices)).sum(axis=-1)
+    """tr ln X, if X + X† is positive. So are then the real parts of its pivots, and no phase can pass π."""
+    pivot = matrices[..., :1, :1]
+    rest = matrices[..., 1:, 1:] - matrices[..., 1:, :1] * matrices[..., :1, 1:] / pivot
+    return jnp.log(pivot[..., 0, 0]) + (trace_of_log(rest) if rest.size else 0)
 
 
-@trace_of_log.defjvp
-def _change_of_the_log(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return trace_of_log(*primals), jnp.sum(inverse(*primals).mT * tangents[0], axis=(-2, -1))
+def log_of_the_size(matrices: Array) -> Array:
+    """ln |det X|"""
+    if matrices.shape[-1] == 1:
+        return jnp.log(jnp.abs(matrices[..., 0, 0]))
+    return for_each_matrix(jnp.linalg.slogdet, matrices)[1]

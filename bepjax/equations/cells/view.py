@@ -16,7 +16,7 @@ from ...matsubara.axes import Axis
 from ...matsubara.indices import fermionic
 from ..view import CellView, MatrixKernel
 from .map import WEIGHTS, CellMap, CellState, along_first
-from .matrices import product, trace, trace_of_log
+from .matrices import log_of_the_size, product, trace, trace_of_log
 
 
 def cell_view(equations: CellMap, state: CellState) -> CellView:
@@ -45,7 +45,7 @@ def cell_view(equations: CellMap, state: CellState) -> CellView:
     pairs = n**2
     if equations.is_flex:
         ladders = product(bubble, U)
-        logarithms = WEIGHTS @ (trace_of_log(jnp.eye(U.shape[-1]) - ladders) + trace(ladders)).swapaxes(0, 1)
+        logarithms = WEIGHTS @ (log_of_the_size(jnp.eye(U.shape[-1]) - ladders) + trace(ladders)).swapaxes(0, 1)
         potential += mean(folded @ (logarithms + trace(product(bubble, equations.counted_twice(bubble))) / 2))
         # ⟨n↑n↓⟩ = ∂Φ/∂v_aaaa
         second_order = product(bubble, equations.coupling * (equations.exchange + equations.direct) / 2, bubble)

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from ...brillouin.bonds import as_diagonal, diagonal_of
-from ...runtime import for_each_matrix, row_by_row
+from ...runtime import row_by_row
+from ..cells.matrices import log_of_the_size
 from ..lattice.impurity import ImpurityArrays
 from .ladders import resolvent, rung
 from .layout import Layout
@@ -36,7 +37,7 @@ def from_log_Z(equations: DualMap, state: DualState, propagators: Propagators, s
         moved, g = equations.with_fields(impurity=impurity, U=U), impurity.G
         limit, rest = moved.first_order(sites_G)
         argument = unit_like(hopping) + times(hopping, as_diagonal(g) + g[:, None] * dual_sigma * g)
-        lattice = _log_of_the_size(jnp.moveaxis(argument, 3, 1))
+        lattice = log_of_the_size(jnp.moveaxis(argument, 3, 1))
         lattice += jnp.sum(dual_sigma * propagators.dual_G.swapaxes(1, 2), axis=(1, 2))
         first_order = (limit[:, None] + grid.G.resampled(rest)) * diagonal_of(sites_G[0])
         terms = 2 * zone.average(lattice) - first_order.sum(axis=0)
@@ -62,13 +63,6 @@ def from_log_Z(equations: DualMap, state: DualState, propagators: Propagators, s
     return log_Z, own.density + by_dmu / 2, own.double_occupancy + by_dmu / 2 - by_U
 
 
-def _log_of_the_size(matrices: Array) -> Array:
-    """ln |det|"""
-    if matrices.shape[-1] == 1:
-        return jnp.log(jnp.abs(matrices[..., 0, 0]))
-    return for_each_matrix(jnp.linalg.slogdet, matrices)[1]
-
-
 def _slopes(values: Array) -> Array:
     """Return the derivatives in βδμ and βU of each orbit, from values at the impurities and their NEIGHBOURS."""
     return (values[1::2] - values[2::2]) / (2 * NEIGHBOUR_STEP)
@@ -87,7 +81,7 @@ def _ladder_terms(equations: DualMap, ladders: Ladders, layout: Layout) -> Array
         F0, Gamma, bubble = each.F0[0], each.Gamma[0], each.bubble[0]
         X, X0, Y = rung(Gamma, bubble), rung(F0, bubble), resolvent(Gamma, bubble)
         beyond = Y.reshape(X.shape) - (unit := jnp.eye(X.shape[-1])) - X
-        value = _log_of_the_size(unit - X) + jnp.trace(X, 0, 1, 2) + trace(X, X) / 2 + trace(X - X0, beyond) / 2
+        value = log_of_the_size(unit - X) + jnp.trace(X, 0, 1, 2) + trace(X, X) / 2 + trace(X - X0, beyond) / 2
         value = w * value - second_order * trace(X0, X0) / 2
 
         kernel = ((w * beyond + second_order * X0).mT * weights[:, None, None]).reshape(Y.shape)

@@ -152,6 +152,9 @@ class LatticeModel(Model):
         n, beta = xp.asarray(self.density), xp.asarray(self.beta)
         return xp.maximum(half_width, U / 2) + (2 * half_width + U) * xp.abs(n - 0.5) + xp.abs(xp.log(1 / n - 1)) / beta
 
+    def require_mesh(self, shape: tuple[int, ...]) -> None:
+        """Raise an error if this kind of lattice cannot have this mesh."""
+
     def on_mesh(self, shape: tuple[int, ...]) -> Self:
         return self.with_fields(shape=shape, grows=False)
 

@@ -359,14 +359,17 @@ class SquareLattice(NamedLattice):
         V: ArrayLike | None = None,
     ) -> None:
         if not tables.is_automatic(L):
-            L, other = tables.mesh_of(L, 2)
-            require_integer("L", L, 4)
-            if other != L:
-                raise InputError(f"a square lattice has equal sides, not {L} and {other}. Lattice takes any mesh")
-            if L % 2:
-                raise InputError(f"L must be even, so that the zone holds (π, π), not {L}. Lattice takes any mesh")
+            self.require_mesh(tables.mesh_of(L, 2))
         self.tpp = parameter("tpp", tpp)
         super().__init__(U, beta, L, t, tp, dmu=dmu, density=density, mu=mu, electrons=electrons)
+
+    def require_mesh(self, shape: tuple[int, ...]) -> None:
+        L, other = shape
+        require_integer("L", L, 4)
+        if other != L:
+            raise InputError(f"a square lattice has equal sides, not {L} and {other}. Lattice takes any mesh")
+        if L % 2:
+            raise InputError(f"L must be even, so that the zone holds (π, π), not {L}. Lattice takes any mesh")
 
     def stored(self, grid: Grid) -> Stored:
         """Leave out a tpp of zero, so that the checkpoints of releases that had none still resume."""
