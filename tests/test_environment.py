@@ -114,7 +114,7 @@ def test_the_host_and_the_device_each_have_their_own_memory(monkeypatch):
         def memory_stats(self):
             return {"bytes_limit": 9e9, "bytes_in_use": 2e9}
 
-    monkeypatch.setattr(machine, "current_device", Device)
+    monkeypatch.setattr(machine, "jax_device", Device)
     monkeypatch.setattr(machine, "cgroup_room", lambda: [3e7])
     machine.require_memory(6e9, "a solve", "")
     for needed, on_the_host, free in ((8e9, False, "7 GB"), (4e8, True, "0.03 GB")):
@@ -171,7 +171,7 @@ def test_threads_and_solves_follow_the_default_device():
 import jax, bepjax as bj
 from bepjax.runtime import machine
 with jax.default_device(second := jax.devices()[1]), machine.Threads(1) as threads:
-    assert threads.submit(machine.current_device).result() == second
+    assert threads.submit(machine.jax_device).result() == second
     solution = bj.solve(bj.Problem(bj.ZeroPoint(1.0)))
     assert solution.converged and solution.state.flatten().devices() == {second}
 """

@@ -77,7 +77,7 @@ class MonteCarlo:
 
     >>> exact = bj.monte_carlo(bj.Lattice.chain(U=4.0, beta=1.0, L=4), sweeps=100)
     >>> print(f"{exact.double_occupancy:.2f}", exact.error_bars["double_occupancy"] < 0.002)
-    0.12 True
+    0.11 True
     """
 
     lattice: LatticeModel

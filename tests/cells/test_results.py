@@ -120,7 +120,7 @@ REFUSED = {
     "each atom has only one": lambda: bj.Lattice(TWO_ORBITALS, 1.0, atoms=[0, 1], J=0.1),
     "V acts between different atoms": lambda: two_orbitals(V={(0, 0): ONE}),
     "choose from flex, rpa": lambda: bj.Problem(two_orbitals(), "mbe"),
-    "complex hoppings or V": lambda: bj.Problem(bj.SquareLattice(1.0, V=0.1, mu=0.0), "gw"),
+    "an interaction V between atoms": lambda: bj.Problem(bj.SquareLattice(1.0, V=0.1, mu=0.0), "gw"),
     "use the scheme 'flex'": lambda: bj.dmft(two_orbitals()),
     "over 25 pairs": lambda: bj.solve(
         bj.Problem(bj.Lattice({(1, 1, 1): np.eye(5)}, 1.0, L=100, atoms=[0] * 5, mu=0.0), "flex")

@@ -237,6 +237,7 @@ class NewtonIteration(Iteration):
             damping.patience = _DAMPINGS_PATIENCE
         self.most_probes, self.best, self.ceiling = most_probes, point, divergence_ceiling(point.norm, point.x) / 100
         self.present: Iteration = self._newton_from(point)
+        self.first_norm = point.norm
 
     def _newton_from(self, point: Point) -> Iteration:
         newton = SecantIteration(point, None, self.most_probes)
@@ -250,8 +251,10 @@ class NewtonIteration(Iteration):
     def take(self, new: Point) -> None:
         before = self.present.point
         self.present.take(new)
-        self.found_noise = self.present.found_noise
-        self._go_on(self.present.has_stalled, self.present.point is not before)
+        # Where Newton's method has strayed to a point that is worse than the start, curvature can pass for noise.
+        has_strayed = bool(self.present.found_noise) and before.norm > self.first_norm
+        self.found_noise = 0.0 if has_strayed else self.present.found_noise
+        self._go_on(has_strayed or self.present.has_stalled, self.present.point is not before)
 
     def back_off(self) -> bool:
         self._go_on(not self.present.back_off(), False)
