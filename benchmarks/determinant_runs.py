@@ -46,6 +46,8 @@ def estimates_of(exact: bj.MonteCarlo) -> dict[str, list[float]]:
 def measured(point: Point, seed: int, seconds: float) -> dict[str, Any]:
     """One entry of the file's "points"."""
     exact = bj.monte_carlo(bj.SquareLattice(L=L, **point._asdict()), seconds, seed)
+    if exact.warnings:  # an interrupted or doubtful run must not replace a good one
+        raise SystemExit(exact.warnings[0])
     return point._asdict() | estimates_of(exact) | {"sign": round(exact.sign, 4)}
 
 

@@ -19,7 +19,7 @@ from ..studies import monte_carlo as sampling
 from ..studies import ordering as orders
 from ..studies.sweeps.sweep import Sweep
 from .commands import report, saving
-from .problems import lattice_of, problem_of, saved
+from .problems import lattice_of, problems_of, refuse_the_flags_of_a_problem, saved
 
 _OF_A_RUN = "seconds", "seed", "sweeps"
 
@@ -59,15 +59,14 @@ def monte_carlo(options: Namespace) -> int:
 
 
 def accuracy(options: Namespace) -> int:
-    schemes, settings = options.scheme or [None], {name: getattr(options, name) for name in (*_OF_A_RUN, "L")}
+    settings = {name: getattr(options, name) for name in (*_OF_A_RUN, "L")}
 
     def measured() -> Any:
-        if options.file is not None:
-            if options.U is not None:
-                raise InputError("give a saved solution or the flags of a problem, not both")
-            return errors.accuracy(saved(options.file, Solution, "accuracy"), schemes=options.scheme, **settings)
-        problem = problem_of(Namespace(**vars(options) | {"scheme": schemes[0]}))
-        return errors.accuracy(problem, schemes=schemes if len(schemes) > 1 else None, **settings)
+        if options.file is None:
+            problems = problems_of(options, options.scheme or [None])
+            return errors.accuracy(problems if len(problems) > 1 else problems[0], **settings)
+        refuse_the_flags_of_a_problem(options)
+        return errors.accuracy(saved(options.file, Solution, "accuracy"), schemes=options.scheme, **settings)
 
     return _analyse(options, measured, ["accuracy"])
 

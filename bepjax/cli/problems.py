@@ -21,7 +21,7 @@ from ..models.impurities.base import Impurity
 from ..models.impurities.fitted_bath import fit_bath
 from ..models.lattices.cells import FILLINGS
 from ..models.registry import command_models, name_of
-from ..problems.names import VERTICES
+from ..problems.names import SCHEMES, VERTICES
 from ..problems.problem import Problem
 from ..results.dmft import DMFT
 from ..results.solution import Solution
@@ -84,7 +84,20 @@ def problem_of(options: Namespace) -> Problem:
         if not local.converged:
             raise InputError(f"{options.vertex}: {local.warnings[0]}")
         fitted = [_fitted(each, options) for each in local.impurities]
+        if (
+            options.model == "lattice" and not local.lattice.flags
+        ):  # a cell from Wannier90, which only its file describes
+            filling = {name: getattr(local.lattice, name) for name in FILLINGS}
+            is_refilled = any(getattr(options, name) is not None for name in FILLINGS)
+            own = {name: x for name, x in filling.items() if x is not None and not is_refilled}
+            return problem(_named_model(options, U=local.lattice.U, beta=local.lattice.beta, **own), fitted)
         return problem(_named_model(options, **_flags_of(local.lattice, options)), fitted)
+    if (
+        options.mu is not None
+        and command_models()[options.model].is_cell
+        and not (options.electrons or options.density)
+    ):
+        raise InputError("with --vertex FILE, --mu belongs to the file; give the cell's filling by --electrons")
     numbers = options.impurity if isinstance(options.impurity, tuple) else [options.impurity]
     of_each_kind = [_vertex_file(Namespace(**vars(options) | {"impurity": number})) for number in numbers]
     plain = to_plain(of_each_kind[0])
@@ -95,6 +108,28 @@ def problem_of(options: Namespace) -> Problem:
     impurities = [impurity_from_arrays(reconcile=False, **arrays) for arrays in of_each_kind]
     _note(*(note for each in impurities for note in each.notes))
     return problem(model, [_fitted(each, options) for each in impurities])
+
+
+def problems_of(options: Namespace, schemes: list) -> list[Problem]:
+    """Build each scheme's problem from the same flags. --vertex is for the schemes that take an impurity."""
+    bare = {each.name for each in SCHEMES if not each.takes_an_impurity}
+    first, *others = sorted(schemes, key=lambda name: name in bare)
+    leading = problem_of(Namespace(**vars(options) | {"scheme": first}))
+    box = None if leading.settings.box_follows else leading.box
+    vertex = leading.settings.vertex if options.vertex else None
+    return [leading, *(Problem(leading.model, name, None if name in bare else vertex, box) for name in others)]
+
+
+def refuse_the_flags_of_a_problem(options: Namespace) -> None:
+    flags = {
+        "vertex",
+        "n",
+        "baths",
+        "self_energy",
+        *(flag for kind in command_models().values() for flag in kind.flags),
+    }
+    if given := sorted(flag for flag in flags - {"L"} if getattr(options, flag) is not None):
+        raise InputError(f"a saved solution has its own parameters, so --{given[0].replace('_', '-')} cannot be given")
 
 
 def dmft_of(options: Namespace) -> DMFT:
@@ -128,7 +163,8 @@ def _fitted(impurity: Impurity, options: Namespace) -> Impurity:
 def _flags_of(lattice: Model, options: Namespace) -> dict[str, Any]:
     """Return the flags that describe this lattice. A filling on the command line replaces the lattice's own."""
     if type(lattice) is not command_models()[options.model]:
-        raise InputError(f"{options.vertex} belongs to {lattice!r}; give --model {name_of(lattice)}")
+        advice = f"--model {name_of(lattice)}" if lattice.flags else "its --hoppings"
+        raise InputError(f"{options.vertex} belongs to {lattice!r}; give {advice}")
     refilled = any(getattr(options, name) is not None for name in FILLINGS)
     flags = {f: getattr(lattice, f, None) for f in lattice.flags if not (refilled and f in FILLINGS)}
     return {flag: value for flag, value in flags.items() if value is not None}

@@ -32,7 +32,7 @@ def accuracy(result: Accuracy | Ranking | MonteCarlo, axes: Sequence[Axes] | Non
         raise InputError(f"there is nothing to draw: {exact.message}")
     members = [*result] if isinstance(result, Ranking) else [result] if isinstance(result, Accuracy) else []
     lattice, members = exact.lattice, [each for each in members if each.solution.converged]
-    channel = members[0].keys["chi"][4] if members else "m" if lattice.interactions.sum() >= 0 else "s"
+    channel = members[0].channel if members else "m" if lattice.interactions.sum() >= 0 else "s"
     left, right = axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")[1] if axes is None else axes
 
     def curves(values: dict, part: np.ufunc = np.imag) -> list[tuple]:  # type: ignore[assignment]
@@ -45,7 +45,7 @@ def accuracy(result: Accuracy | Ranking | MonteCarlo, axes: Sequence[Axes] | Non
         mark_the_path(lattice, ax)
     for member, (colour, dashes) in zip(members, itertools.cycle(_LINES)):
         for ax, (x, y) in zip(axes, curves(compared_numbers(lattice, member.solution.observables)), strict=True):
-            ax.plot(x, y, color=colour, ls=dashes, label=member.scheme)
+            ax.plot(x, y, color=colour, ls=dashes, label=member.label)
     left.set_ylabel(r"Im $\Sigma(k, \pi T)$")
     right.set_ylabel(rf"$\chi_{channel}(q, 0)$")
     legend_below(left)

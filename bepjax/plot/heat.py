@@ -24,7 +24,7 @@ def thermodynamics(result: Thermodynamics, quantity: str = "entropy", ax: Axes |
     ax, thermal = axes_or_new(ax), result.parameter == "beta"
     ax.plot(1 / result.values if thermal else result.values, getattr(result, quantity), "o-", ms=4, color=BLUE)
     ax.set(
-        ylabel=f"{quantity.replace('_', ' ')} per site",
+        ylabel=f"{quantity.replace('_', ' ')} per {'cell' if result.problem.model.is_cell else 'site'}",
         xlabel={"dmu": r"$\delta\mu$"}.get(str(result.parameter), "$U$"),
     )
     if thermal:

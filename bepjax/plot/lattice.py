@@ -37,11 +37,14 @@ _LABELS = {
 
 
 def _lattice(solution: Solution) -> LatticeModel:
+    if not isinstance(solution, Solution):
+        raise InputError(f"this figure is of a Solution, not a {type(solution).__name__}; see also plot.accuracy")
     return require_a_lattice("this figure", solution.problem.model)
 
 
 def _lowest_frequency(solution: Solution, quantity: str) -> np.ndarray:
     require_choice("quantity", quantity, _LABELS)
+    _lattice(solution)
     values = as_one_band(solution.observables)
     if quantity.startswith(("S_", "chi")):
         solution.structure_factor(quantity[-1])  # refuses a channel that was not computed

@@ -161,6 +161,11 @@ class DMFT:
         """Return the static χ over the mesh, and a last axis of its eigenvalues."""
         return lowest(chi).real[..., None]
 
+    def leading_susceptibilities(self) -> np.ndarray:
+        """Return the static χ over (r, the mesh…). Of a matrix it is the largest eigenvalue, or one past its pole."""
+        levels = np.array([self._static(each) for each in np.asarray(self.susceptibilities())])
+        return np.where(levels[..., 0] < -1e-3 * np.abs(levels).max(), levels[..., 0], levels[..., -1])
+
     def _peak(self, chi: np.ndarray) -> float:
         return peak_of(self.lattice.zone, lowest(chi).real)[0]
 

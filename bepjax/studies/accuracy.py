@@ -21,7 +21,7 @@ from ..solving.solver import find_solution
 from ..warning import warn
 from .monte_carlo import checked_cluster, sampled
 
-_WORDS = {"sigma": "Σ", "chi": "χ", "double_occupancy": "⟨n↑n↓⟩", "density": "n"}
+_WORDS = {"sigma": "Σ", "chi": "χ_{}", "double_occupancy": "⟨n↑n↓⟩", "density": "n"}
 _NEGLIGIBLE = 1e-9  # an exact value that is zero but for rounding
 
 
@@ -30,7 +30,7 @@ class Accuracy:
     """What `accuracy` returns: a scheme's errors, as scheme/exact − 1. They are positive where its size is too large.
 
     sigma: of Im Σ(πT), at the antinode of a square lattice and otherwise on the mean site.
-    chi: of the largest static χ on the mesh. That is χ_m, or for an attraction the larger of χ_c and χ_s.
+    chi: of the largest static χ on the mesh, in the `channel` "m", or for an attraction "s" or "c".
     double_occupancy, density: of those means over the sites.
     error_bars: the standard errors of these four, which are the Monte Carlo's.
     solution, exact: the scheme's Solution and the MonteCarlo, on the same lattice.
@@ -42,18 +42,13 @@ class Accuracy:
 
     solution: Solution
     exact: MonteCarlo
+    channel: str
 
     @property
     def keys(self) -> dict[str, str]:
         """The number in the Monte Carlo's summary that each error belongs to."""
-        values = self.exact.observables
-        attracted = "chi_c_max" if values["chi_c_max"] > 2 * values["chi_s_max"] else "chi_s_max"
-        has_pairs = len(self.solution.observables["susceptibility"]) == 3
-        chi = "chi_m_max" if self.exact.lattice.interactions.sum() >= 0 else attracted if has_pairs else "chi_c_max"
-        return dict(zip(_WORDS, _WORDS, strict=True)) | {
-            "sigma": "sigma_antinode" if "sigma_antinode" in values else "sigma",
-            "chi": chi,
-        }
+        sigma = "sigma_antinode" if "sigma_antinode" in self.exact.observables else "sigma"
+        return {name: name for name in _WORDS} | {"sigma": sigma, "chi": f"chi_{self.channel}_max"}
 
     def compared(self) -> dict[str, tuple[float, float, float]]:
         """Return for each quantity the scheme's value, the exact one and its error."""
@@ -122,7 +117,9 @@ class Accuracy:
 
     def _line(self) -> str:
         errors = self._relative().items()
-        found = ", ".join(f"{_WORDS[name]} {100 * x:+.1f} ± {100 * error:.1f}%" for name, (x, error) in errors)
+        found = ", ".join(
+            f"{_WORDS[name].format(self.channel)} {100 * x:+.1f} ± {100 * error:.1f}%" for name, (x, error) in errors
+        )
         return f"{self.label}: {'no answer' if math.isnan(self.overall) else found}"
 
     def __repr__(self) -> str:
@@ -183,7 +180,8 @@ def accuracy(
     problem: a Problem or its Solution, or a list of them for one lattice.
     L: the sites along each axis of the small lattice. An axis of one site stays as it is.
     seconds, seed, sweeps, progress: as for `monte_carlo`.
-    schemes: names to compare in place of the problem's own. Those that can, keep its impurity as their vertex.
+    schemes: names to compare in place of the problem's own. They get their default box, and its impurity if they
+        can take one. For other settings, pass a list of problems.
 
     Returns an Accuracy, or for a list or `schemes` a Ranking. Each reason to distrust it is a SolutionWarning.
 
@@ -203,11 +201,19 @@ def accuracy(
     cluster = checked_cluster(problems[0].model, seconds, seed, sweeps, None)
     solutions = [find_solution(each, progress=progress) for each in problems]
     exact = sampled(cluster, seconds, seed, sweeps, None, progress)
-    members = [Accuracy(each, exact) for each in solutions]
+    members = [Accuracy(each, exact, _channel_for(exact, solutions)) for each in solutions]
     members.sort(key=lambda each: (not each.solution.physical, np.nan_to_num(each.overall, nan=np.inf)))
     found = Ranking(members) if schemes is not None or given is problem else members[0]
     warn(found.warnings)
     return found
+
+
+def _channel_for(exact: MonteCarlo, solutions: list[Solution]) -> str:
+    """Return the strongest channel among those that every scheme has."""
+    if exact.lattice.interactions.sum() >= 0:
+        return "m"
+    has_pairs = all(len(each.observables["susceptibility"]) == 3 for each in solutions)
+    return "s" if has_pairs and not exact.observables["chi_c_max"] > 2 * exact.observables["chi_s_max"] else "c"
 
 
 def _on_the_small_lattice(problem: object, L: int | tuple[int, ...]) -> Problem:

@@ -137,9 +137,9 @@ def _of_dmft(results: Sequence[DMFT]) -> tuple[LatticeModel, np.ndarray, list[np
     require_plain("ordering", results)
     kept = sorted((each for each in results if each.converged), key=lambda each: float(each.lattice.beta))
     lattices = (each.lattice.replace(beta=1.0) for each in results)
-    if len({(each.kind(), *map(float, jax.tree.leaves(each))) for each in lattices}) > 1:
+    if len({(each.kind(), *(np.asarray(x).tobytes() for x in jax.tree.leaves(each))) for each in lattices}) > 1:
         raise InputError("the lattices of these DMFT results must differ in beta alone")
-    static = [lowest(np.asarray(each.susceptibilities())).real for each in kept]
+    static = [each.leading_susceptibilities() for each in kept]
     warnings = list(dict.fromkeys(warning for each in results for warning in each.warnings))
     return results[0].lattice, np.array([1 / float(each.lattice.beta) for each in kept]), static, warnings
 

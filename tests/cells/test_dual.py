@@ -268,3 +268,19 @@ def test_two_layers_written_as_a_mesh_are_pointed_to_the_cell():
     assert "Lattice.bilayer" in bj.dmft(lattice, 1).warnings[0]
     warnings = bj.solve(bj.Problem(lattice, "rpa")).warnings
     assert ("Lattice.bilayer" in warnings[0], any("larger L" in each for each in warnings)) == (True, False)
+
+
+@slow
+def test_the_box_has_an_error_as_for_one_site():
+    plain, cell = (
+        solved(bj.SquareLattice(5.0, 1.0, 4, tp=-0.2, dmu=-1.0), n=8),
+        solved(doubled(5.0, 1.0, 4, -0.2, dmu=-1.0), n=8),
+    )
+    assert_allclose(*(each.summary()["numerical_errors"]["box"] for each in (cell, plain)), rtol=0.05)
+
+
+@slow
+def test_dmfts_neel_temperature_is_that_of_the_plain_cell():
+    makers = bj.SquareLattice, doubled
+    plain, cell = (bj.ordering([bj.dmft(make(4.0, beta, 4), 2) for beta in (2.0, 3.0, 5.0)]) for make in makers)
+    assert cell.T_c == pytest.approx(plain.T_c, rel=0.02)

@@ -194,3 +194,8 @@ def test_the_commands(tmp_path, capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["monte_carlo"]["double_occupancy"] == exact["double_occupancy"]
     assert (found["error_bars"]["sigma"] > 0, (tmp_path / "accuracy.png").exists()) == (True, True)
+    assert main(f"accuracy {common} --scheme flex,gw --out {tmp_path / 'both.h5'}".split()) == 0
+    assert {each["scheme"] for each in json.loads(capsys.readouterr().out)["ranking"]} == {"flex", "gw"}
+    bj.save(bj.load(tmp_path / "both.h5")[0].solution, tmp_path / "one.h5")
+    assert main(f"accuracy {tmp_path / 'one.h5'} --L 4 --beta 2".split()) == 2
+    assert "--beta cannot be given" in capsys.readouterr().err

@@ -24,13 +24,9 @@ def dual_cell_view(equations: DualMap, state: DualState, has_dmu: bool) -> CellV
     G = found.G if found.log_Z is None else summed.propagators.G
     density = unit_like(G)[..., 0] / 2 + grid.G.sum(G, beta)
     kinetic = 2 * zone.weights @ jnp.sum(hopping * density.mT, axis=(1, 2)).real
-    others = {"z": cast(Array, found.z)}
-    if found.log_Z is None:  # by these the impurities are judged
-        impurity = equations.impurity
-        others["impurity_G"] = middle(impurity.G, grid.sigma)
-        others["impurity_self_energy"] = (equations.U / 2 + impurity.sigma_hartree)[:, None] + middle(
-            impurity.sigma, grid.sigma
-        )
+    impurity, static = equations.impurity, equations.U / 2 + equations.impurity.sigma_hartree
+    others = {"z": cast(Array, found.z), "impurity_G": middle(impurity.G, grid.sigma), "impurity_sigma_hartree": static}
+    others["impurity_self_energy"] = static[:, None] + middle(impurity.sigma, grid.sigma)
     return CellView(
         mesh=bonds.mesh,
         beta=beta,

@@ -29,14 +29,12 @@ _FINE_L = {1: 512, 2: 64, 3: 24}  # by dimension; it stands for the infinite lat
 def inaccuracies(problem: Problem, observables: Observables) -> Iterator[GradedWarning]:
     model = problem.model
     values = jax.tree.map(np.asarray, observables)
-    if model.is_cell:  # the compact basis has no tail to fit
-        yield from small_box(problem, 0)
-    elif model.has_box:
-        yield from small_box(problem, complex(values["dmu"])) or _short_tail(problem, values)
+    if model.has_box:
+        yield from small_box(problem, complex(values.get("dmu", 0))) or _short_tail(problem, values)
     if isinstance(model, LatticeModel):
         if "impurity_dmu" in values:
             yield from _foreign_impurity(model, values)
-        elif isinstance(model, Cell) and "impurity_G" in values:
+        elif isinstance(model, Cell) and "impurity_G" in values and "entropy" not in values:
             yield from _foreign_impurities(model, values)
         yield from _small_mesh(model, values)
         if (error := _error_from_the_vertex_boxes(problem)) > _VERTEX_BOX_ERROR:
@@ -114,9 +112,23 @@ def _error_from_the_tail(problem: Problem, values: dict[str, np.ndarray]) -> flo
 
     ⟨n↑n↓⟩ sums G Σ̃/U beyond the box. Fitting the tail to the box's inner 3/4 changes that sum by about its error.
     """
-    if problem.model.is_cell:
+    if not isinstance(cell := problem.model, Cell):
+        return _on_one_site(problem, float(cell.U), values)
+    if "impurity_G" not in values:  # the compact basis has no tail to fit
         return math.nan
-    U, beta = float(problem.model.U), float(problem.model.beta)
+
+    def of_the_site(a: int) -> dict[str, np.ndarray]:
+        own = {name: values[name][..., a, a] for name in ("self_energy", "G", "sigma_hartree")}
+        own["sigma_hartree"] = own["sigma_hartree"].mean()
+        return own | {name: values[name][a] for name in ("impurity_self_energy", "impurity_sigma_hartree")}
+
+    return np.fmax.reduce(
+        [_on_one_site(problem, U, of_the_site(a)) for a, U in enumerate(np.asarray(cell.interactions))]
+    )
+
+
+def _on_one_site(problem: Problem, U: float, values: dict[str, np.ndarray]) -> float:
+    beta = float(problem.model.beta)
     on_a_lattice = isinstance(problem.model, LatticeModel)
     sigma, G = _local(values["self_energy"]) - values["sigma_hartree"], _local(values["G"])
     size = len(sigma)

@@ -194,7 +194,8 @@ def _continued(solution: Solution, omega: np.ndarray, eta: float) -> RealAxis:
 def _of_a_cell(solution: Solution, omega: np.ndarray, eta: float) -> RealAxis:
     lattice, values, z = cast(Cell, solution.problem.model), solution.observables, omega + 1j * eta
     mesh, beta, level, on_mesh = lattice.mesh, float(lattice.beta), level_of(values), lattice.zone.representative
-    prior = Prior(beta, _REACH * (float(lattice.largest_energy()) + 1 / beta), float(solution.residual))
+    error = max(error_of_the_self_energy(solution.problem, values), float(solution.residual))
+    prior = Prior(beta, _REACH * (float(lattice.largest_energy()) + 1 / beta), error)
     sigma, static = (mesh.irreducible(np.asarray(values[name])) for name in ("self_energy", "sigma_hartree"))
     poles = matrix_poles(np.split(sigma, 2, axis=1)[1] - static[:, None], prior)
     kernel = poles.kernel(z)

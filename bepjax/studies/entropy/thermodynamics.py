@@ -93,7 +93,7 @@ class Thermodynamics:
 
     def __repr__(self) -> str:
         columns = {symbol: getattr(self, name) for name, symbol in QUANTITIES.items()}
-        lines = [f"Thermodynamics of {self.problem!r}, per site"]
+        lines = [f"Thermodynamics of {self.problem!r}, per {'cell' if self.problem.model.is_cell else 'site'}"]
         if self.parameter is None:
             lines.append(", ".join(f"{symbol} = {value:.5f}" for symbol, value in columns.items()))
         else:
