@@ -14,6 +14,7 @@ denominator is small. No test for degenerate states is needed.
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
@@ -67,26 +68,36 @@ class Correlators:
         self._add_cores({min(_images(halves)) for halves in orderings.values()} - self._cores.keys())
 
         @cache
-        def summed(*which: int) -> tuple[np.ndarray, np.ndarray]:
-            values, positions = _distinct(np.ravel(sum(arrays[i] for i in which)))
-            return 1j * np.pi * values, positions
+        def summed(*which: int) -> tuple[tuple[int, ...], np.ndarray]:
+            values, positions = distinct(np.ravel(sum(arrays[i] for i in which)))
+            return tuple(values.tolist()), positions
+
+        # Orderings with one core and the same values of s₁, s₂ and s₃ read one table, each at its own positions.
+        readers = defaultdict[tuple, list](list)
+        for order, halves in orderings.items():
+            stored = min(images := _images(halves))
+            axes = [summed(*sorted(order[:count])) for count in (1, len(halves[0]), len(order) - 1)]
+            values, positions = zip(*(axes if stored in images[:2] else axes[::-1]), strict=True)
+            fermions = [i for i in order if len(operators[i]) % 2]
+            sign = (-1) ** sum(a > b for a, b in itertools.combinations(fermions, 2))
+            readers[stored, *values].append((sign, *positions))
 
         total = np.zeros(arrays[0].size, complex)
-        for order, halves in orderings.items():
-            axes = (summed(*sorted(order[:count])) for count in (1, len(halves[0]), len(order) - 1))
-            fermions = [i for i in order if len(operators[i]) % 2]
-            total += (-1) ** sum(a > b for a, b in itertools.combinations(fermions, 2)) * self._term(halves, *axes)
+        for (halves, *axes), terms in readers.items():
+            for first, table in self._slabs(halves, *(1j * np.pi * np.array(each) for each in axes)):
+                for sign, at1, at2, at3 in terms:
+                    here = slice(None) if len(table) == len(axes[1]) else (at2 >= first) & (at2 < first + len(table))
+                    left, right = (at[here] if half[1:] else 0 for at, half in zip((at1, at3), halves, strict=True))
+                    total[here] += sign * table[at2[here] - first, left, right]
         return total.reshape(arrays[0].shape)
 
     def _middle_basis(self, halves: Halves) -> Basis:
         return self._fermions if len("".join(halves[0])) % 2 else self._bosons
 
-    def _term(self, halves: Halves, *axes: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """Sum one ordering. Each of `axes` holds the distinct values of s₁, s₂ or s₃, and each point's position."""
-        (s1, at1), (s2, at2), (s3, at3) = axes
-        stored = min(images := _images(halves))
-        core = self._cores[stored] if stored in images[:2] else self._cores[stored].swapaxes(1, 2)
-        at1, at3 = (at * (len(half) - 1) for at, half in zip((at1, at3), halves, strict=True))
+    def _slabs(
+        self, halves: Halves, s1: np.ndarray, s2: np.ndarray, s3: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield an ordering's sum over (s₂, s₁, s₃) in slabs along s₂, each with the position of its first row."""
 
         def of_frequencies(basis: Basis, s: np.ndarray) -> np.ndarray:
             return basis.of_frequencies(s)[:, : basis.rank(self._accuracy)]
@@ -95,7 +106,7 @@ class Correlators:
             pairs = zip((s1, s3), halves, strict=True)
             return [of_frequencies(self._fermions, s + shift) if half[1:] else np.ones((1, 1)) for s, half in pairs]
 
-        values, (left, right), static = np.empty(len(at2), complex), outer(0), len(CIRCLE)
+        core, (left, right), static = self._cores[halves], outer(0), len(CIRCLE)
         slab = max(_TABLE_ENTRIES // max(len(left) * len(right), 1), 1)
         for first in range(0, len(s2), slab):
             s = s2[first : first + slab]
@@ -104,9 +115,7 @@ class Correlators:
             if (s == 0).any():
                 parts = zip(CIRCLE, np.tensordot(_ON_THE_CIRCLE, core[:static], 1), map(outer, CIRCLE / 2), strict=True)
                 table[s == 0] = sum(np.exp(-z / 2) * a @ part @ c.T for z, part, (a, c) in parts) / static
-            here = slice(None) if slab >= len(s2) else (at2 >= first) & (at2 < first + slab)
-            values[here] = table[at2[here] - first, at1[here], at3[here]]
-        return values
+            yield first, table
 
     def _add_cores(self, wanted: set[Halves]) -> None:
         """Compute and keep these cores over (s₂, s₁, s₃). The axis of s₂ begins with the entries for s₂ = 0."""
@@ -179,7 +188,7 @@ class Correlators:
         return half, middle
 
 
-def _distinct(integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct values and each entry's position among them, without sorting if they lie densely."""
     if not integers.size or np.ptp(integers) > integers.size:
         return np.unique(integers, return_inverse=True)

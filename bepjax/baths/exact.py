@@ -13,7 +13,7 @@ from ..matsubara.channels import BARE
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import Index, fermionic
 from ..runtime import Scalar
-from .correlators import FULL_ACCURACY, Correlators
+from .correlators import FULL_ACCURACY, Correlators, distinct
 from .eigenstates import Eigenstates
 
 Number = Scalar | complex
@@ -96,7 +96,8 @@ class ExactSolution:
         return self._states.log_Z - 2 * np.logaddexp(0, -self.beta.real * np.array(self.site.levels)).sum()
 
     def G(self, k: Index) -> np.ndarray:
-        return -self._correlator(("u", "U"), 2 * k + 1)
+        values, positions = distinct(np.ravel(k))
+        return -self._correlator(("u", "U"), 2 * values + 1)[positions].reshape(np.shape(k))
 
     def sigma(self, k: Index) -> np.ndarray:
         """Σ̃ = −U ⟨(c↑ n↓) c̄↑⟩ / G − U n. Dyson's equation would lose digits at high frequencies."""
