@@ -42,7 +42,7 @@ class Derived(NamedTuple):
     state: State
 
 
-@quick_when(lambda *arguments: arguments[-1].hedin.fermions.size <= 32)
+@quick_when(lambda *_: False)
 def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, grid: Grid) -> tuple[State, dict, Array]:
     """Apply the SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
     dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j

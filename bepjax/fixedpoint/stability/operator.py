@@ -1,7 +1,7 @@
 """J = ∂f/∂x as an operator, in a basis that suits its symmetries."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ...runtime import AnyArray, ArrayT, InputError, rarely_run
+from ...runtime import AnyArray, ArrayT, InputError, compiler_options, device, rarely_run
 from ..flat import FlatMap
 from ..subspaces import Subspace, whole_space
 from .dense import require_finite, require_room_for_dense
@@ -26,9 +26,13 @@ def _linearised(f: FlatMap, x: Array) -> Callable[[Array], Array]:
     return jax.linearize(f, x)[1]
 
 
-@partial(jax.jit, static_argnames="adjoint")
 def _product(linear: Callable[[Array], Array], v: Array, adjoint: bool) -> Array:
     return jax.linear_transpose(linear, v)(v.conj())[0].conj() if adjoint else linear(v)
+
+
+@cache
+def _compiled_product(is_cpu: bool) -> Callable[..., Array]:
+    return jax.jit(_product, static_argnames="adjoint", compiler_options=compiler_options(False) if is_cpu else None)
 
 
 @partial(jax.jit, static_argnames=("adjoint", "dtype"))
@@ -97,10 +101,10 @@ class Operator:
 
             self._on_device = self._on_device or [BCOO.from_scipy_sparse(part) for part in (self.basis, self._dual)]
             return _products(self._linear, self._on_device, rows, adjoint, self._state_dtype)
-        images = []
+        images, product = [], _compiled_product(device().is_cpu)
         for part in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
             vectors = np.ascontiguousarray((self.basis @ part.T).T, self._state_dtype)
-            images.append(self._dual @ np.stack([_product(self._linear, v, adjoint) for v in vectors], axis=1))
+            images.append(self._dual @ np.stack([product(self._linear, v, adjoint) for v in vectors], axis=1))
         return require_finite(np.concatenate(images, axis=1).T)
 
     def dense(self) -> np.ndarray:
@@ -136,11 +140,12 @@ def whole_eigenvector(
     is v + c, where (j − P J) c = P J v.
     """
     linear, dual, v = _linearised(f, x), basis.conj().T, basis @ coordinates + 0j
+    product = _compiled_product(device().is_cpu)
     kept = 1 if indices is None else np.isin(np.arange(len(x)), indices)
 
     def outside_image(c: np.ndarray) -> np.ndarray:
         parts = ((1, c),) if x.dtype.kind == "c" else ((1, c.real), (1j, c.imag))
-        image = kept * sum(factor * np.asarray(_product(linear, part, False)) for factor, part in parts)
+        image = kept * sum(factor * np.asarray(product(linear, part, False)) for factor, part in parts)
         return image - basis @ (dual @ image)
 
     shifted = LinearOperator((len(x), len(x)), lambda c: j * c - outside_image(c), dtype=complex)
