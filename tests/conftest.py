@@ -23,13 +23,14 @@ def pytest_configure(config):
     """Tests spend their time compiling, so XLA does not optimise. In the slow ones bepjax still may, as for a user."""
     if "XLA_FLAGS" in os.environ:
         return
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = flags + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    lightly = "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
+    lightly += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    os.environ["XLA_FLAGS"] = f"{lightly} --xla_backend_optimization_level=0"
     if config.getoption("markexpr") != "not slow":
         import jax
 
         jax.jit(abs)(1.0)  # XLA reads its flags once
-        del os.environ["XLA_FLAGS"]
+        os.environ["XLA_FLAGS"] = lightly
 
 
 @pytest.fixture

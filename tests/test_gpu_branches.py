@@ -185,7 +185,7 @@ def test_callbacks_keep_a_cpu_when_only_cuda_is_asked_for():
 def test_the_gpus_command_passes_on_a_cpu_without_ase_and_optax(tmp_path):
     for name in ("ase", "optax"):
         (tmp_path / f"{name}.py").write_text("raise ImportError")
-    quickly = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    quickly = os.environ["XLA_FLAGS"] + " --xla_backend_optimization_level=0"
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHON": sys.executable, "XLA_FLAGS": quickly}
     command = [ROOT / ".ci" / "gpu", "--cpu", "--report", tmp_path / "report.md"]
     ended = subprocess.run(command, env=environment, capture_output=True, text=True)

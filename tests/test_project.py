@@ -26,7 +26,8 @@ from .helpers import atom_arrays
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MARKS = dict.fromkeys(
-    ("tutorial.md", "fermi-arcs.md", "derivatives.md", "accuracy.md", "two-orbitals.md"), pytest.mark.slow
+    ("tutorial.md", "fermi-arcs.md", "derivatives.md", "accuracy.md", "two-orbitals.md", "monte-carlo.md"),
+    pytest.mark.slow,
 )
 MARKS |= dict.fromkeys(("README.md", "pairing.md"), pytest.mark.smoke)
 

@@ -139,6 +139,7 @@ def test_32_bit_mode_shows_no_traceback():
 @pytest.mark.slow
 def test_a_second_process_reuses_compiled_code(tmp_path):
     settings = {"BEPJAX_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # however fast the machine is
     first, second = (
         in_new_process("solve", "--model", "zpm", "--U", U, "--start", "free", **settings).stderr for U in "23"
     )

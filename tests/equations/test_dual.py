@@ -25,7 +25,9 @@ def chain_round_an_atom(t, scheme="dual-ladder", U=3.0, dmu=0.7):
 
 
 def square(scheme, U=3.0, **filling):
-    return bj.Problem(bj.SquareLattice(U, 1.5, 4, **filling), scheme, box=bj.Box(6))
+    """Two bath sites are enough to compare one solve with another."""
+    lattice = bj.SquareLattice(U, 1.5, 4, **filling)
+    return bj.Problem(lattice, scheme, bj.dmft(lattice, 2), bj.Box(6))
 
 
 def lowest(values):
@@ -140,7 +142,8 @@ def test_derivatives_and_sweeps_against_separate_solves(scheme):
 @both
 def test_the_pairing_eigenvalue_is_the_parquet_approximations_at_weak_coupling(scheme):
     lattice = bj.SquareLattice(1.0, 1.5, 4, tp=-0.2, density=0.45)
-    dual, parquet = (bj.pairing(bj.solve(bj.Problem(lattice, s, box=bj.Box(6))))["B1g"] for s in (scheme, "mbe"))
+    problems = square(scheme, 1.0, tp=-0.2, density=0.45), bj.Problem(lattice, "mbe", box=bj.Box(6))
+    dual, parquet = (bj.pairing(bj.solve(each))["B1g"] for each in problems)
     assert dual.eigenvalue == pytest.approx(float(parquet.eigenvalue), rel=0.05)
 
 

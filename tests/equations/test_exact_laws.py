@@ -76,7 +76,7 @@ def test_without_interaction_it_is_exact_on_any_mesh(L, beta, tp, dmu):
 
 
 def test_without_hopping_the_thermodynamics_is_the_atoms():
-    heat = bj.thermodynamics(dual(4.0, 2.0, 4, t=0.0, dmu=1.0))
+    heat = bj.thermodynamics(small_dual(4.0, 2.0, t=0.0, dmu=1.0))
     p, N = softmax(2 * np.array([-1.0, 2, 2, 1])), np.array([0, 1, 1, 2])
     assert_allclose([heat.entropy, heat.compressibility], [entr(p).sum(), 2 * (p @ N**2 - (p @ N) ** 2)], atol=1e-4)
 

@@ -32,6 +32,7 @@ def loop(f, x, mixer, steps=300):
     return x
 
 
+@pytest.mark.slow
 def test_random_maps_converge_wherever_damping_does_and_never_in_error():
     counts = Counter(random_maps.outcome(seed)[:2] for seed in range(500))
     assert counts[True, "converges"] > 400
