@@ -148,11 +148,14 @@ def in_all_channels(particle_hole: Callable[..., Array], *indices: Index) -> Arr
     return jnp.concatenate([both[:, 0], mix(PP_FROM_PH, both[:, 1])])
 
 
-@rarely_run
 def exact_state(model: SolvedModel, grid: Grid, iterated: Iterated) -> State:
+    return _state_with(_exact_M(model, grid) if iterated.M else None, model, grid, iterated)
+
+
+@rarely_run
+def _state_with(M: Array | None, model: SolvedModel, grid: Grid, iterated: Iterated) -> State:
     hartree = None if grid.is_point else model.sigma_hartree().astype(complex)
     hedin = model.hedin(*grid.hedin.indices) if iterated.hedin else None
-    M = _exact_M(model, grid) if iterated.M else None
     return State(hartree, model.sigma(grid.sigma.indices), model.W_tilde(grid.W.indices), hedin, M)
 
 
@@ -166,22 +169,27 @@ def T_and_bubble(model: SolvedModel, plane: Plane) -> tuple[Array, Array]:
     return T * plane.cube_in_use, (bubble * plane.in_use / model.beta)[BUBBLE_OF]
 
 
+@rarely_run  # on its own, so that the state and the vertex share the code
 def _exact_M(model: SolvedModel, grid: Grid) -> Array:
     return inverted_bethe_salpeter(*T_and_bubble(model, grid.M))
 
 
-@rarely_run
 def exact_vertex(model: SolvedModel, grid: Grid, iterated: Iterated) -> FixedVertex:
     """Return the vertex that a scheme holds fixed. In MBE it is Λ^U beyond M's box, and Λ̃ = Λ^U − Σ_r M_r within."""
+    return _vertex_with(_exact_M(model, grid) if iterated.M else None, model, grid, iterated)
+
+
+@rarely_run
+def _vertex_with(M: Array | None, model: SolvedModel, grid: Grid, iterated: Iterated) -> FixedVertex:
     outer = model.beyond_the_boxes(grid, iterated)
     if not iterated.hedin:
         return FixedVertex(hedin=model.hedin(*grid.hedin.indices), **outer)
     m, summed, _ = grid.vertex_sum.cube
     lambda_U = model.lambda_U(m, summed, grid.hedin.cube[2])
-    if not iterated.M:
+    if M is None:
         return FixedVertex(lambda_U=lambda_U, **outer)
     used = grid.M.cube_in_use
-    lambda_tilde = (middle(lambda_U, *used.shape) - sum_over_channels(_exact_M(model, grid), grid)) * used
+    lambda_tilde = (middle(lambda_U, *used.shape) - sum_over_channels(M, grid)) * used
     beyond_M = lambda_U * ~pad_to(jnp.asarray(used), *lambda_U.shape[1:])
     return FixedVertex(lambda_U=beyond_M, lambda_tilde=lambda_tilde, **outer)
 
