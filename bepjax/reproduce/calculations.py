@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial, wraps
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -142,7 +142,7 @@ class Calculations:
         def row(U: AnyArray, dmu: AnyArray) -> jax.Array:
             def maxima(dmu: jax.Array) -> jax.Array:
                 model = HubbardAtom(U, dmu)
-                vertices = exact_vertex(model, grid, MBE).lambda_tilde, exact_vertex(model, grid, SBE).lambda_U
+                vertices: Any = exact_vertex(model, grid, MBE).lambda_tilde, exact_vertex(model, grid, SBE).lambda_U
                 return jnp.stack([jnp.abs(middle(vertex[0], 5, 4, 4)).max() for vertex in vertices])
 
             return jax.lax.map(maxima, dmu)
