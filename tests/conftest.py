@@ -21,10 +21,10 @@ import pytest  # noqa: E402
 
 def pytest_configure(config):
     """Tests spend their time compiling, so XLA does not optimise. In the slow ones bepjax still may, as for a user."""
-    if "XLA_FLAGS" in os.environ:
-        return
     lightly = "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
     lightly += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    if os.environ.get("XLA_FLAGS", lightly) != lightly:  # a worker inherits these, and a user's own flags hold
+        return
     os.environ["XLA_FLAGS"] = f"{lightly} --xla_backend_optimization_level=0"
     if config.getoption("markexpr") != "not slow":
         import jax
