@@ -15,7 +15,7 @@ denominator is small. No test for degenerate states is needed.
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
@@ -24,15 +24,16 @@ from ..runtime import Threads, one_blas_thread
 from .basis import CIRCLE, Basis, basis_of, real_poles
 from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
 
+Operators = tuple[str, ...]
 # An ordering cut in two at the state k: the one or two operators before it, and the adjoints of those after it.
-Halves = tuple[tuple[str, ...], tuple[str, ...]]
+Halves = tuple[Operators, Operators]
 
 FULL_ACCURACY, _ROUGH_ACCURACY = 1e-15, 1e-9  # the second on a complex detour, and for derivatives
 _LEAST_GAP = 1e-3  # between two chunks of states, so that a small change of the Hamiltonian does not mix them
 _HIGHEST = 2.5  # of Im y. It must stay below the first Matsubara frequency
 _MOST_SITES_FOR_ONE_THREAD = 4
 _SHARES = 8  # of the states. Their number is fixed, so that rounding does not depend on the number of cores
-_PAIRS_AT_ONCE, _CACHED_ENTRIES, _TABLE_ENTRIES = 4000, 100_000, 4_000_000
+_PAIRS_AT_ONCE, _CACHED_ENTRIES, _TABLE_ENTRIES = 4000, 150_000, 4_000_000
 
 # The real and imaginary parts of 1/(y − z) for the upper half of CIRCLE, and how they give it on the whole circle.
 _STATIC_POLES, _STATIC_ODD = np.tile(CIRCLE[:3], 2), np.repeat([False, True], 3)
@@ -62,10 +63,15 @@ class Correlators:
         self._bosons, self._fermions = (basis_of(fermionic, reach, height, direction) for fermionic in (False, True))
 
     @one_blas_thread()
-    def __call__(self, operators: Sequence[str], *frequencies: np.ndarray) -> np.ndarray:
+    def prepare(self, *correlators: Operators) -> None:
+        """Sum over the states for these correlators. One pass for several is quicker, as they share most factors."""
+        wanted = {min(_images(halves)) for operators in correlators for halves in _orderings(operators).values()}
+        self._add_cores(wanted - self._cores.keys())
+
+    @one_blas_thread()
+    def __call__(self, operators: Operators, *frequencies: np.ndarray) -> np.ndarray:
         arrays = np.broadcast_arrays(*frequencies, -sum(frequencies))
-        orderings = {o: _halves([operators[i] for i in o]) for o in itertools.permutations(range(len(operators)))}
-        self._add_cores({min(_images(halves)) for halves in orderings.values()} - self._cores.keys())
+        self.prepare(operators)
 
         @cache
         def summed(*which: int) -> tuple[tuple[int, ...], np.ndarray]:
@@ -74,22 +80,25 @@ class Correlators:
 
         # Orderings with one core and the same values of s₁, s₂ and s₃ read one table, each at its own positions.
         readers = defaultdict[tuple, list](list)
-        for order, halves in orderings.items():
+        for order, halves in _orderings(operators).items():
             stored = min(images := _images(halves))
             axes = [summed(*sorted(order[:count])) for count in (1, len(halves[0]), len(order) - 1)]
             values, positions = zip(*(axes if stored in images[:2] else axes[::-1]), strict=True)
             fermions = [i for i in order if len(operators[i]) % 2]
             sign = (-1) ** sum(a > b for a, b in itertools.combinations(fermions, 2))
             readers[stored, *values].append((sign, *positions))
-
         total = np.zeros(arrays[0].size, complex)
         for (halves, *axes), terms in readers.items():
-            for first, table in self._slabs(halves, *(1j * np.pi * np.array(each) for each in axes)):
-                for sign, at1, at2, at3 in terms:
-                    here = slice(None) if len(table) == len(axes[1]) else (at2 >= first) & (at2 < first + len(table))
-                    left, right = (at[here] if half[1:] else 0 for at, half in zip((at1, at3), halves, strict=True))
-                    total[here] += sign * table[at2[here] - first, left, right]
+            self._add_table(total, halves, axes, terms)
         return total.reshape(arrays[0].shape)
+
+    def _add_table(self, total: np.ndarray, halves: Halves, axes: list, terms: list[tuple]) -> None:
+        """Add the entries of one table that each term reads. A term is a sign, and positions along s₁, s₂ and s₃."""
+        for first, table in self._slabs(halves, *(1j * np.pi * np.array(each) for each in axes)):
+            for sign, at1, at2, at3 in terms:
+                here = slice(None) if len(table) == len(axes[1]) else (at2 >= first) & (at2 < first + len(table))
+                left, right = (at[here] if half[1:] else 0 for at, half in zip((at1, at3), halves, strict=True))
+                total[here] += sign * table[at2[here] - first, left, right]
 
     def _middle_basis(self, halves: Halves) -> Basis:
         return self._fermions if len("".join(halves[0])) % 2 else self._bosons
@@ -197,12 +206,18 @@ def distinct(integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present) + integers.min(), (np.cumsum(present) - 1)[offsets]
 
 
+@cache
+def _orderings(operators: Operators) -> dict[tuple[int, ...], Halves]:
+    return {order: _halves([operators[i] for i in order]) for order in itertools.permutations(range(len(operators)))}
+
+
 def _halves(words: list[str]) -> Halves:
     """Cut an ordering in two, so that a bosonic sum of frequencies always falls on the cut."""
     cut = 2 if len(words) > 2 and len(words[0]) % 2 else 1
     return tuple(words[:cut]), tuple(adjoint(word) for word in reversed(words[cut:]))
 
 
+@cache
 def _images(halves: Halves) -> list[Halves]:
     """List the halves that share a core. A spin flip keeps it, and an exchange (the last two images) transposes it."""
     left, right = (tuple(map(spin_flipped, half)) for half in halves)
@@ -212,8 +227,8 @@ def _images(halves: Halves) -> list[Halves]:
 def _accumulate(core: np.ndarray, *factors: np.ndarray) -> None:
     """core[b, a, c] += Σ_ik middle[b] left[a] right[c], in pieces that fit the processor's cache."""
     middle, left, right = (factor.reshape(len(factor), -1) for factor in factors)
-    size = max(_CACHED_ENTRIES // left.size, 1)
-    for first in range(0, len(middle), size):
-        part = middle[first : first + size, None] * left
-        summed = part.reshape(-1, part.shape[-1]) @ right.T
-        core[first : first + len(part), : len(left), : len(right)] += summed.reshape(len(part), len(left), -1)
+    size = max(_CACHED_ENTRIES // right.size, 1)
+    for first in range(0, len(left), size):
+        part = left[first : first + size, None] * right
+        summed = middle @ part.reshape(-1, part.shape[-1]).T
+        core[: len(middle), first : first + len(part), : len(right)] += summed.reshape(len(middle), len(part), -1)

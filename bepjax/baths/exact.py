@@ -13,11 +13,15 @@ from ..matsubara.channels import BARE
 from ..matsubara.filling import find_dmu
 from ..matsubara.indices import Index, fermionic
 from ..runtime import Scalar
-from .correlators import FULL_ACCURACY, Correlators, distinct
+from .correlators import FULL_ACCURACY, Correlators, Operators, distinct
 from .eigenstates import Eigenstates
 
 Number = Scalar | complex
 _UP, _DOWN, _PAIR, _PAIR_ADJOINT = "Uu", "Dd", "du", "UD"
+# The operators of each correlator
+_G, _SIGMA, _F = ("u", "U"), ("u" + _DOWN, "U"), ("u", "d", "D", "U")
+_CHI = (_UP, _UP), (_UP, _DOWN), (_PAIR, _PAIR_ADJOINT)
+_HEDIN = ("u", "U", _UP), ("u", "U", _DOWN), ("u", "d", "DU")
 
 
 class Site(NamedTuple):
@@ -79,7 +83,11 @@ class ExactSolution:
         model = None if self.truncated_like is None else _eigenstates(self.truncated_like)
         return Correlators(self._states, self.beta / abs(self.beta), model, self.accuracy)
 
-    def _correlator(self, operators: tuple[str, ...], *frequencies: Index) -> np.ndarray:
+    def prepare_vertices(self, with_F: bool) -> None:
+        """Make the sums for Σ̃, χ, λ and perhaps F in one pass over the states."""
+        self._correlators.prepare(_G, _SIGMA, *_CHI, *_HEDIN, *[_F] * with_F)
+
+    def _correlator(self, operators: Operators, *frequencies: Index) -> np.ndarray:
         return self.beta ** len(frequencies) * self._correlators(operators, *frequencies)
 
     @cached_property
@@ -97,25 +105,25 @@ class ExactSolution:
 
     def G(self, k: Index) -> np.ndarray:
         values, positions = distinct(np.ravel(k))
-        return -self._correlator(("u", "U"), 2 * values + 1)[positions].reshape(np.shape(k))
+        return -self._correlator(_G, 2 * values + 1)[positions].reshape(np.shape(k))
 
     def sigma(self, k: Index) -> np.ndarray:
         """Σ̃ = −U ⟨(c↑ n↓) c̄↑⟩ / G − U n. Dyson's equation would lose digits at high frequencies."""
-        return -self.U * (self._correlator(("u" + _DOWN, "U"), 2 * k + 1) / self.G(k) + self.density)
+        self._correlators.prepare(_G, _SIGMA)
+        return -self.U * (self._correlator(_SIGMA, 2 * k + 1) / self.G(k) + self.density)
 
     def susceptibility(self, m: Index) -> np.ndarray:
         """χ_c,m = ⟨n↑ n↑⟩ ± ⟨n↑ n↓⟩, connected, and χ_s = ½ ⟨(c↓c↑) (c̄↑c̄↓)⟩."""
-        same, opposite = (self._correlator((_UP, other), 2 * m) for other in (_UP, _DOWN))
+        same, opposite, pair = (self._correlator(operators, 2 * m) for operators in _CHI)
         disconnected = 2 * self.beta * self.density**2 * (m == 0)
-        pair = self._correlator((_PAIR, _PAIR_ADJOINT), 2 * m)
         return np.stack([same + opposite - disconnected, same - opposite, pair / 2])
 
     def hedin(self, m: Index, k: Index) -> np.ndarray:
         """Return λ_r, the connected correlator of two fermions with n↑ ± n↓ or the pair, over their G and W_r/U_r."""
         incoming, outgoing, G = 2 * k + 1, 2 * (k + m) + 1, self.G(k)
-        same, opposite = (self._correlator(("u", "U", other), outgoing, -incoming) for other in (_UP, _DOWN))
+        same, opposite = (self._correlator(operators, outgoing, -incoming) for operators in _HEDIN[:2])
         disconnected = -2 * self.beta * self.density * G * (m == 0)
-        pair = self._correlator(("u", "d", "DU"), -incoming, outgoing)
+        pair = self._correlator(_HEDIN[2], -incoming, outgoing)
         legs = np.stack([(same + opposite - disconnected) / G, (same - opposite) / G, pair / self.G(-k - 1)])
         screening = 1 + self.U * BARE.reshape(3, *(1,) * np.ndim(m)) * self.susceptibility(m)
         return legs / self.G(k + m) / screening
@@ -123,7 +131,7 @@ class ExactSolution:
     def F_up_down(self, k1: Index, k2: Index, k3: Index) -> np.ndarray:
         """⟨c↑(ν₁) c↓(ν₂) c̄↓(ν₃) c̄↑(ν₄)⟩, connected and divided by its four G."""
         G1, G2, G3, G4 = self.G(np.stack(np.broadcast_arrays(k1, k2, k3, k1 + k2 - k3)))
-        full = self._correlator(("u", "d", "D", "U"), 2 * k1 + 1, 2 * k2 + 1, -2 * k3 - 1)
+        full = self._correlator(_F, 2 * k1 + 1, 2 * k2 + 1, -2 * k3 - 1)
         return (full - self.beta * G1 * G2 * (k2 == k3)) / (G1 * G2 * G3 * G4)
 
 

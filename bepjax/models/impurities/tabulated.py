@@ -70,6 +70,7 @@ def tables_around(solution: ExactSolution, sizes: TableSizes) -> list[dict]:
 @lru_cache(24)
 def _tables(site: Site, truncated_like: Site | None, sizes: TableSizes) -> dict:
     solution = solution_of(site, truncated_like, sizes.accuracy)
+    solution.prepare_vertices(with_F=sizes.F > 0)
     k, m, legs = Axis(sizes.G).indices, Axis(sizes.W).indices, Axis(sizes.F).indices
     k1, k2, k3 = np.meshgrid(legs, legs, legs, indexing="ij")
     F, wanted = np.zeros(k1.shape, complex), np.abs(2 * (k1 + k2 - k3) + 1) < sizes.F
