@@ -202,15 +202,16 @@ def _swapped_axes(given: dict[str, Any], study: _Study) -> tuple[str, float] | N
 def _wrong_U(given: dict[str, Any], study: _Study, missed: float) -> str | None:
     """Name a wrong U if another removes most of the error. A wrong U spoils the fit of G, and so passes for noise."""
     candidates = _repaired(given, other_values_of_U(study.raw, study.clean))
-    for cause, plain in sorted(candidates, key=lambda each: _quick_misfit(each[1]))[:1]:
+    for cause, plain in sorted(candidates, key=lambda each: _quick_misfit(each[1], study.raw))[:1]:
         other = _Study.of(plain).with_error_estimates()
         if other.misfit <= 1 and other.found.whole and 3 * max(other.errors_of_sigma()) < missed:
             return cause
     return None
 
 
-def _quick_misfit(plain: Plain) -> float:
-    """Estimate the misfit quickly, with W and λ derived from only the inner part of a large F."""
+def _quick_misfit(plain: Plain, unrepaired: Plain) -> float:
+    """Estimate the misfit quickly. W and λ come from only the inner part of a large F, in one box for all repairs."""
+    plain = dataclasses.replace(plain, beta_U=unrepaired.beta * abs(unrepaired.U))
     if (F := plain.arrays.get("F")) is not None and "hedin" not in plain.arrays:
         plain = dataclasses.replace(plain, arrays=plain.arrays | {"F": middle(F, *np.minimum(F.shape[1:], _INNER_BOX))})
     return sum(row.misfit**2 for row in _Study.of(plain).rows)
@@ -222,7 +223,7 @@ def _likely_cause(given: dict[str, Any], study: _Study) -> str:
         return f"F is {'constant' if F.any() else 'zero'}, so it was not measured or not saved"
     best = study.misfit / 3, _UNEXPLAINED
     candidates = _repaired(given, repairs(given, study.raw, study.clean))
-    for cause, plain in sorted(candidates, key=lambda candidate: _quick_misfit(candidate[1]))[:2]:
+    for cause, plain in sorted(candidates, key=lambda candidate: _quick_misfit(candidate[1], study.raw))[:2]:
         if (misfit := _Study.of(plain).with_error_estimates().misfit) <= min(1, study.misfit / 1.5):
             return cause
         best = min(best, (misfit, f"{cause} (mending that helps, but something else is wrong too)"))

@@ -61,7 +61,7 @@ def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, g
 def from_F(plain: Plain, near: Derived | None = None, tol: float = 1e-9) -> Derived:
     """Derive G₀, W and λ from G and F. Only the step is compiled: it runs too few times to repay a compiled loop."""
     U, beta, G, F = plain.U, plain.beta, plain.arrays["G"], plain.arrays["F"]
-    n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int(beta * abs(U) / 2)), _LARGEST_N)
+    n = min(max(12, F.shape[1] // 2, F.shape[2] // 2, int((plain.beta_U or beta * abs(U)) / 2)), _LARGEST_N)
     grid, energy = grid_of(Box(n + n % 2)), max(abs(U), 1e-3 / beta)
     shapes = {name: shape for name, shape in state_shapes(grid, SBE).items() if shape is not None}
     sizes = [math.prod(shapes[name]) for name in _UNKNOWNS]

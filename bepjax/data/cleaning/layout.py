@@ -37,6 +37,7 @@ class Plain:
     cut: float = np.inf  # from this ν̄/πT on, F is not used
     amputated: bool = False  # F was made from G₂ with this G
     noise_of_G2: float = 0.0  # as the solver has stated it
+    beta_U: float | None = None  # sets the box in which W and λ are derived; by default β|U|
 
 
 def to_plain(given: dict[str, Any]) -> Plain:
