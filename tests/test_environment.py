@@ -182,7 +182,7 @@ with jax.default_device(second := jax.devices()[1]), machine.Threads(1) as threa
 def test_one_unknown_compiler_option_does_not_cost_the_others(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     monkeypatch.setattr(compiling, "_LIGHT", {"xla_no_such_option": True, "xla_backend_optimization_level": 1})
-    assert compiling.compiler_options.__wrapped__(False) == {"xla_backend_optimization_level": 1}
+    assert compiling.compiler_options() == (("xla_backend_optimization_level", 1),)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no CPU affinity")

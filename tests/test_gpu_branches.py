@@ -21,6 +21,7 @@ from bepjax.fixedpoint.steps.gmres import default_dimension, empty_space, gmres
 from bepjax.fixedpoint.steps.newton import NewtonStepper
 from bepjax.runtime import Threads, compiling, device, settings
 from bepjax.runtime.device import H100, as_on
+from bepjax.solving import solver
 from bepjax.solving.solver import find_solution
 from bepjax.studies.scans.executors import open_pool
 
@@ -61,12 +62,10 @@ def test_no_trace_passes_between_the_devices_and_threads_inherit_the_choice():
 
 
 def test_a_gpu_gets_none_of_the_cpus_compiler_options(monkeypatch):
-    asked = []
-    monkeypatch.setattr(compiling, "compiler_options", asked.append)
-    function = compiling.rarely_run(lambda x: x + 1)
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     with as_on(H100):
-        assert (function(np.ones(())), asked) == (2, [])
-    assert (function(np.ones(())), asked) == (2, [True])
+        assert compiling.compiler_options() == ()
+    assert compiling.compiler_options()
 
 
 MAPS = {
@@ -155,6 +154,17 @@ def test_a_batch_of_lattices_runs_side_by_side_as_far_as_memory_allows():
     with as_on(H100):
         room_for_seven = H100._replace(memory=15 * problem.peak_bytes)
     assert (widths(H100), widths(room_for_seven)) == ([True, False], [False, True])
+
+
+@pytest.mark.smoke
+def test_one_program_serves_a_batch_at_any_values_of_the_other_parameters(monkeypatch):
+    traces, search = [], solver._traced
+    monkeypatch.setattr(solver, "_traced", lambda *arguments: traces.append(1) or search(*arguments))
+    for dmu in (-0.5, -1.0):
+        problem = bj.Problem(bj.SquareLattice(1.0, 1.0, 4, dmu=dmu), "rpa", box=bj.Box(4))
+        batch = jax.vmap(lambda U, problem=problem: bj.solve(problem.replace(U=U)).density)(np.array([1.0, 1.5]))
+        assert_allclose(batch[0], bj.solve(problem).density, rtol=1e-7)
+    assert len(traces) == 1
 
 
 def test_a_scan_starts_no_more_threads_than_fit_in_memory(monkeypatch):

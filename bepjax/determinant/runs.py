@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime import Threads, quick_when
+from ..runtime import Threads, often_run
 from .cluster import Cluster
 from .products import Product
 from .sweep import Chains, Slices, Sums, swept
@@ -26,7 +26,7 @@ def end_of_the_block(sweeps: int) -> int:
     return _SHORT_BLOCK * (sweeps // _SHORT_BLOCK + 1) if sweeps < WARM_UP else 2 ** sweeps.bit_length()
 
 
-@quick_when(lambda *_: False)
+@often_run
 def _advanced(step: Slices, carry: tuple[Chains, Sums], keys: Array, mu: Array, first: Array, end: Array) -> tuple:
     def once(index: Array, carry: tuple[Chains, Sums]) -> tuple[Chains, Sums]:
         chains, found = swept(step, carry[0], keys, mu, index)

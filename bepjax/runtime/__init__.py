@@ -15,9 +15,13 @@ from .arguments import (
     require_x64,
 )
 from .compiling import (
+    Options,
     compiler_options,
+    filter_jitted,
     in_numpy_or_compiled,
+    jitted,
     make_room_for_code,
+    often_run,
     quick_when,
     rarely_run,
     recomputed,

@@ -16,6 +16,8 @@ from .threads import one_blas_thread
 from .tracing import is_traced, on_host, without_compiling
 from .types import PyTree
 
+Options = tuple[tuple[str, int], ...]
+
 # XLA's older CPU generator, lightly optimised, compiles in half the time of its default, and the code runs as fast.
 _LIGHT = {
     "xla_cpu_use_fusion_emitters": False,
@@ -27,12 +29,23 @@ _QUICK = _LIGHT | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codege
 _SECONDS_BETWEEN_COUNTS = 2  # of the memory mappings; a count takes up to 30 ms
 
 
+def compiler_options(quick: bool = False) -> Options:
+    """Return the options that this XLA knows. They suit only a CPU, and JAX takes them only at the top level."""
+    if not (device().is_cpu and on_host()) or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
+        return ()
+    return tuple(option for option in (_QUICK if quick else _LIGHT).items() if _is_known(*option))
+
+
 @functools.cache
-def compiler_options(quick: bool) -> dict[str, int] | None:
-    """Return those options for a CPU that this version of XLA knows, or None if the user has set a level."""
-    if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
-        return None
-    return {name: value for name, value in (_QUICK if quick else _LIGHT).items() if _is_known(name, value)}
+def jitted(function: Callable, options: Options, static: tuple[str, ...] = ()) -> Callable:
+    """Return the one `jax.jit` of a function with these options."""
+    return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
+
+
+@functools.cache
+def filter_jitted(function: Callable, options: Options) -> Callable:
+    """Return its one `filter_jit`, which takes any pytree, and is slower to call."""
+    return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
 
 
 @functools.cache
@@ -48,22 +61,20 @@ def quick_when(is_quick: Callable[..., bool]) -> Callable[[Callable], Callable]:
     """Return a `filter_jit` that optimises lightly, and not at all where `is_quick(*arguments)` is true."""
 
     def decorate(function: Callable) -> Callable:
-        nested = eqx.filter_jit(function)  # JAX takes options at the top level only
-        alone = functools.cache(lambda quick: eqx.filter_jit(function, compiler_options=compiler_options(quick)))  # type: ignore[call-overload]
-
         @functools.wraps(function)
         def compiled(*arguments: PyTree) -> PyTree:
             if not (on_host(arguments) and device().is_cpu):
-                return nested(*arguments)
+                return filter_jitted(function, ())(*arguments)
+            options = compiler_options(is_quick(*arguments))
             with one_blas_thread():  # XLA calls LAPACK too, and only as long as this waits is it limited
-                return jax.block_until_ready(alone(is_quick(*arguments))(*arguments))
+                return jax.block_until_ready(filter_jitted(function, options)(*arguments))
 
         return compiled
 
     return decorate
 
 
-rarely_run = quick_when(lambda *_: True)
+rarely_run, often_run = quick_when(lambda *_: True), quick_when(lambda *_: False)
 
 
 def in_numpy_or_compiled(function: Callable) -> Callable:

@@ -7,21 +7,21 @@ import equinox as eqx
 import jax
 from jax.custom_batching import custom_vmap
 
-from ..runtime import PyTree, T, compiler_options, device, in_chunks, is_traced, on_host
+from ..runtime import Options, PyTree, T, compiler_options, device, in_chunks, is_traced
 from ..runtime.callbacks import ByValue
 
 
 def as_one_program(function: Callable[..., T], peak_bytes: float, *arguments: PyTree) -> T:
-    """Return function(*arguments), for arguments without derivatives. Those that are known stay known within it."""
-    traced, known = eqx.partition(arguments, is_traced)
-    options = compiler_options(False) if on_host() and device().is_cpu else None  # JAX takes them at the top only
-    return _program(function, ByValue(known), device().solves_at_once(peak_bytes), tuple((options or {}).items()))(
-        traced
-    )
+    """Return function(*arguments), for arguments without derivatives. One program serves all values of real arrays."""
+    traced, known = eqx.partition(arguments, lambda leaf: is_traced(leaf) or eqx.is_inexact_array(leaf))
+    program = _program(function, ByValue(known), device().solves_at_once(peak_bytes), compiler_options())
+    # Batching sets this mesh, and JAX would trace the solve a second time if it had been unset before.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return program(traced)
 
 
 @functools.lru_cache(8)
-def _program(function: Callable, known: ByValue, at_once: int, options: tuple) -> Callable:
+def _program(function: Callable, known: ByValue, at_once: int, options: Options) -> Callable:
     one = jax.jit(lambda traced: function(*eqx.combine(traced, *known.values)))
     whole = custom_vmap(one)
 

@@ -25,7 +25,7 @@ from ...matsubara.grid import Grid, grid_of
 from ...models.impurities.measured import MeasuredImpurity, density_of
 from ...models.impurities.solved import exact_state
 from ...problems.problem import Problem
-from ...runtime import AnyArray, InputError, Scalar, quick_when
+from ...runtime import AnyArray, InputError, Scalar, often_run
 from .layout import Plain
 from .vertex import mean_frequencies, mean_frequency
 
@@ -42,7 +42,7 @@ class Derived(NamedTuple):
     state: State
 
 
-@quick_when(lambda *_: False)
+@often_run
 def _step(state: State, U: Array, beta: Array, G: Array, F: Array, cut: Array, grid: Grid) -> tuple[State, dict, Array]:
     """Apply the SBE equations with G and F held at the input, so that G₀ and Λ^U follow the unknown Σ̃, W and λ."""
     dressed, hartree = MeasuredImpurity(U, beta, {"G0": G}), U * (density_of(G, beta) - 0.5) + 0j

@@ -20,7 +20,7 @@ from ...fixedpoint.parts import Block, Parts
 from ...matsubara.axes import middle
 from ...matsubara.channels import mix_crossed
 from ...matsubara.grid import Grid
-from ...runtime import PyTree, Scalar, in_batches, quick_when
+from ...runtime import PyTree, Scalar, in_batches, often_run
 from ..terms import gathered_exchange, gathered_M
 from .map import Extended, LocalMap, bethe_salpeter, bosonic_dyson, hedin_from_exchange, hedin_from_vertex, self_energy
 from .state import State
@@ -32,7 +32,7 @@ def _slope(function: Callable, *shape: int) -> PyTree:
     return jax.jacfwd(function, holomorphic=True)(jnp.zeros(shape, complex))
 
 
-@quick_when(lambda *_: False)
+@often_run
 def _slopes(equations: LocalMap, state: State) -> dict[str, PyTree]:
     grid, extended = equations.grid, equations.extended(state)
 

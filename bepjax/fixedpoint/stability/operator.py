@@ -1,7 +1,7 @@
 """J = ∂f/∂x as an operator, in a basis that suits its symmetries."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ...runtime import AnyArray, ArrayT, InputError, compiler_options, device, rarely_run
+from ...runtime import AnyArray, ArrayT, InputError, compiler_options, jitted, rarely_run
 from ..flat import FlatMap
 from ..subspaces import Subspace, whole_space
 from .dense import require_finite, require_room_for_dense
@@ -30,9 +30,8 @@ def _product(linear: Callable[[Array], Array], v: Array, adjoint: bool) -> Array
     return jax.linear_transpose(linear, v)(v.conj())[0].conj() if adjoint else linear(v)
 
 
-@cache
-def _compiled_product(is_cpu: bool) -> Callable[..., Array]:
-    return jax.jit(_product, static_argnames="adjoint", compiler_options=compiler_options(False) if is_cpu else None)
+def _compiled_product() -> Callable[..., Array]:
+    return jitted(_product, compiler_options(), ("adjoint",))
 
 
 @partial(jax.jit, static_argnames=("adjoint", "dtype"))
@@ -101,7 +100,7 @@ class Operator:
 
             self._on_device = self._on_device or [BCOO.from_scipy_sparse(part) for part in (self.basis, self._dual)]
             return _products(self._linear, self._on_device, rows, adjoint, self._state_dtype)
-        images, product = [], _compiled_product(device().is_cpu)
+        images, product = [], _compiled_product()
         for part in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
             vectors = np.ascontiguousarray((self.basis @ part.T).T, self._state_dtype)
             images.append(self._dual @ np.stack([product(self._linear, v, adjoint) for v in vectors], axis=1))
@@ -140,7 +139,7 @@ def whole_eigenvector(
     is v + c, where (j − P J) c = P J v.
     """
     linear, dual, v = _linearised(f, x), basis.conj().T, basis @ coordinates + 0j
-    product = _compiled_product(device().is_cpu)
+    product = _compiled_product()
     kept = 1 if indices is None else np.isin(np.arange(len(x)), indices)
 
     def outside_image(c: np.ndarray) -> np.ndarray:

@@ -5,16 +5,14 @@ done enough work for optimisation to pay, they are compiled anew.
 """
 
 import collections
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ...runtime import compiler_options, is_traced
+from ...runtime import compiler_options, filter_jitted, is_traced, jitted
 from ..flat import FlatMap
 from .gmres import Linear, Vector
 
@@ -35,7 +33,8 @@ def linearisation(f: FlatMap, x: Vector, precondition: bool) -> Linearisation:
         image, admissible, jvp, inverse = _parts(f, x, precondition)
         return Linearisation(image, admissible, jvp, inverse or (lambda v: v))
     kind = hash((jax.tree.structure(f), precondition))
-    parts, apply = _kernels(_entries_read[kind] < _WORTH_OPTIMISING and not f.function.is_large())
+    options = compiler_options(quick=_entries_read[kind] < _WORTH_OPTIMISING and not f.function.is_large())
+    parts, apply = filter_jitted(_parts, options), jitted(_apply, options)
     image, admissible, jvp, inverse = parts(f, x, precondition)
     entries = sum(leaf.size for leaf in jax.tree.leaves(jvp))
 
@@ -60,9 +59,3 @@ def _parts(f: FlatMap, x: Array, precondition: bool) -> tuple[Array, Array, Call
 
 def _apply(linear: Callable, v: Array) -> Array:
     return linear(v)
-
-
-@functools.cache
-def _kernels(quick: bool) -> tuple[Callable, Callable]:
-    options = compiler_options(quick)
-    return eqx.filter_jit(_parts, compiler_options=options), jax.jit(_apply, compiler_options=options)  # type: ignore[call-overload]
