@@ -23,7 +23,7 @@ def measure(scheme: str, beta: float) -> None:
     default, seconds = timed(lambda: bj.solve(problem))
     settled = bj.solve(problem, start=default, box="auto")
     n = min(3 * settled.problem.box.n, LARGEST_REFERENCE[scheme])
-    reference = bj.solve(problem.on_box(bj.Box(n)), start=settled, tol=1e-11)
+    reference = bj.solve(bj.Problem(problem.model, scheme, box=bj.Box(n)), start=settled, tol=1e-11)
     first = problem.box.n, seconds, largest_error(default, reference), "yes" if default.warnings else "no"
     row(scheme, beta, n, *first, settled.problem.box.n, settled.box_error, largest_error(settled, reference))
 

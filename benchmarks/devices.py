@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import bepjax as bj
+from bepjax.fixedpoint.methods import Method
 
 Work = Callable[[], object]
 
@@ -43,7 +44,7 @@ def numbers(solution: bj.Solution) -> list:
     return [jax.numpy.where(solution.converged, each, np.nan) for each in values]
 
 
-def solving(problem: bj.Problem, method: bj.Newton | None = None, tol: float = 1e-11) -> Work:
+def solving(problem: bj.Problem, method: Method | None = None, tol: float = 1e-11) -> Work:
     """The problem is prepared, so a second call does not repeat DMFT."""
     prepared = problem.prepared()
     return lambda: numbers(bj.solve(prepared, method, tol=tol))
