@@ -7,9 +7,17 @@ from pathlib import Path
 os.environ.setdefault("BEPJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # they take longer than the tests' small programs run
 # Tracing is most of the tests' time. It is quicker without source locations, and with fewer collections of garbage.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 50, 100)
+
+# Workers keep the memory that they free, which saves page faults. The processes that they start measure their own.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.pop("GLIBC_TUNABLES", None)
+else:
+    tunables = {"hugetlb": 1, "mmap_threshold": 2**25, "trim_threshold": 2**30, "top_pad": 2**26}
+    os.environ["GLIBC_TUNABLES"] = ":".join(f"glibc.malloc.{name}={value}" for name, value in tunables.items())
 
 # Workers on cores of their own do not hold each other up.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
@@ -20,17 +28,11 @@ import pytest  # noqa: E402
 
 
 def pytest_configure(config):
-    """Tests spend their time compiling, so XLA does not optimise. In the slow ones bepjax still may, as for a user."""
-    lightly = "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
-    lightly += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-    if os.environ.get("XLA_FLAGS", lightly) != lightly:  # a worker inherits these, and a user's own flags hold
-        return
-    os.environ["XLA_FLAGS"] = f"{lightly} --xla_backend_optimization_level=0"
-    if config.getoption("markexpr") != "not slow":
-        import jax
-
-        jax.jit(abs)(1.0)  # XLA reads its flags once
-        os.environ["XLA_FLAGS"] = lightly
+    """In the slow tests bepjax may still ask for optimisation, as it does for a user. In the others it may not."""
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    flags += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    flags += " --xla_backend_optimization_level=0" * (config.getoption("markexpr") == "not slow")
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture

@@ -71,7 +71,7 @@ print(jax.jit(lambda x: x**3)(2.0))
 @pytest.mark.smoke
 @pytest.mark.slow
 def test_a_solve_and_its_derivative_as_users_compile_them():
-    """The other default tests switch XLA's optimisation off."""
+    """The other tests switch XLA's optimisation off."""
     script = """
 import jax, bepjax as bj
 for function in (lambda U: bj.solve(bj.Problem(bj.HubbardAtom(U), "sbe", box=bj.Box(8))), bj.HubbardAtom):
@@ -79,7 +79,8 @@ for function in (lambda U: bj.solve(bj.Problem(bj.HubbardAtom(U), "sbe", box=bj.
 for function in (lambda U: bj.solve(bj.Problem(bj.ZeroPoint(U), "mbe")), bj.ZeroPoint):
     print(*jax.jit(jax.value_and_grad(lambda U: function(U).double_occupancy.real))(12.0))
 """
-    atom, exact_atom, point, exact_point = np.loadtxt(run(script, XLA_FLAGS="", BEPJAX_CACHE_DIR="").splitlines())
+    printed = run(script, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0", BEPJAX_CACHE_DIR="")
+    atom, exact_atom, point, exact_point = np.loadtxt(printed.splitlines())
     np.testing.assert_allclose([atom, point], [exact_atom, exact_point], rtol=1e-3)
 
 
