@@ -1,17 +1,17 @@
 """First and later solves, here and at an earlier commit, in CPU time.
 
-Each side is a new process with an empty cache. The later solves are at other values of U, so they repeat DMFT. "Second"
-is the one after the first, and "compiled" is the median of the last three, by which any optimisation has ended.
+Each side is a new process with an empty cache. The two take turns, one solve each, so that a change in the machine's
+speed hits both alike. "First" is the median of three such pairs of processes. The later solves are at other values of
+U, so they repeat DMFT. "Second" is the one after the first, and "compiled" is the median of the last five, by which any
+optimisation has ended.
 """
 
 import argparse
 import contextlib
-import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,33 +21,43 @@ from .common import header, row
 
 ROOT = Path(__file__).parents[1]
 SOLVES = """
-import json, time, warnings, jax, bepjax as bj
+import sys, time, warnings, jax, bepjax as bj
 warnings.simplefilter("ignore")
-problem, laps = {problem}, []
-for step in range({count}):
+problem = {problem}
+print("ready", flush=True)
+for step, _ in enumerate(sys.stdin):
     began = time.process_time()
     f = lambda U: bj.solve(problem.replace(U=U)).double_occupancy
     jax.block_until_ready({transformed}(float(problem.model.U) + 0.01 * step))
-    laps.append(time.process_time() - began)
-print(json.dumps(laps))
+    print(time.process_time() - began, flush=True)
 """
 DUAL = "bj.Problem(bj.SquareLattice(8.0, 2.0, 8), 'dual-ladder')"
 CASES = {  # the problem, what is called, and how often
     "the atom's MBE": ("bj.Problem(bj.HubbardAtom(4.2), 'mbe', 'exact', bj.Box(16))", "f", 12),
     "parquet approximation": ("bj.Problem(bj.SquareLattice(2.0, 4.0, 12), 'mbe', 'perturbative')", "f", 40),
-    "parquet DΓA": ("bj.Problem(bj.SquareLattice(4.0, 4.0, 16), 'mbe', 'dmft')", "f", 8),
-    "dual ladder": (DUAL, "f", 5),
-    "its gradient": (DUAL, "jax.value_and_grad(f)", 5),
+    "parquet DΓA": ("bj.Problem(bj.SquareLattice(4.0, 4.0, 16), 'mbe', 'dmft')", "f", 12),
+    "dual ladder": (DUAL, "f", 7),
+    "its gradient": (DUAL, "jax.value_and_grad(f)", 7),
 }
 
 
-def run(code: str, package: Path, cache: str) -> tuple[float, str]:
-    environment = os.environ | {"PYTHONPATH": str(package), "BEPJAX_CACHE_DIR": cache}
-    began = time.perf_counter()
-    process = subprocess.run(
-        [sys.executable, "-c", code], cwd=package, env=environment, capture_output=True, check=True
-    )
-    return time.perf_counter() - began, process.stdout.decode()
+def in_turns(code: str, packages: tuple[Path, ...], count: int) -> np.ndarray:
+    """Return the seconds over (solve, package)."""
+
+    def started(package: Path) -> subprocess.Popen:
+        environment = os.environ | {"PYTHONPATH": str(package), "BEPJAX_CACHE_DIR": ""}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        process = subprocess.Popen([sys.executable, "-c", code], cwd=package, env=environment, **pipes)
+        process.stdout.readline()
+        return process
+
+    def lap(process: subprocess.Popen) -> float:
+        process.stdin.write(b"\n")
+        return float(process.stdout.readline())
+
+    with contextlib.ExitStack() as stack:
+        processes = [stack.enter_context(started(package)) for package in packages]
+        return np.array([[lap(process) for process in processes] for _ in range(count)])
 
 
 @contextlib.contextmanager
@@ -65,9 +75,9 @@ def main() -> None:
     with checked_out(commit) as folder:
         header("", *(f"{solve} s: {commit}, now, ratio" for solve in ("first", "second", "compiled")))
         for name, (problem, transformed, count) in CASES.items():
-            code = SOLVES.format(problem=problem, transformed=transformed, count=count)
-            laps = np.array([json.loads(run(code, package, "")[1]) for package in (folder, ROOT)])
-            pairs = laps[:, 0], laps[:, 1], np.median(laps[:, -3:], axis=1)
+            code = SOLVES.format(problem=problem, transformed=transformed)
+            runs = [in_turns(code, (folder, ROOT), solves) for solves in (1, 1, count)]
+            pairs = np.median([each[0] for each in runs], axis=0), runs[-1][1], np.median(runs[-1][-5:], axis=0)
             row(name, *(f"{then:.3g}, {now:.3g}, {now / then:.2f}" for then, now in pairs))
 
 

@@ -5,6 +5,9 @@ Each solve runs in a new process with an empty cache, and includes DMFT.
 
 import argparse
 import json
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,7 +15,7 @@ import numpy as np
 
 import bepjax as bj  # noqa: F401, the problems are evaluated
 
-from .against_release import ROOT, checked_out, run
+from .against_release import ROOT, checked_out
 from .common import header, row
 
 SOLVE = """
@@ -43,7 +46,9 @@ def solved(problem: str, package: Path = ROOT) -> tuple[float, float, str, dict[
     """Return the seconds, the gigabytes, the summary, and Σ at ν > 0 with the static χ_m."""
     with tempfile.TemporaryDirectory() as folder:
         file = str(Path(folder) / "result.npz")
-        seconds, peak, converged, summary = json.loads(run(SOLVE.format(problem=problem, file=file), package, "")[1])
+        command = [sys.executable, "-c", SOLVE.format(problem=problem, file=file)]
+        environment = os.environ | {"PYTHONPATH": str(package), "BEPJAX_CACHE_DIR": ""}
+        seconds, peak, converged, summary = json.loads(subprocess.check_output(command, cwd=package, env=environment))
         if not converged:
             raise RuntimeError(summary)
         return seconds, peak, summary, dict(np.load(file))
