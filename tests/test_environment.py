@@ -1,5 +1,6 @@
 """What the package assumes of JAX's settings and of the machine."""
 
+import collections
 import copy
 import gc
 import os
@@ -9,10 +10,12 @@ import sys
 import weakref
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import bepjax as bj
+from bepjax.fixedpoint.steps import kernels
 from bepjax.runtime import compiling, machine
 from bepjax.runtime.settings import prune
 
@@ -178,6 +181,20 @@ with jax.default_device(second := jax.devices()[1]), machine.Threads(1) as threa
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=120)
+
+
+def test_only_the_size_that_has_run_for_long_is_optimised(monkeypatch):
+    asked = []
+    monkeypatch.setattr(kernels, "compiler_options", lambda quick: asked.append(quick) or ())
+    monkeypatch.setattr(kernels, "_entries_read", collections.Counter())
+    monkeypatch.setattr(kernels, "_WORTH_OPTIMISING", 1)
+
+    def begins_without_optimisation(size):
+        asked.clear()
+        assert bj.fixedpoint.solve(jax.numpy.cos, np.ones(size), bj.Newton()).converged
+        return asked[0]
+
+    assert [begins_without_optimisation(size) for size in (2, 2, 3)] == [True, False, True]
 
 
 def test_one_unknown_compiler_option_does_not_cost_the_others(monkeypatch):

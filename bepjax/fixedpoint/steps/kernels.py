@@ -32,7 +32,7 @@ def linearisation(f: FlatMap, x: Vector, precondition: bool) -> Linearisation:
     if is_traced(x):
         image, admissible, jvp, inverse = _parts(f, x, precondition)
         return Linearisation(image, admissible, jvp, inverse or (lambda v: v))
-    kind = hash((jax.tree.structure(f), precondition))
+    kind = hash((jax.tree.structure(f), f.leaves, precondition))  # a structure's hash ignores static fields
     options = compiler_options(quick=_entries_read[kind] < _WORTH_OPTIMISING and not f.function.is_large())
     parts, apply = filter_jitted(_parts, options), jitted(_apply, options)
     image, admissible, jvp, inverse = parts(f, x, precondition)
