@@ -144,12 +144,15 @@ class Correlators:
             return cores
 
         chunks = list(self._thermal_chunks())
-        if states.sites > _MOST_SITES_FOR_ONE_THREAD and any(len(left + right) == 4 for left, right in wanted):
-            with Threads(_SHARES) as pool:
-                shares = list(pool.map(summed, (chunks[first::_SHARES] for first in range(_SHARES))))
-        else:
-            shares = [summed(chunks)]
-        self._cores |= {halves: np.sum([share[halves] for share in shares], axis=0) for halves in wanted}
+        if states.sites <= _MOST_SITES_FOR_ONE_THREAD or all(len(left + right) < 4 for left, right in wanted):
+            self._cores |= summed(chunks)
+            return
+        total = {halves: self._empty_core(halves) for halves in wanted}
+        with Threads(_SHARES) as pool:  # each share is added as it comes, so that few take memory at once
+            for share in pool.map(summed, (chunks[first::_SHARES] for first in range(_SHARES))):
+                for halves, core in share.items():
+                    total[halves] += core
+        self._cores |= total
 
     def _empty_core(self, halves: Halves) -> np.ndarray:
         outer = [self._fermions.rank(self._accuracy) if half[1:] else 1 for half in halves]

@@ -166,3 +166,10 @@ REFUSED = {
 def test_bad_input_names_the_cause(words):
     with pytest.raises(bj.InputError, match=words):
         REFUSED[words]()
+
+
+def test_a_fourth_site_without_coupling_changes_no_vertex():
+    """From four bath sites on, the states are summed in shares, on threads."""
+    levels, couplings, k = [-2.0, -0.7, 0.8, 0.1], [0.6, 0.5, 0.4, 0.0], np.arange(-2, 2)
+    three, four = (discrete(4.0, levels[:sites], couplings[:sites], 0.3, 4.0) for sites in (3, 4))
+    assert_allclose(four.F(1, k[:, None], k), three.F(1, k[:, None], k), atol=1e-9)
