@@ -33,9 +33,9 @@ for step, _ in enumerate(sys.stdin):
 """
 DUAL = "bj.Problem(bj.SquareLattice(8.0, 2.0, 8), 'dual-ladder')"
 CASES = {  # the problem, what is called, and how often
-    "the atom's MBE": ("bj.Problem(bj.HubbardAtom(4.2), 'mbe', 'exact', bj.Box(16))", "f", 12),
+    "the atom's MBE": ("bj.Problem(bj.HubbardAtom(4.2), 'mbe', 'exact', bj.Box(16))", "f", 18),
     "parquet approximation": ("bj.Problem(bj.SquareLattice(2.0, 4.0, 12), 'mbe', 'perturbative')", "f", 40),
-    "parquet DΓA": ("bj.Problem(bj.SquareLattice(4.0, 4.0, 16), 'mbe', 'dmft')", "f", 12),
+    "parquet DΓA": ("bj.Problem(bj.SquareLattice(4.0, 4.0, 16), 'mbe', 'dmft')", "f", 18),
     "dual ladder": (DUAL, "f", 7),
     "its gradient": (DUAL, "jax.value_and_grad(f)", 7),
 }
