@@ -5,6 +5,7 @@ import copy
 import gc
 import os
 import pickle
+import platform
 import subprocess
 import sys
 import weakref
@@ -124,6 +125,20 @@ def test_the_host_and_the_device_each_have_their_own_memory(monkeypatch):
     for needed, on_the_host, free in ((8e9, False, "7 GB"), (4e8, True, "0.03 GB")):
         with pytest.raises(bj.MemoryLimitError, match=f"and {free} is available"):
             machine.require_memory(needed, "a solve", "", on_the_host)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the heaps are glibc's")
+def test_a_large_impurity_leaves_no_freed_memory_in_the_heaps():
+    script = """
+import numpy as np, psutil, bepjax as bj
+impurity = bj.AndersonImpurity.discrete(2.0, [-2, -1, 0, 1, 2], [0.5] * 5, beta=50.0)
+impurity.density
+blocks = [np.ones(10_000) for _ in range(5000)][49::50]  # 400 MB, in holes between the blocks that stay
+before = psutil.Process().memory_info().rss
+impurity.F(0, 0, 0)
+print(before - psutil.Process().memory_info().rss)
+"""
+    assert int(run(script, BEPJAX_CACHE_DIR="")) > 0  # the sum itself takes less than the holes
 
 
 def test_the_guard_acts_at_the_solve_and_can_be_overridden(monkeypatch):

@@ -20,7 +20,7 @@ from functools import cache
 
 import numpy as np
 
-from ..runtime import Threads, one_blas_thread
+from ..runtime import Threads, one_blas_thread, return_freed_memory
 from .basis import CIRCLE, Basis, basis_of, real_poles
 from .eigenstates import Eigenstates, Sector, adjoint, source_of, spin_flipped
 
@@ -153,6 +153,7 @@ class Correlators:
                 for halves, core in share.items():
                     total[halves] += core
         self._cores |= total
+        return_freed_memory()
 
     def _empty_core(self, halves: Halves) -> np.ndarray:
         outer = [self._fermions.rank(self._accuracy) if half[1:] else 1 for half in halves]

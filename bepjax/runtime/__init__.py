@@ -29,7 +29,7 @@ from .compiling import (
 )
 from .device import as_real, device, for_each_matrix, hermitian_eigenvalues, in_batches, in_chunks, row_by_row
 from .errors import InputError, MapError, MemoryLimitError
-from .machine import XLA_THREADS, Threads, available_memory, fits, require_memory, usable_cores
+from .machine import XLA_THREADS, Threads, available_memory, fits, require_memory, return_freed_memory, usable_cores
 from .module import Module, cached
 from .threads import one_blas_thread
 from .tracing import (

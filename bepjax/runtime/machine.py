@@ -2,10 +2,12 @@
 
 import contextlib
 import contextvars
+import ctypes
 import functools
 import itertools
 import math
 import os
+import platform
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -126,6 +128,12 @@ def available_memory(on_the_host: bool = False) -> float:
         if cap != psutil.RLIM_INFINITY:
             limits.append(cap - process.memory_info().vms)
     return max(min(limits), 0)
+
+
+def return_freed_memory() -> None:
+    """Give freed memory back to the system. glibc keeps it in a heap for each thread, which the others cannot use."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
 
 
 def fits(n_bytes: float, on_the_host: bool = False) -> bool:
